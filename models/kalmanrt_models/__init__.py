@@ -1,0 +1,1 @@
+"""Systems, filters and their training, in torch."""

@@ -1,0 +1,74 @@
+"""Our checkpoints: safetensors files, with the system and the settings in their metadata."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+
+from kalmanrt.description import METADATA_KEY
+from kalmanrt.errors import KalmanrtError
+from kalmanrt_models.filters.base import Filter
+from kalmanrt_models.filters.registry import build_filter, filter_name
+from kalmanrt_models.systems.system import System
+
+FORMAT = 1
+
+
+class CheckpointError(KalmanrtError):
+    """A checkpoint cannot be used."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    filter: Filter[Any]
+    training: dict[str, Any] = field(default_factory=dict)  # how it came about, for `inspect`
+
+    def to_bytes(self) -> bytes:
+        metadata = {
+            "format": FORMAT,
+            "filter": filter_name(self.filter),
+            "settings": self.filter.settings.model_dump(mode="json"),
+            "system": self.filter.system.text,
+            "training": self.training,
+        }
+        weights = {name: tensor.contiguous() for name, tensor in self.filter.state_dict().items()}
+        return safetensors.torch.save(weights, {METADATA_KEY: json.dumps(metadata)})
+
+
+def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
+    """`system` takes the place of the one that the checkpoint holds, and must have the same sizes."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            text = (file.metadata() or {}).get(METADATA_KEY)
+            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+    except (OSError, safetensors.SafetensorError) as error:
+        raise CheckpointError(f"{path} is cut off, damaged or not a checkpoint ({error}).") from None
+    if text is None:
+        raise CheckpointError(f"{path} is a safetensors file, but not a kalmanrt checkpoint.")
+    try:
+        metadata = json.loads(text)
+        if metadata["format"] > FORMAT:
+            raise CheckpointError(
+                f"{path} has checkpoint format {metadata['format']}, and this kalmanrt reads "
+                f"up to format {FORMAT}. Upgrade kalmanrt."
+            )
+        own = System(metadata["system"], f"the system in {path}")
+        if system is not None and _sizes(system) != _sizes(own):
+            raise CheckpointError(
+                f"{path} was trained for {_sizes(own)}, but {system.equations.source} has {_sizes(system)}."
+            )
+        filter_ = build_filter(metadata["filter"], system or own, metadata["settings"])
+        filter_.load_state_dict(weights)
+        training = dict(metadata["training"])
+    except (ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise CheckpointError(f"{path} is damaged: {' '.join(repr(error).split())[:300]}") from None
+    if broken := [name for name, tensor in weights.items() if not tensor.isfinite().all()]:
+        raise CheckpointError(f"{path} is damaged: its tensor {broken[0]} is not finite.")
+    return Checkpoint(filter_, training)
+
+
+def _sizes(system: System) -> str:
+    return f"{system.m} states, {system.n} observations and {len(system.first_constants)} learnable constants"

@@ -1,0 +1,1 @@
+"""Filters. Each is one pure, batched step; `registry` lists them."""

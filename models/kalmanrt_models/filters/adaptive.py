@@ -1,0 +1,50 @@
+"""An EKF whose noises a small GRU rescales at each step."""
+
+from typing import NamedTuple
+
+from pydantic import Field
+from torch import Tensor
+
+from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters.base import Belief, Filter, Settings
+from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
+from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
+from kalmanrt_models.systems.system import Reading, System
+
+
+class AdaptiveSettings(Settings):
+    hidden: int = Field(24, ge=1, le=1024)
+
+
+class AdaptiveMemory(NamedTuple):
+    residual: Tensor
+    silence: Tensor
+    hidden: Tensor
+
+
+class Adaptive(Filter[AdaptiveMemory]):
+    """The network gives a factor for each noise of Q and of R. They start at 1, which is the EKF.
+
+    The R in Joseph's K R Kᵀ has a second factor of its own. As in RKN, the covariance is then free to
+    differ from what the gain implies, which it must when errors are heavy-tailed or last a while.
+    """
+
+    def __init__(self, system: System, settings: AdaptiveSettings) -> None:
+        super().__init__(system, settings)
+        shape = NetworkShape(encoder=(settings.hidden + 8,), hidden=settings.hidden)
+        self.network = RecurrentNetwork(feature_count(system), shape, system.m + 2 * system.n).silenced()
+
+    def begin(self, mean: Tensor, reading: Reading) -> AdaptiveMemory:
+        return AdaptiveMemory(*no_history(reading), self.network.begin(mean))
+
+    def step(self, reading: Reading, belief: Belief, memory: AdaptiveMemory) -> tuple[Belief, AdaptiveMemory]:
+        system, history = self.system, History(memory.residual, memory.silence)
+        prior = system.predict(belief.mean, reading)
+        moved = kalman.propagate(belief.covariance, prior.transition)
+        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
+        outputs, hidden = self.network(seen, memory.hidden)
+        of_motion, of_sensors, of_joseph = bounded_factors(outputs).split([system.m, system.n, system.n], 1)
+        noise = (system.observation_std() * of_sensors).square()
+        covariance = moved + kalman.rescaled(prior.noise, of_motion)
+        belief = kalman.correct(prior, covariance, reading.present, noise, noise * of_joseph.square())
+        return belief, AdaptiveMemory(*remember(system, reading, prior, belief.mean, history), hidden)

@@ -1,0 +1,50 @@
+"""What every filter is."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+from pydantic import BaseModel, ConfigDict
+from torch import Tensor, nn
+
+from kalmanrt_models.systems.system import Reading, System
+
+
+class Belief(NamedTuple):
+    mean: Tensor  # batch × m
+    covariance: Tensor  # batch × m × m; a filter that has none passes it on untouched
+
+
+class Settings(BaseModel):
+    """A filter's own choices. A checkpoint stores them, and `train --set` changes them."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Recipe(NamedTuple):
+    """How a filter's network is trained, after the system's noises and constants have been fitted."""
+
+    updates: int = 600
+    learning_rate: float = 5e-3
+
+
+Memory = TypeVar("Memory", bound=tuple[Tensor, ...])  # a named tuple of batch × k tensors
+
+
+class Filter(nn.Module, ABC, Generic[Memory]):
+    """A filter keeps nothing between calls: what a track remembers goes in and comes out."""
+
+    has_covariance: ClassVar[bool] = True
+    recipe = Recipe()
+
+    def __init__(self, system: System, settings: Settings) -> None:
+        super().__init__()
+        self.system = system
+        self.settings = settings
+
+    @abstractmethod
+    def begin(self, mean: Tensor, reading: Reading) -> Memory:
+        """The memory of a track that starts at `mean` and is about to take `reading`."""
+
+    @abstractmethod
+    def step(self, reading: Reading, belief: Belief, memory: Memory) -> tuple[Belief, Memory]:
+        """One predict and one correct."""

@@ -1,0 +1,62 @@
+"""What a network sees of a step, in a form that depends neither on units nor on where the track is."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kalmanrt_models.filters import kalman
+from kalmanrt_models.systems.system import Prior, Reading, System
+
+
+class History(NamedTuple):
+    residual: Tensor  # batch × n: y − h(x̂) when each sensor was last seen
+    silence: Tensor  # batch × n: the usual steps since then
+
+
+def feature_count(system: System) -> int:
+    return 8 * system.n + 2 * system.m + 1
+
+
+def no_history(reading: Reading) -> History:
+    return History(torch.zeros_like(reading.present), torch.zeros_like(reading.present))
+
+
+@torch.no_grad()
+def features(
+    system: System, reading: Reading, mean: Tensor, prior: Prior, covariance: Tensor, history: History
+) -> Tensor:
+    """batch × `feature_count`. `mean` is the last estimate, and `covariance` that of the prior.
+
+    No gradient passes through: it would make training less stable and twice as slow.
+    """
+    noise = system.observation_std()
+    spread = ((covariance @ prior.sensitivity.mT) * prior.sensitivity.mT).sum(1)
+    change = system.wrap_observation(prior.innovation - history.residual) * reading.present
+    squashed = torch.asinh(
+        torch.cat(
+            [
+                prior.innovation / (spread.relu() + noise.square()).sqrt(),
+                prior.innovation / noise,
+                change / noise,
+                system.wrap_state(prior.mean - mean) / system.typical_move,
+                history.silence / 10,
+                kalman.variances(covariance) / system.typical_std.square(),
+                reading.dt / system.dt,
+            ],
+            1,
+        )
+    )
+    signed, moves, levels, step = squashed.split([3 * system.n, system.m, system.n + system.m, 1], 1)
+    return torch.cat([signed, signed.abs(), moves.abs(), levels / 2, step - math.asinh(1), 1 - reading.present], 1)
+
+
+@torch.no_grad()
+def remember(system: System, reading: Reading, prior: Prior, mean: Tensor, history: History) -> History:
+    """The history after a step that ended at `mean`."""
+    absent = 1 - reading.present
+    residual = prior.innovation - ((mean - prior.mean).unsqueeze(1) * prior.sensitivity).sum(2)
+    return History(
+        reading.present * residual + absent * history.residual, absent * (history.silence + reading.dt / system.dt)
+    )

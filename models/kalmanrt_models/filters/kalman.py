@@ -1,0 +1,78 @@
+"""The two halves of a Kalman filter's step, for every filter that has a covariance."""
+
+import torch
+from torch import Tensor
+
+from kalmanrt_models.filters.base import Belief
+from kalmanrt_models.systems.system import Prior
+
+
+def settled(value: Tensor) -> Tensor:
+    """`value`, which export must compute and round once. It may regroup any other sum."""
+    return torch.alias_copy(value)
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    """`matrix` with its upper triangle mirrored, so that export need not compute the lower one."""
+    upper = torch.ones(matrix.shape[1:], dtype=torch.bool).triu()
+    return torch.where(upper, matrix, matrix.mT)
+
+
+def variances(covariance: Tensor) -> Tensor:
+    return covariance.diagonal(dim1=-2, dim2=-1)
+
+
+def rescaled(covariance: Tensor, factors: Tensor) -> Tensor:
+    """`covariance` with each standard deviation multiplied by its factor (batch × m)."""
+    return covariance * (factors.unsqueeze(2) * factors.unsqueeze(1))
+
+
+def propagate(covariance: Tensor, transition: Tensor) -> Tensor:
+    """F P Fᵀ"""
+    return symmetric((covariance @ transition.mT).mT @ transition.mT)
+
+
+def joseph(covariance: Tensor, gain: Tensor, sensitivity: Tensor, noise: Tensor | float = 0.0) -> Tensor:
+    """(I − K H) P (I − K H)ᵀ + K R Kᵀ, which holds for any gain K.
+
+    Shapes: P is batch × m × m, K batch × m × k, H [batch ×] k × m, and the diagonal of R batch × 1 × k.
+    """
+    product = torch.mul if gain.shape[2] == 1 else torch.bmm  # the same for one column, and much quicker
+    # Both uses must see the same rounding: the second factor then shrinks the error of the first.
+    shrunk = settled(covariance - product(gain, (covariance @ sensitivity.mT).mT))
+    return symmetric(shrunk - product(shrunk @ sensitivity.mT - gain * noise, gain.mT))
+
+
+def correct(
+    prior: Prior,
+    covariance: Tensor,
+    present: Tensor,
+    noise: Tensor,
+    joseph_noise: Tensor | None = None,
+    tilt: Tensor | None = None,
+) -> Belief:
+    """Take in the observations one at a time, which needs no inverse and equals the joint update.
+
+    For each row h of H, the gain is K = P hᵀ / (h P hᵀ + r), or 0 if the observation is absent.
+    `noise` (batch × n) holds r. `joseph_noise` is the r of Joseph's K r Kᵀ, where that differs.
+    `tilt` (batch × m × n) is added to the correlation of each state with each observation.
+    """
+    columns = [part.unsqueeze(1).split(1, 2) for part in (prior.innovation, present, noise)]
+    columns.append(columns[2] if joseph_noise is None else joseph_noise.unsqueeze(1).split(1, 2))
+    shift = torch.zeros_like(prior.mean).unsqueeze(2)
+    for index, (row, innovation, is_present, r, joseph_r) in enumerate(
+        zip(prior.sensitivity.split(1, -2), *columns, strict=True)
+    ):
+        cross = covariance @ row.mT
+        spread = _project(cross, row)
+        if tilt is not None:
+            largest = (variances(covariance).unsqueeze(2) * spread).detach().relu().sqrt()
+            cross = torch.addcmul(cross, tilt[:, :, index, None], largest)
+        gain = cross * (is_present / (spread + r))
+        shift = torch.addcmul(shift, gain, innovation - _project(shift, row))
+        covariance = settled(joseph(covariance, gain, row, joseph_r))
+    return Belief(prior.mean + shift.squeeze(2), covariance)
+
+
+def _project(column: Tensor, row: Tensor) -> Tensor:
+    return column.mT @ row.mT if row.dim() == 2 else (column * row.mT).sum(1, keepdim=True)

@@ -1,0 +1,140 @@
+"""Recursive KalmanNet (arXiv 2506.11639): one network for the gain, one for a Joseph-form covariance."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters.base import Belief, Filter, Recipe, Settings
+from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
+from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
+from kalmanrt_models.filters.triangle import LowerTriangle
+from kalmanrt_models.systems.system import Reading, System
+
+_WIDEST = 1024  # the authors' rule for widths reaches millions of weights at nine states
+
+
+class RknSettings(Settings):
+    original: bool = False  # the authors' exact filter
+    gain: NetworkShape | None = None
+    covariance: NetworkShape | None = None
+
+
+def build_rkn(system: System, settings: RknSettings) -> Filter[Any]:
+    return OriginalRkn(system, settings) if settings.original else AnchoredRkn(system, settings)
+
+
+class OriginalMemory(NamedTuple):
+    observations: Tensor  # the latest of each
+    correction: Tensor  # x̂ − x⁻ of the last step
+    gain_hidden: Tensor
+    covariance_hidden: Tensor
+
+
+class OriginalRkn(Filter[OriginalMemory]):
+    """x̂ = x⁻ + K (y − h(x⁻)) and P ← (I − K H) F P Fᵀ (I − K H)ᵀ + L Lᵀ, with K and L from the networks.
+
+    The authors' filter has no absent observations. Here one has a zero column in K and zero features,
+    and Q is added in proportion to the share that is absent, so that P grows through an outage.
+    """
+
+    recipe = Recipe(updates=1500, learning_rate=2e-3)
+
+    def __init__(self, system: System, settings: RknSettings) -> None:
+        super().__init__(system, settings)
+        m, n = system.m, system.n
+        self.triangle = LowerTriangle(m)
+        inputs = 2 * n + n * m + m
+
+        def network(shape: NetworkShape | None, outputs: int) -> RecurrentNetwork:
+            hidden = min(10 * outputs, _WIDEST // 8)
+            usual = NetworkShape(
+                encoder=(min(10 * inputs, _WIDEST // 4),), hidden=hidden, decoder=(min(20 * hidden, _WIDEST),)
+            )
+            return RecurrentNetwork(inputs, shape or usual, outputs)
+
+        # A gain that starts at random makes most systems diverge at once.
+        self.gain_network = network(settings.gain, m * n).silenced()
+        self.covariance_network = network(settings.covariance, self.triangle.count)
+
+    def begin(self, mean: Tensor, reading: Reading) -> OriginalMemory:
+        context = self.system.context(reading)
+        return OriginalMemory(
+            self.system.observe(mean, context),
+            self.system.wrap_state(mean - self.system.move(mean, context)),
+            self.gain_network.begin(mean),
+            self.covariance_network.begin(mean),
+        )
+
+    def step(self, reading: Reading, belief: Belief, memory: OriginalMemory) -> tuple[Belief, OriginalMemory]:
+        system, absent = self.system, 1 - reading.present
+        prior = system.predict(belief.mean, reading)
+        sensitivity = prior.sensitivity.flatten(-2).expand(len(absent), -1)
+        change = system.difference(reading, memory.observations)
+        seen = torch.cat([prior.innovation, change, sensitivity, memory.correction], 1).square()
+        gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
+        entries, covariance_hidden = self.covariance_network(seen, memory.covariance_hidden)
+        gain = gain.unflatten(1, (system.m, system.n))
+        correction = (gain * prior.innovation.unsqueeze(1)).sum(2)
+        moved = kalman.propagate(belief.covariance, prior.transition)
+        covariance = (
+            kalman.joseph(moved, gain, prior.sensitivity * reading.present.unsqueeze(2))
+            + self.triangle.squared(entries)
+            + prior.noise * absent.mean(1)[:, None, None]
+        )
+        latest = reading.observations + absent * memory.observations
+        return Belief(prior.mean + correction, covariance), OriginalMemory(
+            latest, correction, gain_hidden, covariance_hidden
+        )
+
+
+class AnchoredMemory(NamedTuple):
+    residual: Tensor
+    silence: Tensor
+    gain_hidden: Tensor
+    covariance_hidden: Tensor
+
+
+class AnchoredRkn(Filter[AnchoredMemory]):
+    """RKN with scaled features, and with both networks' outputs measured from the EKF's values.
+
+    The gain network changes every entry of the EKF's gain: it shifts the correlation of each state with
+    each observation, and scales each column. The covariance network gives the term that Joseph's form
+    adds: Q and K R Kᵀ with a factor for each noise, and a free L Lᵀ. Q keeps P growing through an outage.
+    """
+
+    def __init__(self, system: System, settings: RknSettings) -> None:
+        super().__init__(system, settings)
+        m, n, inputs = system.m, system.n, feature_count(system)
+        self.triangle = LowerTriangle(m)
+        usual = NetworkShape(encoder=(32,), hidden=24)
+        self.gain_network = RecurrentNetwork(inputs, settings.gain or usual, m * n + n).silenced()
+        self.covariance_network = RecurrentNetwork(
+            inputs, settings.covariance or usual, self.triangle.count + m + n
+        ).silenced()
+        with torch.no_grad():  # at L = 0 there is no gradient
+            self.covariance_network.output.bias[: self.triangle.count] = 0.1 * self.triangle.identity()
+
+    def begin(self, mean: Tensor, reading: Reading) -> AnchoredMemory:
+        return AnchoredMemory(*no_history(reading), self.gain_network.begin(mean), self.covariance_network.begin(mean))
+
+    def step(self, reading: Reading, belief: Belief, memory: AnchoredMemory) -> tuple[Belief, AnchoredMemory]:
+        system, history = self.system, History(memory.residual, memory.silence)
+        m, n = system.m, system.n
+        prior = system.predict(belief.mean, reading)
+        moved = kalman.propagate(belief.covariance, prior.transition)
+        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
+        for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
+        for_covariance, covariance_hidden = self.covariance_network(seen, memory.covariance_hidden)
+        tilt, of_columns = for_gain.split([m * n, n], 1)
+        entries, of_noises = for_covariance.split([self.triangle.count, m + n], 1)
+        of_columns, of_motion, of_sensors = bounded_factors(torch.cat([of_columns, of_noises], 1)).split([n, m, n], 1)
+
+        motion_std = kalman.variances(prior.noise).detach().relu().sqrt()
+        added = kalman.rescaled(prior.noise, of_motion) + kalman.rescaled(self.triangle.squared(entries), motion_std)
+        noise = (system.observation_std() * of_columns).square()
+        tilt = 0.2 * torch.tanh(tilt).unflatten(1, (m, n))
+        belief = kalman.correct(prior, moved + added, reading.present, noise, noise * of_sensors.square(), tilt)
+        history = remember(system, reading, prior, belief.mean, history)
+        return belief, AnchoredMemory(*history, gain_hidden, covariance_hidden)

@@ -1,0 +1,1 @@
+"""From a system file to differentiable motion and sensor models."""

@@ -1,0 +1,34 @@
+"""Finding a system's text: in a file, or among the built-in systems. Needs no torch."""
+
+import codecs
+from pathlib import Path
+
+from kalmanrt.errors import KalmanrtError, quoted, suggestion
+
+BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "builtin").glob("*.toml"))}
+_MAX_BYTES = 1_000_000
+
+
+def built_in_text(name: str) -> str:
+    if name not in BUILT_IN:
+        raise KalmanrtError(f"There is no built-in system {quoted(name)}. {suggestion(name, BUILT_IN)}")
+    return BUILT_IN[name].read_text("utf-8")
+
+
+def system_text(name_or_path: str | Path) -> str:
+    path = Path(name_or_path)
+    if not path.is_file() and str(name_or_path) in BUILT_IN:
+        return built_in_text(str(name_or_path))
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        hint = "" if path.suffix else f" Nor is it a built-in system. {suggestion(path.name, BUILT_IN)}"
+        raise KalmanrtError(f"Cannot read {path}: {error.strerror}.{hint}") from None
+    if len(content) > _MAX_BYTES:
+        raise KalmanrtError(f"{path} is not a system file: it is larger than {_MAX_BYTES:,} bytes.")
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return content.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeError:
+        raise KalmanrtError(f"{path} is not a system file: it is not UTF-8 or UTF-16 text.") from None

@@ -1,0 +1,128 @@
+"""The keys of a system file, and the messages for getting them wrong."""
+
+import math
+import tomllib
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
+
+from kalmanrt.errors import KalmanrtError, quoted, suggestion
+
+FORMAT = 1
+MAX_SIZE = 32  # of the state vector, and of the observation vector
+
+
+class SystemFileError(KalmanrtError):
+    def __init__(self, source: str, key: str, fault: str) -> None:
+        super().__init__(f"{source}: {key}: {fault}" if key else f"{source}: {fault}")
+
+
+def _formula(value: object) -> str | float:
+    if isinstance(value, str) or (type(value) is int and abs(value) < 1e300):
+        return value
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    raise ValueError("should be a finite number, or an expression in quotes")
+
+
+Formula = Annotated[str | float, PlainValidator(_formula)]
+Matrix = list[list[Formula]]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class Constant(Table):
+    value: float
+    learn: bool = False
+
+
+class State(Table):
+    next: Formula | None = None
+    rate: Formula | None = None
+    start: Formula = 0.0
+    start_std: Formula = 1.0
+    noise_std: Formula | None = None
+    angle: bool = False
+    unit: str = ""
+
+
+class Observation(Table):
+    model: Formula
+    noise_std: Formula
+    angle: bool = False
+    unit: str = ""
+
+
+class Motion(Table):
+    rate_matrix: Matrix | None = None
+    taylor_order: int | None = Field(None, ge=1, le=20)
+    substeps: int = Field(1, ge=1, le=100)
+    noise_covariance: Matrix | None = None
+
+
+class Fault(Table):
+    kind: Literal["outage", "offset", "scale"]
+    observations: list[str] = Field(min_length=1)
+    every: float = Field(gt=0)
+    lasts: float = Field(gt=0)
+    size: float = 0.0
+
+
+class Simulation(Table):
+    next: dict[str, Formula] = {}
+    faults: list[Fault] = []
+
+
+def _constant(value: object) -> object:
+    return value if isinstance(value, dict) else {"value": value}
+
+
+class SystemFile(Table):
+    format: int = FORMAT
+    name: str = Field(min_length=1)
+    dt: float = Field(gt=0)
+    controls: list[str] = []
+    constants: dict[str, Annotated[Constant, BeforeValidator(_constant)]] = {}
+    definitions: dict[str, Formula] = {}
+    states: dict[str, State] = Field(min_length=1, max_length=MAX_SIZE)
+    observations: dict[str, Observation] = Field(min_length=1, max_length=MAX_SIZE)
+    motion: Motion = Motion()
+    simulation: Simulation = Simulation()
+
+
+def parse_system_file(text: str, source: str) -> SystemFile:
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise SystemFileError(source, "", f"not valid TOML: {error}.") from None
+    if isinstance(version := tables.get("format"), int) and version > FORMAT:
+        raise SystemFileError(source, "format", f"this kalmanrt reads up to format {FORMAT}. Upgrade kalmanrt.")
+    try:
+        return SystemFile.model_validate(tables)
+    except ValidationError as error:
+        raise SystemFileError(source, *explain(error, SystemFile)) from None
+
+
+def explain(error: ValidationError, root: type[BaseModel]) -> tuple[str, str]:
+    """The key and the fault that matter most: a misspelt key also shows as a missing one."""
+    first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+    key = ".".join(map(str, first["loc"]))
+    if first["type"] == "extra_forbidden":
+        return key, f"unknown key. {suggestion(first['loc'][-1], _table_at(root, first['loc'][:-1]).model_fields)}"
+    if first["type"] == "missing":
+        return key, "this key is missing."
+    fault = "should be a table" if first["type"] in ("model_type", "dict_type") else first["msg"]
+    fault = fault.removeprefix("Value error, ").removeprefix("Input ").replace(" after validation", "")
+    return key, f"{fault}; got {quoted(first['input'])}."
+
+
+def _table_at(root: type[BaseModel], path: tuple[int | str, ...]) -> type[BaseModel]:
+    kind: Any = root
+    for step in path:
+        kind = get_args(kind)[-1] if get_args(kind) else kind.model_fields[step].annotation
+        while get_args(kind) and not issubclass(getattr(kind, "__origin__", object), (dict, list)):
+            kind = get_args(kind)[0]  # through Annotated and Optional
+    table: type[BaseModel] = kind
+    return table

@@ -1,0 +1,140 @@
+"""A system in torch: its motion, sensors and noises, with the parts that training tunes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from kalmanrt.description import Quantity
+from kalmanrt_models.systems.angles import Wrap
+from kalmanrt_models.systems.equations import Equations
+from kalmanrt_models.systems.motion import Function, Motion
+from kalmanrt_models.systems.program import Program
+from kalmanrt_models.systems.schema import parse_system_file
+
+
+class Reading(NamedTuple):
+    """A batch of readings, with nothing left as NaN."""
+
+    observations: Tensor  # batch × n; 0 where absent
+    present: Tensor  # batch × n; 1 or 0
+    controls: Tensor  # batch × c
+    dt: Tensor  # batch × 1
+
+
+class Prior(NamedTuple):
+    """Where the motion leads, and how the reading differs from that."""
+
+    mean: Tensor  # batch × m: x⁻ = f(x̂)
+    innovation: Tensor  # batch × n: y − h(x⁻), wrapped, and 0 where absent
+    transition: Tensor  # [batch ×] m × m: F = ∂f/∂x at x̂
+    sensitivity: Tensor  # [batch ×] n × m: H = ∂h/∂x at x⁻
+    noise: Tensor  # batch × m × m: Q for this step
+
+
+class System(nn.Module):
+    """m states, n observations and c controls. `text` is a system file, and `source` names it in messages."""
+
+    first_constants: Tensor
+    first_start_std: Tensor
+    first_state_std: Tensor
+    first_observation_std: Tensor
+    start_needs: Tensor
+    constant_scales: Tensor
+    typical_std: Tensor
+    typical_move: Tensor
+
+    def __init__(self, text: str, source: str) -> None:
+        super().__init__()
+        file = parse_system_file(text, source)
+        self.equations = equations = Equations(file, source)
+        self.text, self.name, self.dt = text, file.name, file.dt
+        self.states = tuple(Quantity(name, s.unit, s.angle) for name, s in file.states.items())
+        self.observations = tuple(Quantity(name, o.unit, o.angle) for name, o in file.observations.items())
+        self.controls = tuple(Quantity(name) for name in file.controls)
+        self.state_names = tuple(file.states)
+        self.input_names = (*file.observations, *file.controls)
+        self.m, self.n = len(self.states), len(self.observations)
+
+        self.motion = Motion(equations)
+        self.sensors = Function(equations, equations.models)
+        self.starts = Program(equations.observations, equations.context, [equations.starts])
+        covariance = equations.noise_covariance
+        if covariance is not None and not covariance.has(equations.dt):
+            covariance = covariance * equations.dt / file.dt
+        self.covariance = None if covariance is None else Program(equations.states, equations.context, [covariance])
+        self.wrap_state = Wrap([state.angle for state in self.states])
+        self.wrap_observation = Wrap([observation.angle for observation in self.observations])
+
+        fixed = {
+            "first_constants": list(equations.learnable.values()),
+            "first_start_std": equations.start_std,
+            "first_state_std": equations.state_std,
+            "first_observation_std": equations.observation_std,
+            # n × m: which observations each state's `start` reads
+            "start_needs": [[start.has(y) for start in equations.starts] for y in equations.observations],
+        }
+        for name, values in fixed.items():
+            self.register_buffer(name, torch.tensor(values, dtype=torch.get_default_dtype()), persistent=False)
+
+        # Training moves these from zero, in steps that mean the same whatever the units.
+        self.constant_shifts = nn.Parameter(torch.zeros(len(equations.learnable)))
+        self.log_start_scale = nn.Parameter(torch.zeros(self.m))
+        self.log_state_scale = nn.Parameter(torch.zeros(self.m))
+        self.log_observation_scale = nn.Parameter(torch.zeros(self.n))
+        # Training measures these.
+        self.register_buffer("constant_scales", torch.ones(len(equations.learnable)))
+        self.register_buffer("typical_std", torch.ones(self.m))  # of an EKF's estimate
+        self.register_buffer("typical_move", torch.ones(self.m))  # in one step
+
+    def constants(self) -> Tensor:
+        """The learnable constants. sinh makes steps fine near the first guess, and lets them reach far."""
+        return torch.addcmul(self.first_constants, self.constant_scales, torch.sinh(self.constant_shifts))
+
+    def start_std(self) -> Tensor:
+        return self.first_start_std * self.log_start_scale.exp()
+
+    def observation_std(self) -> Tensor:
+        return self.first_observation_std * self.log_observation_scale.exp()
+
+    def context(self, reading: Reading) -> Tensor:
+        """What the expressions read besides the state: the controls, dt and the learnable constants."""
+        parts = [reading.controls, reading.dt]
+        if len(self.first_constants):
+            parts.append(self.constants().expand(len(reading.dt), -1))
+        return torch.cat(parts, 1)
+
+    def start(self, reading: Reading) -> Tensor:
+        """The mean before a track's first step. A state whose observations are absent gets a stand-in."""
+        mean: Tensor = self.starts(reading.observations + (1 - reading.present), self.context(reading))[0]
+        return mean
+
+    def move(self, state: Tensor, context: Tensor) -> Tensor:
+        """f(x)"""
+        moved: Tensor = self.motion(state, context, False)[0]
+        return moved
+
+    def observe(self, state: Tensor, context: Tensor) -> Tensor:
+        """h(x)"""
+        observed: Tensor = self.sensors(state, context, False)[0]
+        return observed
+
+    def process_noise(self, state: Tensor, context: Tensor, dt: Tensor) -> Tensor:
+        """Q: batch × m × m"""
+        scale = self.log_state_scale.exp()
+        if self.covariance is None:
+            return torch.diag((self.first_state_std * scale).square() / self.dt) * dt.unsqueeze(2)
+        noise: Tensor = self.covariance(state, context)[0] * torch.outer(scale, scale)
+        return noise.expand(len(state), -1, -1)
+
+    def difference(self, reading: Reading, expected: Tensor) -> Tensor:
+        """The observations less `expected`: wrapped, and 0 where absent."""
+        difference: Tensor = self.wrap_observation(reading.observations - expected) * reading.present
+        return difference
+
+    def predict(self, mean: Tensor, reading: Reading) -> Prior:
+        context = self.context(reading)
+        prior, transition = self.motion(mean, context, True)
+        expected, sensitivity = self.sensors(prior, context, True)
+        noise = self.process_noise(mean, context, reading.dt)
+        return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise)

@@ -1,0 +1,36 @@
+"""How far along training is: by its updates if they fit in the time allowed, else by the clock."""
+
+import time
+from collections.abc import Callable
+
+
+class Schedule:
+    """Until the plan is seen not to fit, the clock has no say, so the same seed gives the same result.
+
+    From then on the rest of the plan is stretched over the time left, and training ends at the deadline.
+    """
+
+    def __init__(self, updates: int, deadline: float, clock: Callable[[], float] = time.monotonic) -> None:
+        self._updates, self._clock = updates, clock
+        self._began = clock()
+        self.deadline = deadline
+        self.done = 0
+        self._hurried_at: tuple[float, float] | None = None  # (time, progress)
+
+    @property
+    def is_hurried(self) -> bool:
+        return self._hurried_at is not None
+
+    def progress(self) -> float:
+        """From 0 to 1."""
+        now, planned = self._clock(), self.done / self._updates
+        if self._hurried_at is None:
+            spent, allowed = now - self._began, self.deadline - self._began
+            is_late = spent > 0.05 * allowed and spent > planned * allowed
+            if planned >= 1 or not is_late:
+                return min(planned, 1.0)
+            self._hurried_at = (now, planned)
+        since, reached = self._hurried_at
+        if now >= self.deadline:
+            return 1.0
+        return reached + (1 - reached) * (now - since) / (self.deadline - since)

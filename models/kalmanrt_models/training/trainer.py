@@ -1,0 +1,134 @@
+"""Training from start to end: first the system's noises and constants in an EKF, then everything."""
+
+import copy
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from kalmanrt_models.filters.base import Filter, Settings
+from kalmanrt_models.filters.ekf import ExtendedKalman
+from kalmanrt_models.training.data import Rows, split
+from kalmanrt_models.training.descent import Descent, ParameterGroup
+from kalmanrt_models.training.schedule import Schedule
+from kalmanrt_models.training.survey import measure_constant_scales, measure_typical_sizes, survey
+from kalmanrt_models.training.validation import Best, Validation, Verdict
+from kalmanrt_models.training.windows import WindowMaker
+
+_BATCH, _WINDOW, _CHUNK = 96, 300, 100  # windows in an update, rows in a window, rows in a gradient
+_TUNING_UPDATES, _TUNING_RATE = 120, 0.2
+_CHECKS = 20  # validations in a run
+_STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
+
+
+class Status(NamedTuple):
+    stage: str
+    progress: float  # from 0 to 1
+    best_loss: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    seed: int = 0
+    deadline: float = float("inf")  # on `time.monotonic`
+    updates: int | None = None  # in all; None leaves it to the filter
+    should_stop: Callable[[], bool] = field(default=lambda: False)
+    report: Callable[[Status], None] = field(default=lambda status: None)
+
+
+class Outcome(NamedTuple):
+    updates: int
+    ran_out_of_time: bool
+    held_out_rows: int
+    plain_ekf: Verdict  # with the system file's own figures
+    tuned_ekf: Verdict | None  # None if that is the trained filter
+    trained: Verdict
+
+
+def train(filter_: Filter[Any], rows: Rows, plan: Plan) -> Outcome:
+    """Fit `filter_` in place. It ends with its best weights, however training is stopped."""
+    with _lean_torch():
+        return _Run(filter_, rows, plan).train()
+
+
+@contextmanager
+def _lean_torch() -> Iterator[None]:
+    """Tensors this small gain nothing from threads, and subnormal numbers slow them many times over."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(threads)
+
+
+class _Run:
+    def __init__(self, filter_: Filter[Any], rows: Rows, plan: Plan) -> None:
+        self._filter, self._system, self._rows, self._plan = filter_, filter_.system, rows, plan
+        self._random = np.random.default_rng(plan.seed)
+        self._fitted, self._held_out = split(rows, self._random)
+        self._survey(measure_constants=True)
+        planned = _TUNING_UPDATES + filter_.recipe.updates
+        self._tuning_share = _TUNING_UPDATES / planned
+        self._updates = plan.updates or planned
+
+    def train(self) -> Outcome:
+        system, recipe = self._system, self._filter.recipe
+        plain, ekf = ExtendedKalman(copy.deepcopy(system), Settings()), ExtendedKalman(system, Settings())
+        tuned = [system.constant_shifts, system.log_state_scale, system.log_observation_scale]
+        if self._rows.is_first[self._fitted.starts].sum() >= _STARTS_TO_LEARN_FROM:
+            tuned.append(system.log_start_scale)
+        self._schedule = Schedule(self._updates, self._plan.deadline)
+        self._stage("tuning the EKF", ekf, [(tuned, _TUNING_RATE)], 0, self._tuning_share)
+        tuned_verdict = None
+        if recipe.updates:
+            self._survey()
+            tuned_verdict = self._validation.verdict(ekf)
+            network = [p for name, p in self._filter.named_parameters() if not name.startswith("system.")]
+            groups = [(network, recipe.learning_rate), (tuned, _TUNING_RATE / 20)]
+            self._stage("training the network", self._filter, groups, self._tuning_share, 1)
+        plain.system.typical_std.copy_(system.typical_std)  # the unit of the loss
+        return Outcome(
+            self._schedule.done,
+            self._schedule.is_hurried,
+            int(self._held_out.lengths.sum()),
+            self._validation.verdict(plain),
+            tuned_verdict,
+            self._validation.verdict(self._filter),
+        )
+
+    def _survey(self, measure_constants: bool = False) -> None:
+        system, rows, fitted = self._system, self._rows, self._fitted
+        found = survey(system, rows)
+        measure_typical_sizes(system, rows, found, fitted.rows())
+        if measure_constants:
+            measure_constant_scales(system, rows, found, fitted.rows())
+        self._maker = WindowMaker(system, rows, found, fitted)
+        self._validation = Validation(self._maker, self._held_out, fitted.joined(self._held_out), _WINDOW, self._plan.seed)
+
+    def _stage(self, name: str, filter_: Filter[Any], groups: Sequence[ParameterGroup], begin: float, end: float) -> None:
+        """Descend while the schedule goes from `begin` to `end`, and keep the best weights."""
+        plan, schedule, fitted = self._plan, self._schedule, self._fitted
+        descent = Descent(filter_, groups, lambda: self._maker.varied(fitted, fitted, _BATCH, _WINDOW, self._random), _CHUNK)
+        began = time.monotonic()
+        best = Best(filter_, self._validation)
+        # Leave time for the last check and the verdicts.
+        schedule.deadline = plan.deadline - 3 * (time.monotonic() - began)
+        checked_at, unchecked = begin, 0
+        while (progress := schedule.progress()) < end and not plan.should_stop():
+            plan.report(Status(name, progress, best.loss))
+            if progress - checked_at >= 1 / _CHECKS and unchecked >= 10:
+                best.consider()
+                checked_at, unchecked = progress, 0
+            descent.update(max(0.0, progress - begin) / (end - begin))
+            schedule.done += 1
+            unchecked += 1
+        if unchecked:
+            best.consider()
+        best.restore()

@@ -1,0 +1,58 @@
+"""Moving sensor errors from one stretch of the logs to another.
+
+A few real drives hold only a few bad stretches. A network would learn those by heart, and then trust its
+sensors too much on a new drive. So a window may get h(truth) plus the errors and gaps of another window.
+"""
+
+import numpy as np
+import torch
+
+from kalmanrt_models.systems.system import System
+from kalmanrt_models.training.data import Array, Indices, Rows, Spans, tensor
+
+_MOST = 0.7  # the share of windows that get a transplant when errors are scarcest
+_SCARCE, _PLENTIFUL = 500, 20_000  # counts of independent errors
+_RESCALING = 0.35  # the standard deviation of the log of a transplant's scale, when errors are scarcest
+
+
+class Transplanter:
+    @torch.no_grad()
+    def __init__(self, system: System, rows: Rows, fitted: Spans) -> None:
+        self._rows = rows
+        known = ~np.isnan(rows.truth)
+        equations = system.equations
+        reads = np.array([[model.has(state) for model in equations.models] for state in equations.states])
+        context = system.context(rows.reading(np.arange(len(rows.dt))))
+        ideal = system.observe(tensor(np.where(known, rows.truth, 1)), context).double().numpy()
+        self._ideal = np.where(~known @ reads | ~np.isfinite(ideal), np.nan, ideal)
+        self._errors: Array = system.wrap_observation(torch.from_numpy(rows.observations - self._ideal)).numpy()
+        sample = self._errors[fitted.rows()]
+        columns = [column[~np.isnan(column)] for column in sample.T]
+        self._centres = np.array([np.median(column) if len(column) else 0.0 for column in columns])
+        # A sensor takes part if the truth explains nearly all of its readings.
+        readings = (~np.isnan(rows.observations[fitted.rows()])).sum(axis=0)
+        self._usable = np.array([len(column) for column in columns]) >= np.maximum(0.8 * readings, 2)
+        counts = [_independent_count(column) for column, use in zip(columns, self._usable, strict=True) if use]
+        count = np.clip(min(counts, default=_PLENTIFUL), _SCARCE, _PLENTIFUL)
+        self.scarcity = float(np.log(_PLENTIFUL / count) / np.log(_PLENTIFUL / _SCARCE))
+
+    def observations(self, grid: Indices, donors: Spans, random: np.random.Generator) -> Array:
+        """The observations at `grid` (steps × windows), some windows with the errors of their donor."""
+        steps, count = grid.shape
+        own = self._rows.observations[grid]
+        # A donor is read to and fro, from its start or from its end, for as long as the window lasts.
+        phase = (np.arange(steps)[:, None] + donors.lengths * random.integers(2, size=count)) % (2 * donors.lengths)
+        source = donors.starts + np.minimum(phase, 2 * donors.lengths - 1 - phase)
+        scale = np.exp(_RESCALING * self.scarcity * random.standard_normal((count, 1)))
+        scale = scale * random.choice([-1, 1], (count, own.shape[2]))
+        moved = self._ideal[grid] + self._centres + scale * (self._errors[source] - self._centres)
+        chosen = (random.random((count, 1)) < _MOST * self.scarcity) & self._usable
+        return np.where(chosen & ~np.isnan(self._ideal[grid]), moved, own)
+
+
+def _independent_count(errors: Array) -> float:
+    """How many independent values `errors` is worth, going by the correlation of neighbours."""
+    centred = errors - np.median(errors)
+    centred = np.clip(centred, *np.quantile(centred, [0.001, 0.999]))
+    correlation = np.clip(centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300), 0, 0.999)
+    return float(len(errors) * (1 - correlation) / (1 + correlation))

@@ -1,0 +1,79 @@
+"""Judging weights on the held-out rows, and keeping the best."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from kalmanrt.scores import Scorer, Scores
+from kalmanrt_models.filters.base import Belief, Filter
+from kalmanrt_models.training.data import Spans
+from kalmanrt_models.training.loss import likelihood_loss
+from kalmanrt_models.training.rollout import begin, roll_out
+from kalmanrt_models.training.windows import WindowMaker, Windows
+
+_LONGEST = 600  # rows in a row
+_MOST_ROWS = 60_000
+_DIVERGED = 1e3  # the loss for each value of a window that did not stay finite
+
+
+class Verdict(NamedTuple):
+    loss: float
+    scores: Scores | None
+
+
+class Validation:
+    def __init__(self, maker: WindowMaker, held_out: Spans, donors: Spans, length: int, seed: int) -> None:
+        random = np.random.default_rng(seed)
+        pieces = held_out.cut(_LONGEST)
+        count = max(1, _MOST_ROWS // int(pieces.lengths.max()))
+        self._real = maker.plain(pieces.take(random.permutation(len(pieces.starts))[:count]), random)
+        self._batches = [self._real]
+        # A short held-out stretch may hold none of the rare bad spells that a filter is kept for.
+        if extra := round(128 * maker.scarcity):
+            self._batches.append(maker.varied(held_out, donors, extra, length, random))
+
+    def loss(self, filter_: Filter[Any]) -> float:
+        """What chooses among weights."""
+        return float(np.mean([_loss(filter_, _run(filter_, batch), batch) for batch in self._batches]))
+
+    def verdict(self, filter_: Filter[Any]) -> Verdict:
+        """The result on the held-out rows just as they were logged."""
+        beliefs = _run(filter_, self._real)
+        truth, mean, covariance = (part.flatten(0, 1).numpy() for part in (self._real.truth, *beliefs))
+        sound = np.isfinite(mean).all(axis=1) & np.isfinite(covariance).all(axis=(1, 2))
+        scorer = Scorer(filter_.system.states)
+        scorer.add(truth[sound], mean[sound], covariance[sound] if filter_.has_covariance else None)
+        has_diverged = not np.isnan(truth[~sound]).all()
+        return Verdict(_loss(filter_, beliefs, self._real), None if has_diverged else scorer.scores())
+
+
+@torch.no_grad()
+def _run(filter_: Filter[Any], windows: Windows) -> Belief:
+    return roll_out(filter_, windows.readings, begin(filter_, windows.start(filter_.system), windows.readings))[0]
+
+
+@torch.no_grad()
+def _loss(filter_: Filter[Any], beliefs: Belief, windows: Windows) -> float:
+    totals, counts = likelihood_loss(filter_.system, beliefs, windows.truth)
+    return float(torch.where(totals.isfinite(), totals, _DIVERGED * counts).sum() / counts.sum().clamp(min=1))
+
+
+class Best:
+    """The weights of `filter_` that have had the lowest validation loss."""
+
+    def __init__(self, filter_: Filter[Any], validation: Validation) -> None:
+        self._filter, self._validation = filter_, validation
+        self.loss = math.inf
+        self.consider()
+
+    def consider(self) -> None:
+        weights = self._filter.state_dict()
+        if not all(tensor.isfinite().all() for tensor in weights.values()):
+            self.restore()
+        elif (loss := self._validation.loss(self._filter)) < self.loss:
+            self.loss, self._weights = loss, {name: tensor.clone() for name, tensor in weights.items()}
+
+    def restore(self) -> None:
+        self._filter.load_state_dict(self._weights)

@@ -1,0 +1,91 @@
+"""Batches of windows: stretches of the logs, each with a belief to start from."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kalmanrt_models.filters.base import Belief
+from kalmanrt_models.systems.system import Reading, System
+from kalmanrt_models.training.data import Array, Rows, Spans, tensor
+from kalmanrt_models.training.rollout import at
+from kalmanrt_models.training.survey import Survey
+from kalmanrt_models.training.transplant import Transplanter
+
+_WITH_GAPS = 0.15  # the share of windows that lose some observations, so that no network meets gaps unprepared
+
+
+class Windows(NamedTuple):
+    readings: Reading  # steps × batch × …
+    truth: Tensor  # steps × batch × m; NaN is unknown
+    is_first: Tensor  # batch × 1: the window starts its track, and so starts as the system says
+    mean: Tensor  # batch × m: where the others start
+    std: Tensor  # batch × m
+
+    def start(self, system: System) -> Belief:
+        mean = torch.where(self.is_first, system.start(at(self.readings, 0)).detach(), self.mean)
+        return Belief(mean, torch.diag_embed(torch.where(self.is_first, system.start_std(), self.std).square()))
+
+    def part(self, steps: slice, keep: Tensor | slice = slice(None)) -> "Windows":
+        rest = (self.is_first[keep], self.mean[keep], self.std[keep])
+        return Windows(at(self.readings, (steps, keep)), self.truth[steps, keep], *rest)
+
+
+class WindowMaker:
+    def __init__(self, system: System, rows: Rows, found: Survey, fitted: Spans) -> None:
+        self._system, self._rows, self._survey = system, rows, found
+        self._transplanter = Transplanter(system, rows, fitted)
+        self.scarcity = self._transplanter.scarcity
+        self._with_truth = ~np.isnan(rows.truth).all(axis=1)
+
+    def plain(self, spans: Spans, random: np.random.Generator) -> Windows:
+        """`spans` as the logs have them."""
+        return self._windows(spans, self._rows.observations[spans.grid()[0]], np.zeros(len(spans.starts)), random)
+
+    def varied(self, spans: Spans, donors: Spans, count: int, length: int, random: np.random.Generator) -> Windows:
+        """Random windows of `spans`, some with errors from `donors`, with gaps, or with a poor start."""
+        chosen = self._draw(spans, count, length, random)
+        grid = chosen.grid()[0]
+        observations = self._transplanter.observations(grid, self._draw(donors, count, length, random), random)
+        gaps = _gaps(observations.shape, random)
+        observations = np.where(gaps, np.nan, observations)
+        # A track's first reading must still be able to start it.
+        first = self._rows.is_first[chosen.starts]
+        observations[0, first] = np.where(np.isnan(observations[0]), self._rows.observations[grid[0]], observations[0])[
+            first
+        ]
+        return self._windows(chosen, observations, random.integers(2, size=count).astype(np.float64), random)
+
+    def _draw(self, spans: Spans, count: int, length: int, random: np.random.Generator) -> Spans:
+        """Windows round random rows that have truth."""
+        rows = spans.rows()
+        owners = np.repeat(np.arange(len(spans.starts)), spans.lengths)
+        picks = random.choice(np.flatnonzero(self._with_truth[rows]), count)
+        starts, stops = spans.take(owners[picks])
+        begins = np.maximum(np.minimum(rows[picks] - random.integers(length, size=count), stops - length), starts)
+        return Spans(begins, np.minimum(begins + length, stops))
+
+    def _windows(self, spans: Spans, observations: Array, doubt: Array, random: np.random.Generator) -> Windows:
+        """A window inside a track starts near the truth, off by the EKF's spread and `doubt` × `start_std`."""
+        rows = self._rows
+        grid, real = spans.grid()
+        is_first = rows.is_first[spans.starts]
+        before = np.where(is_first, spans.starts, spans.starts - 1)
+        known = ~np.isnan(rows.truth[before])
+        extra = known * doubt[:, None] * self._system.start_std().detach().numpy()
+        std = np.hypot(self._survey.std[before], extra)
+        mean = np.where(known, rows.truth[before] + std * random.standard_normal(std.shape), self._survey.mean[before])
+        readings = rows.reading(grid, np.where(real[:, :, None], observations, np.nan))
+        readings = readings._replace(dt=readings.dt * tensor(real).unsqueeze(2))
+        truth = tensor(np.where(real[:, :, None], rows.truth[grid], np.nan))
+        return Windows(readings, truth, torch.from_numpy(is_first).unsqueeze(1), tensor(mean), tensor(std))
+
+
+def _gaps(shape: tuple[int, ...], random: np.random.Generator) -> np.typing.NDArray[np.bool_]:
+    """One gap in a few windows, in all sensors or in some."""
+    steps, count, sensors = shape
+    since = np.arange(steps)[:, None] - random.integers(steps, size=count)
+    during = (since >= 0) & (since < np.exp(random.uniform(0, np.log(1 + steps / 5), count)))
+    affected = (random.random((count, sensors)) < 0.5) | (random.random((count, 1)) < 0.5)
+    return during[:, :, None] & affected & (random.random((count, 1)) < _WITH_GAPS)

@@ -1,0 +1,19 @@
+"""Run a learned Kalman filter: load a model, then step its tracks."""
+
+from kalmanrt.batch import Batch, Estimates
+from kalmanrt.errors import KalmanrtError, LogError, ModelError, ReadingError
+from kalmanrt.estimate import Estimate
+from kalmanrt.model import Model
+from kalmanrt.track import Track
+
+__all__ = [
+    "Batch",
+    "Estimate",
+    "Estimates",
+    "KalmanrtError",
+    "LogError",
+    "Model",
+    "ModelError",
+    "ReadingError",
+    "Track",
+]

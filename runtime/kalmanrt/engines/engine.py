@@ -1,0 +1,40 @@
+"""What every engine offers."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanrt.description import Description
+
+Floats = NDArray[np.floating[Any]]
+
+
+class Outputs(NamedTuple):
+    """The results of many readings. Rows that were refused hold NaN."""
+
+    mean: Floats  # rows × m
+    covariance: Floats | None  # rows × m × m
+    refused: NDArray[np.bool_]  # rows; the result was not finite, and the state did not change
+
+
+class Engine(Protocol):
+    description: Description
+    identity: bytes  # SHA-256 of the ONNX file
+    dtype: np.dtype[Any]
+
+    def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
+        """One reading. Gives (the mean followed by the covariance, the next state), or None if not finite."""
+
+    def step_batch(self, readings: Floats, states: Floats) -> Outputs:
+        """One reading for each row of `states`, which is updated in place."""
+
+    def step_log(self, readings: Floats, tracks: NDArray[np.intp], states: Floats) -> Outputs:
+        """Row i goes to `states[tracks[i]]`, in order. `states` is updated in place."""
+
+
+def blank_outputs(description: Description, rows: int, dtype: np.dtype[Any]) -> Outputs:
+    size = len(description.states)
+    covariance = np.full((rows, size, size), np.nan, dtype) if description.covariance else None
+    return Outputs(np.full((rows, size), np.nan, dtype), covariance, np.zeros(rows, np.bool_))

@@ -1,0 +1,146 @@
+"""The engine for `.onnx` files: onnxruntime on one thread."""
+
+import hashlib
+import struct
+import sys
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import onnxruntime
+from numpy.typing import NDArray
+
+from kalmanrt.description import METADATA_KEY, Description
+from kalmanrt.engines.engine import Floats, Outputs, blank_outputs
+from kalmanrt.errors import ModelError
+
+_DTYPES = {"tensor(float)": np.float32, "tensor(double)": np.float64}
+
+
+class OnnxEngine:
+    def __init__(self, content: bytes, source: str) -> None:
+        self._session = _open(content, source)
+        metadata = self._session.get_modelmeta().custom_metadata_map
+        if METADATA_KEY not in metadata:
+            raise ModelError(
+                f"{source} is an ONNX file but not a kalmanrt model: it has no {METADATA_KEY!r} metadata. "
+                "Make one with `kalmanrt export`."
+            )
+        self.description = Description.from_json(metadata[METADATA_KEY], source)
+        self.identity = hashlib.sha256(content).digest()
+        shapes = _tensor_shapes(self.description)
+        tensors = [*self._session.get_inputs(), *self._session.get_outputs()]
+        found = {tensor.name: tuple(tensor.shape[1:]) for tensor in tensors}
+        if found != shapes or tensors[0].type not in _DTYPES:
+            raise ModelError(f"{source} is damaged: its tensors are {found}, and its metadata says {shapes}.")
+        self.dtype: np.dtype[Any] = np.dtype(_DTYPES[tensors[0].type])
+        self._outputs = list(shapes)[2:]
+        self._bind(shapes)
+
+    def _bind(self, shapes: dict[str, tuple[int, ...]]) -> None:
+        """Lay the tensors of a single step end to end in one buffer, and bind them once."""
+        ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
+        self._buffer = np.zeros(ends[-1], self.dtype)
+        self._binding = self._session.io_binding()
+        parts = dict(zip(shapes, np.split(self._buffer, ends[:-1]), strict=True))
+        for name, part in parts.items():
+            bind = self._binding.bind_output if name in self._outputs else self._binding.bind_input
+            bind(name, "cpu", 0, self.dtype.type, (1, *shapes[name]), part.ctypes.data)
+        self._pack = struct.Struct(f"{ends[0]}{self.dtype.char}").pack_into
+        self._reading = parts["reading"].data.cast("B")
+        self._state = parts["state"].data.cast("B")
+        self._estimate = self._buffer[ends[1] : ends[-2]].data
+        self._next_state = parts["next_state"].data
+        width = self.dtype.itemsize
+        self._top_bytes = slice(width - 1 if sys.byteorder == "little" else 0, None, width)
+        self._lock = threading.Lock()  # onnxruntime lets other threads run while it uses the buffer
+
+    def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
+        with self._lock:
+            self._pack(self._reading, 0, *reading)
+            self._state[:] = state
+            self._session.run_with_iobinding(self._binding)
+            estimate, state = self._estimate.tobytes(), self._next_state.tobytes()
+        # The state holds the estimate, so one test covers both. Only NaN, infinity and the very largest
+        # numbers have these top bytes, and searching for them costs a tenth of a numpy call.
+        top = state[self._top_bytes]
+        if (0x7F in top or 0xFF in top) and not np.isfinite(np.frombuffer(state, self.dtype)).all():
+            return None
+        return estimate, state
+
+    def step_batch(self, readings: Floats, states: Floats) -> Outputs:
+        *results, next_states = self._session.run(self._outputs, {"reading": readings, "state": states})
+        refused = np.zeros(len(states), np.bool_)
+        if not (finite := np.isfinite(next_states)).all():
+            refused = ~finite.all(axis=1)
+            next_states[refused] = states[refused]
+            for result in results:
+                result[refused] = np.nan
+        states[:] = next_states
+        return Outputs(results[0], results[1] if self.description.covariance else None, refused)
+
+    def step_log(self, readings: Floats, tracks: NDArray[np.intp], states: Floats) -> Outputs:
+        outputs = blank_outputs(self.description, len(readings), self.dtype)
+        for rows in _waves(tracks):
+            if len(rows) == 1:
+                self._step_row(readings, rows[0], states[tracks[rows[0]]], outputs)
+                continue
+            chosen = states[tracks[rows]]
+            for whole, part in zip(outputs, self.step_batch(readings[rows], chosen), strict=True):
+                if whole is not None:
+                    whole[rows] = part
+            states[tracks[rows]] = chosen
+        return outputs
+
+    def _step_row(self, readings: Floats, row: int, state: Floats, outputs: Outputs) -> None:
+        result = self.step(readings[row].tolist(), state.tobytes())
+        if result is None:
+            outputs.refused[row] = True
+            return
+        state[:] = np.frombuffer(result[1], self.dtype)
+        estimate, size = np.frombuffer(result[0], self.dtype), outputs.mean.shape[1]
+        outputs.mean[row] = estimate[:size]
+        if outputs.covariance is not None:
+            outputs.covariance[row] = estimate[size:].reshape(size, size)
+
+
+def _waves(tracks: NDArray[np.intp]) -> list[list[int]]:
+    """Rows grouped so that group k holds the k-th row of every track."""
+    waves: list[list[int]] = []
+    seen: dict[int, int] = {}
+    for row, track in enumerate(tracks.tolist()):
+        turn = seen[track] = seen.get(track, -1) + 1
+        if turn == len(waves):
+            waves.append([])
+        waves[turn].append(row)
+    return waves
+
+
+def _tensor_shapes(description: Description) -> dict[str, tuple[int, ...]]:
+    """Each tensor's shape without its batch axis: the two inputs, then the outputs."""
+    size, state = len(description.states), (description.state_layout.size,)
+    return {
+        "reading": (len(description.input_names) + 1,),
+        "state": state,
+        "estimate": (size,),
+        **({"covariance": (size, size)} if description.covariance else {}),
+        "next_state": state,
+    }
+
+
+def _open(content: bytes, source: str) -> Any:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 4
+    try:
+        return onnxruntime.InferenceSession(
+            content, options, providers=["CPUExecutionProvider"], enable_fallback=False
+        )
+    except Exception as error:  # onnxruntime's errors share no base class
+        if content[8:9] == b"{" or content.startswith(b"PK"):
+            raise ModelError(
+                f"{source} looks like a checkpoint, not a model. Make a model of it with `kalmanrt export`."
+            ) from None
+        cause = " ".join(str(error).split(" : ")[-1].split())[:200]
+        raise ModelError(f"{source} is cut off, damaged or not an ONNX model ({cause})") from None

@@ -1,0 +1,64 @@
+"""The result of one step."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kalmanrt.engines.engine import Floats
+from kalmanrt.errors import UnknownStateError, quoted, suggestion
+
+if TYPE_CHECKING:
+    from kalmanrt.model import Model
+
+
+class Estimate:
+    """A mean and a covariance. Both hold NaN while the track waits for its `start` observations."""
+
+    def __init__(self, model: "Model", raw: bytes, time: float | None) -> None:
+        self._model = model
+        self._raw = raw  # arrays are made on demand: most loops read few of them
+        self.time = time
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._model.states
+
+    @cached_property
+    def mean(self) -> Floats:
+        return np.frombuffer(self._raw, self._model.dtype, len(self.names)).copy()
+
+    @cached_property
+    def covariance(self) -> Floats | None:
+        """m × m, or None for a filter that has none."""
+        if not self._model.description.covariance:
+            return None
+        size = len(self.names)
+        return np.frombuffer(self._raw, self._model.dtype)[size:].reshape(size, size).copy()
+
+    @property
+    def std(self) -> Floats | None:
+        return None if self.covariance is None else standard_deviations(self.covariance)
+
+    @property
+    def started(self) -> bool:
+        return not np.isnan(self.mean[0])
+
+    def __getitem__(self, name: str) -> float:
+        return float(self.mean[state_index(name, self.names)])
+
+    def __repr__(self) -> str:
+        return f"Estimate({', '.join(f'{name}={self[name]:.6g}' for name in self.names)})"
+
+
+def state_index(name: str, names: tuple[str, ...]) -> int:
+    try:
+        return names.index(name)
+    except ValueError:
+        raise UnknownStateError(f"Unknown state {quoted(name)}. {suggestion(name, names)}") from None
+
+
+def standard_deviations(covariance: Floats) -> Floats:
+    # A variance of zero can round to just below it.
+    deviations: Floats = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
+    return deviations

@@ -1,0 +1,75 @@
+"""Checking a reading, and turning it into a row of the `reading` tensor."""
+
+import math
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanrt.errors import ReadingError, quoted, suggestion
+
+Values = Mapping[str, float | None] | Sequence[float | None] | NDArray[Any]
+
+
+class RowBuilder:
+    """Puts values, named or in order, into a list in which NaN is absent."""
+
+    def __init__(self, names: Sequence[str], dtype: np.dtype[Any]) -> None:
+        self._names = names
+        self._positions = {name: position for position, name in enumerate(names)}
+        self._absent = [math.nan] * len(names)
+        self._largest = float(np.finfo(dtype).max)
+
+    def __call__(self, values: Values) -> list[float]:
+        largest = self._largest
+        if type(values) is dict or isinstance(values, Mapping):
+            row = self._absent.copy()
+            for name, value in values.items():
+                position = self._positions.get(name)
+                if position is None:
+                    message = f"Unknown name {quoted(name)}. {suggestion(name, self._names)}"
+                    raise ReadingError("unknown_name", message)
+                if type(value) is not float or abs(value) > largest:
+                    value = number(name, value, largest)
+                row[position] = value
+            return row
+        listed: Any = values.tolist() if isinstance(values, np.ndarray) else values
+        is_sequence = isinstance(listed, (list, Sequence)) and not isinstance(listed, (str, bytes))
+        if not is_sequence or len(listed) != len(self._names):
+            raise ReadingError(
+                "wrong_length",
+                f"A reading is a mapping, or {len(self._names)} values in the order "
+                f"{', '.join(self._names)}; got {quoted(listed)}.",
+            )
+        row = list(listed)
+        for position, value in enumerate(row):
+            if type(value) is not float or abs(value) > largest:
+                row[position] = number(self._names[position], value, largest)
+        return row
+
+
+def number(name: str, value: object, largest: float = math.inf) -> float:
+    """`value` as a float that is finite, or NaN for an absent one."""
+    if value is None:
+        return math.nan
+    if isinstance(value, bool) or not isinstance(value, (Real, Decimal)):
+        raise ReadingError("not_a_number", f"{name} is {quoted(value)}, which is not a number.")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if math.isinf(result):
+        raise ReadingError("not_finite", f"{name} is infinite. Leave out a value that is absent.")
+    if abs(result) > largest:
+        raise ReadingError("not_finite", f"{name} is {result:g}, too large for this model's precision.")
+    return result
+
+
+def time_backwards(time: float, previous: float) -> str:
+    return f"time goes backwards, from {float(previous)!r} to {float(time)!r}."
+
+
+NOT_FINITE = "The result of this reading is not finite, so it was refused and the track keeps its last state."

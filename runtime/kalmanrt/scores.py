@@ -1,0 +1,84 @@
+"""Scoring estimates against ground truth."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from kalmanrt.description import Quantity
+from kalmanrt.engines.engine import Floats
+
+
+@dataclass(frozen=True)
+class Scores:
+    rows: int  # with an estimate and some truth
+    rmse: dict[str, float]  # for each state that has truth
+    mse_db: float  # of the mean squared error, over all rows and states that have truth
+    nees: float | None  # eᵀP⁻¹e per state: 1 when the covariance is honest
+    coverage: float | None  # the share of rows with the truth inside the 95% ellipsoid
+
+
+class Scorer:
+    """Adds up errors, a block of rows at a time."""
+
+    def __init__(self, states: Sequence[Quantity]) -> None:
+        self._states = states
+        self._squares, self._counts = np.zeros(len(states)), np.zeros(len(states))
+        self._rows = self._inside = 0
+        self._distance: float | None = None
+
+    def add(self, truth: Floats, mean: Floats, covariance: Floats | None) -> None:
+        errors = np.asarray(truth, np.float64) - mean
+        angles = [state.angle for state in self._states]
+        errors[:, angles] = math.pi - (math.pi - errors[:, angles]) % math.tau
+        scored = ~np.isnan(errors).all(axis=1)
+        known = ~np.isnan(errors[scored])
+        errors = np.where(known, errors[scored], 0)
+        self._squares += (errors**2).sum(axis=0)
+        self._counts += known.sum(axis=0)
+        self._rows += len(errors)
+        if covariance is not None and len(errors):
+            distances = _mahalanobis(errors, covariance[scored] * (known[:, :, None] & known[:, None, :]))
+            limits = np.array([chi_square_95(size) for size in range(1, len(angles) + 1)])
+            self._inside += int((distances <= limits[known.sum(axis=1) - 1]).sum())
+            self._distance = (self._distance or 0.0) + float(distances.sum())
+
+    def scores(self) -> Scores | None:
+        """None if no row had both an estimate and truth."""
+        if not self._rows:
+            return None
+        totals = zip(self._states, self._squares, self._counts, strict=True)
+        count = float(self._counts.sum())
+        return Scores(
+            rows=self._rows,
+            rmse={state.name: math.sqrt(squares / n) for state, squares, n in totals if n},
+            mse_db=10 * math.log10(max(self._squares.sum() / count, 1e-300)),
+            nees=None if self._distance is None else self._distance / count,
+            coverage=None if self._distance is None else self._inside / self._rows,
+        )
+
+
+def _mahalanobis(errors: Floats, covariance: Floats) -> Floats:
+    """eᵀP⁻¹e. It goes through the correlations, which bears singular P and states of any size."""
+    covariance = covariance.astype(np.float64)
+    scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-60))
+    correlation = covariance / scale[:, :, None] / scale[:, None, :]
+    correlation[:, *np.diag_indices(errors.shape[1])] = 1
+    spreads, axes = np.linalg.eigh(correlation)
+    along = np.einsum("ri,rij->rj", errors / scale, axes)
+    distances: Floats = (along**2 / np.maximum(spreads, 1e-9)).sum(axis=1)
+    return distances
+
+
+@cache
+def chi_square_95(degrees: int) -> float:
+    """The 95% point of the χ² distribution, by bisection on the series for its distribution function."""
+    half = degrees / 2
+    low, high = 0.0, 2.0 * degrees + 10
+    for _ in range(50):
+        middle = (low + high) / 2
+        terms = ((half + k) * math.log(middle / 2) - middle / 2 - math.lgamma(half + k + 1) for k in range(300))
+        low, high = (middle, high) if sum(map(math.exp, terms)) < 0.95 else (low, middle)
+    return low
