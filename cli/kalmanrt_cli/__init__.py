@@ -1,0 +1,1 @@
+"""The `kalmanrt` command: arguments and printing only."""

@@ -26,6 +26,22 @@ class Checkpoint:
     filter: Filter[Any]
     training: dict[str, Any] = field(default_factory=dict)  # how it came about, for `inspect`
 
+    def facts(self) -> dict[str, Any]:
+        """What `inspect` shows beyond a model's description."""
+        system = self.filter.system
+        facts = {
+            "settings": self.filter.settings.model_dump(mode="json"),
+            "weights": sum(parameter.numel() for parameter in self.filter.network_parameters()),
+            "constants": dict(zip(map(str, system.equations.learnable), system.constants().tolist(), strict=True)),
+            "training": self.training,
+        }
+        if not facts["weights"]:  # beside a network, which rescales them, the noises would mislead
+            names = system.input_names[: system.n]
+            facts["observation_noise"] = dict(zip(names, system.observation_std().tolist(), strict=True))
+            if system.covariance is None:
+                facts["state_noise"] = dict(zip(system.state_names, system.state_std().tolist(), strict=True))
+        return facts
+
     def to_bytes(self) -> bytes:
         metadata = {
             "format": FORMAT,

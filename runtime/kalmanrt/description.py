@@ -38,6 +38,7 @@ class Description:
     observations: tuple[Quantity, ...]
     controls: tuple[Quantity, ...]
     covariance: bool
+    precision: str
     state_layout: StateLayout
     system: str  # the text of the system file
 
@@ -54,7 +55,7 @@ class Description:
         return {"format": FORMAT, **asdict(self)}
 
     @classmethod
-    def from_json(cls, text: str, source: str) -> "Description":
+    def from_json(cls, text: str | bytes, source: str) -> "Description":
         """Parse the metadata. `source` names its file in messages."""
         try:
             fields = json.loads(text)
@@ -63,7 +64,7 @@ class Description:
                     f"{source} has model format {fields['format']}, and this kalmanrt reads "
                     f"up to format {FORMAT}. Upgrade kalmanrt."
                 )
-            description = cls(
+            return cls(
                 name=str(fields["name"]),
                 filter=str(fields["filter"]),
                 dt=float(fields["dt"]),
@@ -71,12 +72,12 @@ class Description:
                 observations=_quantities(fields["observations"]),
                 controls=_quantities(fields["controls"]),
                 covariance=bool(fields["covariance"]),
+                precision=str(fields["precision"]),
                 state_layout=StateLayout(*(int(fields["state_layout"][k]) for k in ("size", "mean", "known"))),
                 system=str(fields["system"]),
             )
         except (ValueError, KeyError, TypeError) as error:
             raise ModelError(f"{source} has damaged kalmanrt metadata ({error!r}).") from None
-        return description
 
 
 def _quantities(entries: list[dict[str, Any]]) -> tuple[Quantity, ...]:

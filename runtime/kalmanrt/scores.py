@@ -26,7 +26,7 @@ class Scorer:
     def __init__(self, states: Sequence[Quantity]) -> None:
         self._states = states
         self._squares, self._counts = np.zeros(len(states)), np.zeros(len(states))
-        self._rows = self._inside = 0
+        self.rows = self._inside = 0
         self._distance: float | None = None
 
     def add(self, truth: Floats, mean: Floats, covariance: Floats | None) -> None:
@@ -38,25 +38,23 @@ class Scorer:
         errors = np.where(known, errors[scored], 0)
         self._squares += (errors**2).sum(axis=0)
         self._counts += known.sum(axis=0)
-        self._rows += len(errors)
+        self.rows += len(errors)
         if covariance is not None and len(errors):
             distances = _mahalanobis(errors, covariance[scored] * (known[:, :, None] & known[:, None, :]))
             limits = np.array([chi_square_95(size) for size in range(1, len(angles) + 1)])
             self._inside += int((distances <= limits[known.sum(axis=1) - 1]).sum())
             self._distance = (self._distance or 0.0) + float(distances.sum())
 
-    def scores(self) -> Scores | None:
-        """None if no row had both an estimate and truth."""
-        if not self._rows:
-            return None
+    def scores(self) -> Scores:
+        """Needs `rows` above 0: some row must have had both an estimate and truth."""
         totals = zip(self._states, self._squares, self._counts, strict=True)
         count = float(self._counts.sum())
         return Scores(
-            rows=self._rows,
+            rows=self.rows,
             rmse={state.name: math.sqrt(squares / n) for state, squares, n in totals if n},
             mse_db=10 * math.log10(max(self._squares.sum() / count, 1e-300)),
             nees=None if self._distance is None else self._distance / count,
-            coverage=None if self._distance is None else self._inside / self._rows,
+            coverage=None if self._distance is None else self._inside / self.rows,
         )
 
 
@@ -65,7 +63,7 @@ def _mahalanobis(errors: Floats, covariance: Floats) -> Floats:
     covariance = covariance.astype(np.float64)
     scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-60))
     correlation = covariance / scale[:, :, None] / scale[:, None, :]
-    correlation[:, *np.diag_indices(errors.shape[1])] = 1
+    correlation[:, np.eye(errors.shape[1], dtype=np.bool_)] = 1
     spreads, axes = np.linalg.eigh(correlation)
     along = np.einsum("ri,rij->rj", errors / scale, axes)
     distances: Floats = (along**2 / np.maximum(spreads, 1e-9)).sum(axis=1)

@@ -13,7 +13,7 @@ from kalmanrt_models.systems.system import Reading, System
 
 
 class AdaptiveSettings(Settings):
-    hidden: int = Field(24, ge=1, le=1024)
+    hidden: int = Field(default=24, ge=1, le=1024)
 
 
 class AdaptiveMemory(NamedTuple):

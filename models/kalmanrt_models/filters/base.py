@@ -41,6 +41,9 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         self.system = system
         self.settings = settings
 
+    def network_parameters(self) -> list[nn.Parameter]:
+        return [parameter for name, parameter in self.named_parameters() if not name.startswith("system.")]
+
     @abstractmethod
     def begin(self, mean: Tensor, reading: Reading) -> Memory:
         """The memory of a track that starts at `mean` and is about to take `reading`."""

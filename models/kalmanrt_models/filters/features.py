@@ -31,15 +31,14 @@ def features(
 
     No gradient passes through: it would make training less stable and twice as slow.
     """
-    noise = system.observation_std()
     spread = ((covariance @ prior.sensitivity.mT) * prior.sensitivity.mT).sum(1)
     change = system.wrap_observation(prior.innovation - history.residual) * reading.present
     squashed = torch.asinh(
         torch.cat(
             [
-                prior.innovation / (spread.relu() + noise.square()).sqrt(),
-                prior.innovation / noise,
-                change / noise,
+                prior.innovation / (spread.relu() + system.observation_std().square()).sqrt(),
+                prior.innovation / system.typical_innovation,
+                change / system.typical_change,
                 system.wrap_state(prior.mean - mean) / system.typical_move,
                 history.silence / 10,
                 kalman.variances(covariance) / system.typical_std.square(),

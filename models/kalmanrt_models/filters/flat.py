@@ -45,6 +45,7 @@ class FlatFilter(nn.Module):
             observations=system.observations,
             controls=system.controls,
             covariance=self.filter.has_covariance,
+            precision="float32",
             state_layout=StateLayout(size=sum(self._sizes), mean=0, known=system.m),
             system=system.text,
         )

@@ -16,7 +16,7 @@ Width = Annotated[int, Field(ge=1, le=100_000)]
 class NetworkShape(Settings):
     encoder: tuple[Width, ...]  # the widths of the ReLU layers before the GRU
     hidden: Width
-    layers: int = Field(1, ge=1, le=16)  # of the GRU
+    layers: int = Field(default=1, ge=1, le=16)  # of the GRU
     decoder: tuple[Width, ...] = ()  # and after it
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from pydantic import ValidationError
 
 from kalmanrt.errors import KalmanrtError, quoted, suggestion
@@ -20,13 +21,15 @@ FILTERS: dict[str, tuple[type[Settings], Callable[[System, Any], Filter[Any]]]] 
 }
 
 
-def build_filter(name: str, system: System, settings: Mapping[str, Any] | None = None) -> Filter[Any]:
-    """An untrained filter."""
+def build_filter(name: str, system: System, settings: Mapping[str, Any] | None = None, seed: int = 0) -> Filter[Any]:
+    """An untrained filter, with first weights drawn from `seed`."""
     if name not in FILTERS:
         raise KalmanrtError(f"Unknown filter {quoted(name)}. {suggestion(name, FILTERS)}")
     settings_type, build = FILTERS[name]
     try:
-        return build(system, settings_type.model_validate(settings or {}))
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            return build(system, settings_type.model_validate(settings or {}))
     except ValidationError as error:
         key, fault = explain(error, settings_type)
         raise KalmanrtError(f"Setting {quoted(key)} of the filter {name}: {fault}") from None

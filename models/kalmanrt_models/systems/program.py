@@ -119,4 +119,4 @@ class _AffineArray(nn.Module):
             result = torch.addmm(result, torch.stack([slots[term] for term in self.terms], 1), self.weights)
         if len(self.shape) == 1:
             return result if result.dim() == 2 else result.expand(len(variables), -1)
-        return result.unflatten(-1, self.shape)
+        return result.view(*result.shape[:-1], *self.shape)

@@ -57,8 +57,8 @@ class Observation(Table):
 
 class Motion(Table):
     rate_matrix: Matrix | None = None
-    taylor_order: int | None = Field(None, ge=1, le=20)
-    substeps: int = Field(1, ge=1, le=100)
+    taylor_order: int | None = Field(default=None, ge=1, le=20)
+    substeps: int = Field(default=1, ge=1, le=100)
     noise_covariance: Matrix | None = None
 
 
@@ -110,7 +110,7 @@ def explain(error: ValidationError, root: type[BaseModel]) -> tuple[str, str]:
     first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
     key = ".".join(map(str, first["loc"]))
     if first["type"] == "extra_forbidden":
-        return key, f"unknown key. {suggestion(first['loc'][-1], _table_at(root, first['loc'][:-1]).model_fields)}"
+        return (key, f"unknown key. {suggestion(first['loc'][-1], _table_at(root, first['loc'][:-1]).model_fields)}")
     if first["type"] == "missing":
         return key, "this key is missing."
     fault = "should be a table" if first["type"] in ("model_type", "dict_type") else first["msg"]

@@ -72,7 +72,9 @@ def _square_root(covariance: Tensor) -> Tensor:
     return root
 
 
-def _with_fault(clean: NDArray[np.float64], fault: Fault, dt: float, random: np.random.Generator) -> NDArray[np.float64]:
+def _with_fault(
+    clean: NDArray[np.float64], fault: Fault, dt: float, random: np.random.Generator
+) -> NDArray[np.float64]:
     """Stretches of the fault come and go at random, with the mean pause and length that it gives."""
     tracks, steps, width = clean.shape
     result = clean.copy()

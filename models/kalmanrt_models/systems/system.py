@@ -1,5 +1,6 @@
 """A system in torch: its motion, sensors and noises, with the parts that training tunes."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from kalmanrt.description import Quantity
 from kalmanrt_models.systems.angles import Wrap
+from kalmanrt_models.systems.catalogue import system_text
 from kalmanrt_models.systems.equations import Equations
 from kalmanrt_models.systems.motion import Function, Motion
 from kalmanrt_models.systems.program import Program
@@ -43,6 +45,8 @@ class System(nn.Module):
     constant_scales: Tensor
     typical_std: Tensor
     typical_move: Tensor
+    typical_innovation: Tensor
+    typical_change: Tensor
 
     def __init__(self, text: str, source: str) -> None:
         super().__init__()
@@ -86,6 +90,8 @@ class System(nn.Module):
         self.register_buffer("constant_scales", torch.ones(len(equations.learnable)))
         self.register_buffer("typical_std", torch.ones(self.m))  # of an EKF's estimate
         self.register_buffer("typical_move", torch.ones(self.m))  # in one step
+        self.register_buffer("typical_innovation", self.first_observation_std.clone())
+        self.register_buffer("typical_change", self.first_observation_std.clone())  # of it, since the last residual
 
     def constants(self) -> Tensor:
         """The learnable constants. sinh makes steps fine near the first guess, and lets them reach far."""
@@ -93,6 +99,9 @@ class System(nn.Module):
 
     def start_std(self) -> Tensor:
         return self.first_start_std * self.log_start_scale.exp()
+
+    def state_std(self) -> Tensor:
+        return self.first_state_std * self.log_state_scale.exp()
 
     def observation_std(self) -> Tensor:
         return self.first_observation_std * self.log_observation_scale.exp()
@@ -121,9 +130,9 @@ class System(nn.Module):
 
     def process_noise(self, state: Tensor, context: Tensor, dt: Tensor) -> Tensor:
         """Q: batch × m × m"""
-        scale = self.log_state_scale.exp()
         if self.covariance is None:
-            return torch.diag((self.first_state_std * scale).square() / self.dt) * dt.unsqueeze(2)
+            return torch.diag(self.state_std().square() / self.dt) * dt.unsqueeze(2)
+        scale = self.log_state_scale.exp()
         noise: Tensor = self.covariance(state, context)[0] * torch.outer(scale, scale)
         return noise.expand(len(state), -1, -1)
 
@@ -138,3 +147,8 @@ class System(nn.Module):
         expected, sensitivity = self.sensors(prior, context, True)
         noise = self.process_noise(mean, context, reading.dt)
         return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise)
+
+
+def load_system(name_or_path: str | Path) -> System:
+    """A system file, or a built-in system."""
+    return System(system_text(name_or_path), str(name_or_path))

@@ -98,12 +98,12 @@ def read_rows(system: System, training: Sequence[Log], validation: Sequence[Log]
 
 
 def _read_tracks(system: System, log: Log) -> list[tuple[Array, Array, Array, Array]]:
-    blocks = [(block.tracks, block.times, block.values, block.truth) for block in log]
-    tracks, times, values, truth = (np.concatenate(column) for column in zip(*blocks, strict=True))
-    dt = np.nan_to_num(time_steps(tracks, times, np.full(len(log.track_names), np.nan)), nan=system.dt)
+    block = log.whole()
+    values, truth = block.values, block.truth
+    dt = np.nan_to_num(time_steps(block.tracks, block.times, np.full(len(log.track_names), np.nan)), nan=system.dt)
     needed = system.start_needs.any(1).numpy()
     found = []
-    for rows in np.split(np.argsort(tracks, kind="stable"), np.cumsum(np.bincount(tracks))[:-1]):
+    for rows in block.rows_by_track():
         observations, controls = values[rows, : system.n], np.nan_to_num(held(values[rows, system.n :]))
         can_start = ~np.isnan(observations[:, needed]).any(axis=1)
         if can_start.any():

@@ -28,7 +28,9 @@ class Descent:
         self._filter, self._draw, self._chunk = filter_, draw, chunk
         self._parameters = [parameter for parameters, _ in groups for parameter in parameters]
         self._rates = [rate for _, rate in groups]
-        self._optimizer = torch.optim.Adam([{"params": list(parameters)} for parameters, _ in groups], betas=(0.9, 0.98))
+        self._optimizer = torch.optim.Adam(
+            [{"params": list(parameters)} for parameters, _ in groups], betas=(0.9, 0.98)
+        )
         self._pending: tuple[Windows, Carry] | None = None
 
     def update(self, progress: float) -> None:

@@ -20,9 +20,9 @@ def likelihood_loss(system: System, beliefs: Belief, truth: Tensor) -> tuple[Ten
     covariance = beliefs.covariance / torch.outer(system.typical_std, system.typical_std)
     is_sound = (errors.sum(2) + covariance.sum((2, 3))).isfinite().all(0)
     if len(columns) < system.m:
-        truth, errors, covariance = truth[..., columns], errors[..., columns], covariance[:, :, columns][..., columns]
+        truth, errors, covariance = (truth[..., columns], errors[..., columns], covariance[:, :, columns][..., columns])
     known = (~truth.isnan()).double()
-    errors, covariance = errors.double() * known, covariance.double() * (known.unsqueeze(3) * known.unsqueeze(2))
+    errors, covariance = (errors.double() * known, covariance.double() * (known.unsqueeze(3) * known.unsqueeze(2)))
     # An unknown state gets unit variance and no error. The rest keeps a singular P from breaking the factor.
     floor = (1 - known) + 1e-6 * variances(covariance).detach() + 1e-8
     distance, log_determinant = _eliminate(covariance + torch.diag_embed(floor), errors, floor / 2)
@@ -40,7 +40,7 @@ def _eliminate(covariance: Tensor, errors: Tensor, least: Tensor) -> tuple[Tenso
         error, errors = errors.split([1, len(errors) - 1])
         variance, cross = top[0].split([1, len(covariance)])
         variance = torch.maximum(variance, floor)
-        distance, log_determinant = distance + (error.square() / variance)[0], log_determinant + variance[0].log()
+        distance, log_determinant = (distance + (error.square() / variance)[0], log_determinant + variance[0].log())
         slope = cross / variance
         errors, covariance = errors - slope * error, covariance[:, 1:] - slope.unsqueeze(1) * cross
     return distance, log_determinant

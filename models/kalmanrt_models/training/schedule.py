@@ -21,6 +21,14 @@ class Schedule:
     def is_hurried(self) -> bool:
         return self._hurried_at is not None
 
+    def seconds_left(self) -> float | None:
+        """None before the first update has set a pace."""
+        now = self._clock()
+        allowed = max(0.0, self.deadline - now)
+        if self.is_hurried:
+            return allowed
+        return min(allowed, (now - self._began) * (self._updates / self.done - 1)) if self.done else None
+
     def progress(self) -> float:
         """From 0 to 1."""
         now, planned = self._clock(), self.done / self._updates

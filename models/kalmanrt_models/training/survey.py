@@ -14,6 +14,7 @@ from kalmanrt_models.training.rollout import at
 
 _PIECE = 400  # long tracks run as pieces of this many rows, side by side
 _SAMPLE = 20_000
+_STRAYING = 4  # times `start_std`
 
 
 class Survey(NamedTuple):
@@ -49,13 +50,40 @@ def survey(system: System, rows: Rows) -> Survey:
 
 
 @torch.no_grad()
+def without_biases(system: System, rows: Rows, found: Survey) -> Survey:
+    """`found`, with the system's own start for each state that has no truth and never strays far from it.
+
+    Such a state is a bias, whose estimate has soaked up the errors of the constants. A window that began
+    with that estimate would hide those errors from training.
+    """
+    start = system.start(rows.reading(np.arange(len(rows.dt)))).numpy()
+    spread = system.start_std().numpy()
+    strays = np.quantile(np.abs(found.mean - start), 0.9, axis=0) > _STRAYING * spread
+    is_bias = np.isnan(rows.truth).all(axis=0) & ~strays & ~system.start_needs.any(0).numpy()
+    return Survey(np.where(is_bias, start, found.mean), np.where(is_bias, spread, found.std))
+
+
+@torch.no_grad()
 def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Indices) -> None:
     """Set the sizes against which a network's features are measured."""
+    everywhere = rows.reading(np.arange(len(rows.dt)))
+    residuals = system.difference(everywhere, system.observe(tensor(found.mean), system.context(everywhere)))
+    residuals = tensor(held(np.where(np.isnan(rows.observations), np.nan, residuals.numpy())))
     sample = _sample(fitted)
-    mean = tensor(found.mean[sample])
-    moves = system.wrap_state(system.move(mean, system.context(rows.reading(sample))) - mean).abs()
+    before = np.where(rows.is_first[sample], sample, sample - 1)
+    mean, reading = tensor(found.mean[before]), at(everywhere, sample)
+    prior = system.predict(mean, reading)
+    innovation = torch.where(reading.present > 0, prior.innovation, torch.nan)
+
+    def typical(values: torch.Tensor, otherwise: torch.Tensor | float) -> torch.Tensor:
+        return _positive(values.abs().nanquantile(0.7, 0), otherwise)
+
     system.typical_std.copy_(_positive(tensor(found.std[sample]).median(0).values))
-    system.typical_move.copy_(_positive(moves.nanquantile(0.7, 0), system.typical_std))
+    system.typical_move.copy_(typical(system.wrap_state(prior.mean - mean), system.typical_std))
+    system.typical_innovation.copy_(typical(innovation, system.observation_std()))
+    system.typical_change.copy_(
+        typical(system.wrap_observation(innovation - residuals[before]), system.observation_std())
+    )
 
 
 @torch.no_grad()

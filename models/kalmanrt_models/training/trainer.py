@@ -15,12 +15,13 @@ from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.training.data import Rows, split
 from kalmanrt_models.training.descent import Descent, ParameterGroup
 from kalmanrt_models.training.schedule import Schedule
-from kalmanrt_models.training.survey import measure_constant_scales, measure_typical_sizes, survey
+from kalmanrt_models.training.survey import measure_constant_scales, measure_typical_sizes, survey, without_biases
 from kalmanrt_models.training.validation import Best, Validation, Verdict
 from kalmanrt_models.training.windows import WindowMaker
 
 _BATCH, _WINDOW, _CHUNK = 96, 300, 100  # windows in an update, rows in a window, rows in a gradient
 _TUNING_UPDATES, _TUNING_RATE = 120, 0.2
+_REAL_GAIN = 0.003  # in the loss; about 0.03 dB
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
 
@@ -28,6 +29,7 @@ _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only
 class Status(NamedTuple):
     stage: str
     progress: float  # from 0 to 1
+    seconds_left: float | None
     best_loss: float
 
 
@@ -47,6 +49,19 @@ class Outcome(NamedTuple):
     plain_ekf: Verdict  # with the system file's own figures
     tuned_ekf: Verdict | None  # None if that is the trained filter
     trained: Verdict
+
+    def summary(self) -> dict[str, float]:
+        return {"updates": self.updates, "loss": self.trained.loss, "plain_ekf_loss": self.plain_ekf.loss}
+
+    def shortfall(self) -> str | None:
+        """The end of a sentence about the trained filter, if it does not beat an EKF."""
+        ours = self.trained
+        for name, theirs in (("plain", self.plain_ekf), ("tuned", self.tuned_ekf)):
+            if theirs and ours.loss > theirs.loss - _REAL_GAIN:
+                return f"is no better than the {name} EKF on the validation data."
+        if ours.scores and self.plain_ekf.scores and ours.scores.mse_db > self.plain_ekf.scores.mse_db:
+            return "has the better covariance, but its error is no better than the plain EKF's on the validation data."
+        return None
 
 
 def train(filter_: Filter[Any], rows: Rows, plan: Plan) -> Outcome:
@@ -90,8 +105,7 @@ class _Run:
         if recipe.updates:
             self._survey()
             tuned_verdict = self._validation.verdict(ekf)
-            network = [p for name, p in self._filter.named_parameters() if not name.startswith("system.")]
-            groups = [(network, recipe.learning_rate), (tuned, _TUNING_RATE / 20)]
+            groups = [(self._filter.network_parameters(), recipe.learning_rate), (tuned, _TUNING_RATE / 20)]
             self._stage("training the network", self._filter, groups, self._tuning_share, 1)
         plain.system.typical_std.copy_(system.typical_std)  # the unit of the loss
         return Outcome(
@@ -109,20 +123,26 @@ class _Run:
         measure_typical_sizes(system, rows, found, fitted.rows())
         if measure_constants:
             measure_constant_scales(system, rows, found, fitted.rows())
-        self._maker = WindowMaker(system, rows, found, fitted)
-        self._validation = Validation(self._maker, self._held_out, fitted.joined(self._held_out), _WINDOW, self._plan.seed)
+        self._maker = WindowMaker(system, rows, without_biases(system, rows, found), fitted)
+        self._validation = Validation(
+            self._maker, self._held_out, fitted.joined(self._held_out), _WINDOW, self._plan.seed
+        )
 
-    def _stage(self, name: str, filter_: Filter[Any], groups: Sequence[ParameterGroup], begin: float, end: float) -> None:
+    def _stage(
+        self, name: str, filter_: Filter[Any], groups: Sequence[ParameterGroup], begin: float, end: float
+    ) -> None:
         """Descend while the schedule goes from `begin` to `end`, and keep the best weights."""
         plan, schedule, fitted = self._plan, self._schedule, self._fitted
-        descent = Descent(filter_, groups, lambda: self._maker.varied(fitted, fitted, _BATCH, _WINDOW, self._random), _CHUNK)
+        descent = Descent(
+            filter_, groups, lambda: self._maker.varied(fitted, fitted, _BATCH, _WINDOW, self._random), _CHUNK
+        )
         began = time.monotonic()
         best = Best(filter_, self._validation)
         # Leave time for the last check and the verdicts.
         schedule.deadline = plan.deadline - 3 * (time.monotonic() - began)
         checked_at, unchecked = begin, 0
         while (progress := schedule.progress()) < end and not plan.should_stop():
-            plan.report(Status(name, progress, best.loss))
+            plan.report(Status(name, progress, schedule.seconds_left(), best.loss))
             if progress - checked_at >= 1 / _CHECKS and unchecked >= 10:
                 best.consider()
                 checked_at, unchecked = progress, 0

@@ -54,5 +54,5 @@ def _independent_count(errors: Array) -> float:
     """How many independent values `errors` is worth, going by the correlation of neighbours."""
     centred = errors - np.median(errors)
     centred = np.clip(centred, *np.quantile(centred, [0.001, 0.999]))
-    correlation = np.clip(centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300), 0, 0.999)
+    correlation = np.clip(centred[1:] @ centred[:-1] / (centred @ centred + 1e-300), 0, 0.999)
     return float(len(errors) * (1 - correlation) / (1 + correlation))

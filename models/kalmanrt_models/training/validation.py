@@ -46,7 +46,9 @@ class Validation:
         scorer = Scorer(filter_.system.states)
         scorer.add(truth[sound], mean[sound], covariance[sound] if filter_.has_covariance else None)
         has_diverged = not np.isnan(truth[~sound]).all()
-        return Verdict(_loss(filter_, beliefs, self._real), None if has_diverged else scorer.scores())
+        return Verdict(
+            _loss(filter_, beliefs, self._real), None if has_diverged or not scorer.rows else scorer.scores()
+        )
 
 
 @torch.no_grad()

@@ -37,7 +37,7 @@ class WindowMaker:
         self._system, self._rows, self._survey = system, rows, found
         self._transplanter = Transplanter(system, rows, fitted)
         self.scarcity = self._transplanter.scarcity
-        self._with_truth = ~np.isnan(rows.truth).all(axis=1)
+        self._with_truth = np.asarray(~np.isnan(rows.truth).all(axis=1))
 
     def plain(self, spans: Spans, random: np.random.Generator) -> Windows:
         """`spans` as the logs have them."""

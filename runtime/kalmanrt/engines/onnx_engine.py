@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from kalmanrt.description import METADATA_KEY, Description
 from kalmanrt.engines.engine import Floats, Outputs, blank_outputs
 from kalmanrt.errors import ModelError
+from kalmanrt.file_kind import FileKind, kind_of
 
 _DTYPES = {"tensor(float)": np.float32, "tensor(double)": np.float64}
 
@@ -134,11 +135,9 @@ def _open(content: bytes, source: str) -> Any:
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4
     try:
-        return onnxruntime.InferenceSession(
-            content, options, providers=["CPUExecutionProvider"], enable_fallback=False
-        )
+        return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"], enable_fallback=False)
     except Exception as error:  # onnxruntime's errors share no base class
-        if content[8:9] == b"{" or content.startswith(b"PK"):
+        if kind_of(content) in (FileKind.CHECKPOINT, FileKind.TORCH):
             raise ModelError(
                 f"{source} looks like a checkpoint, not a model. Make a model of it with `kalmanrt export`."
             ) from None

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,9 @@ class Block:
     time_texts: Sequence[str]  # rows; as the log has them
     values: NDArray[np.float64]  # rows × inputs
     truth: NDArray[np.float64]  # rows × states
+
+    def rows_by_track(self) -> list[NDArray[np.intp]]:
+        return np.split(np.argsort(self.tracks, kind="stable"), np.cumsum(np.bincount(self.tracks))[:-1])
 
 
 class Log:
@@ -67,6 +71,16 @@ class Log:
             yield self._parse(block)
         if not self.track_names:
             raise LogError(f"{self.path} has a header but no rows.")
+
+    def whole(self) -> Block:
+        """All the rows in one block."""
+        blocks = list(self)
+
+        def joined(name: str) -> NDArray[Any]:
+            return np.concatenate([getattr(block, name) for block in blocks])
+
+        texts = [text for block in blocks for text in block.time_texts]
+        return Block(joined("lines"), joined("tracks"), joined("times"), texts, joined("values"), joined("truth"))
 
     def _find_columns(self, truth: Sequence[str]) -> dict[str, int]:
         names = [*self._inputs, *self._states, "time", "track"]

@@ -30,7 +30,7 @@ class EstimatesWriter:
             *["time"] * log.has_time,
             *states,
             *(f"{name}_std" for name in states if has_covariance),
-            *(f"cov_{states[row]}_{states[column]}" for row, column in zip(*self._upper, strict=True)),
+            *(f"cov_{states[row]}_{states[column]}" for row, column in np.transpose(self._upper)),
         ]
 
     def write(self, block: Block, mean: Floats, covariance: Floats | None) -> None:

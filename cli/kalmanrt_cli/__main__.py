@@ -1,0 +1,3 @@
+from kalmanrt_cli.main import main
+
+main()

@@ -1,0 +1,70 @@
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kalmanrt_cli.extras import require
+from kalmanrt_cli.terminal import printable, table
+
+if TYPE_CHECKING:
+    from kalmanrt.description import Description
+
+
+def inspect(
+    path: Annotated[Path, typer.Argument(metavar="MODEL|CHECKPOINT")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with the system file in it.")] = False,
+) -> None:
+    """Tell what a model or a checkpoint is.
+
+    \b
+    Example: kalmanrt inspect car.onnx
+    """
+    from kalmanrt.file_kind import FileKind, file_kind
+
+    is_checkpoint = file_kind(path) in (FileKind.CHECKPOINT, FileKind.TORCH)
+    description, facts = _checkpoint(path) if is_checkpoint else _model(path)
+    if as_json:
+        print(json.dumps(description.to_dict() | facts, indent=2))
+        return
+    rows = {
+        "system": description.name,
+        "filter": description.filter,
+        "dt": f"{description.dt:g} s",
+        **{
+            role: ", ".join(_labelled(q.name, q.unit, "angle" * q.angle) for q in getattr(description, role))
+            for role in ("states", "observations", "controls")
+        },
+        "covariance": "yes" if description.covariance else "no",
+        "precision": description.precision,
+        "state size": description.state_layout.size,
+    }
+    print(printable(f"{path}: {facts.pop('kind')}"))
+    print(table([[key.replace("_", " "), _spelt(value) or "none"] for key, value in (rows | facts).items()], left=2))
+
+
+def _model(path: Path) -> tuple["Description", dict[str, Any]]:
+    from kalmanrt import Model
+
+    model = Model.load(path)
+    return model.description, {"kind": "model", "identity": model.identity}
+
+
+def _checkpoint(path: Path) -> tuple["Description", dict[str, Any]]:
+    require("train")
+    from kalmanrt_export.sources import open_source
+    from kalmanrt_models.filters.flat import FlatFilter
+
+    checkpoint = open_source(str(path))
+    return FlatFilter(checkpoint.filter).describe(), {"kind": "checkpoint", **checkpoint.facts()}
+
+
+def _labelled(name: str, *notes: str) -> str:
+    return f"{name} ({', '.join(filter(None, notes))})" if any(notes) else name
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, dict):
+        parts = {key: f"({_spelt(part)})" if isinstance(part, dict) else _spelt(part) for key, part in value.items()}
+        return ", ".join(f"{key} = {part}" for key, part in parts.items() if value[key] is not None)
+    return f"{value:.5g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,17 @@
+"""Telling the user which extra a command needs."""
+
+from importlib.util import find_spec
+
+_MODULES = {"serve": ("fastapi", "orjson", "uvicorn"), "train": ("onnx", "pydantic", "safetensors", "sympy", "torch")}
+
+
+def require(extra: str) -> None:
+    for module in _MODULES[extra]:
+        try:
+            if find_spec(module):
+                continue
+        except ImportError:
+            pass
+        from kalmanrt import KalmanrtError
+
+        raise KalmanrtError(f'This needs {module}, which is not installed. Run: pip install "kalmanrt[{extra}]"')

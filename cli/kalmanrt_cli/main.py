@@ -1,0 +1,60 @@
+"""The commands, and how a mistake ends them."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from kalmanrt_cli.commands import demo, evaluate, export, init, inspect, run, serve, simulate, stream, train
+from kalmanrt_cli.terminal import say
+
+app = typer.Typer(
+    help="Learned Kalman filters, from sensor logs to real-time estimates.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(demo.demo)
+app.command()(init.init)
+app.command()(simulate.simulate)
+app.command()(train.train)
+app.command()(export.export)
+app.command()(run.run)
+app.command(cls=evaluate.ManyLogs)(evaluate.evaluate)
+app.command()(serve.serve)
+app.command()(stream.stream)
+app.command()(inspect.inspect)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"kalmanrt {version('kalmanrt')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="kalmanrt")
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except Exception as error:
+        from kalmanrt import KalmanrtError
+        from kalmanrt_client import ClientError
+
+        if not isinstance(error, KalmanrtError | ClientError | OSError):
+            raise
+        say(f"error: {error}")
+        sys.exit(1)

@@ -1,0 +1,66 @@
+"""The arguments that several commands share."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, TextIO
+
+import typer
+
+if TYPE_CHECKING:
+    from kalmanrt.logs.reader import LogOptions
+
+SystemArgument = Annotated[str, typer.Argument(metavar="SYSTEM", help="A system file, or a built-in system's name.")]
+ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
+ModelsArgument = Annotated[list[Path], typer.Argument(metavar="MODEL...", help="Model files.")]
+LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A log of readings.")]
+Output = Annotated[Path | None, typer.Option("-o", "--output", help="The file to write. [default: standard output]")]
+RequiredOutput = Annotated[Path, typer.Option("-o", "--output", help="The file to write.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="S", help="The same seed gives the same result.")]
+Covariance = Annotated[bool, typer.Option("--covariance", help="Add the covariance's upper triangle.")]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="NAME=HEADER", help="Read NAME from the log's column HEADER. Repeatable."),
+]
+TimeUnit = Annotated[Literal["s", "ms", "us", "ns"], typer.Option(help="The unit of the log's time column.")]
+
+
+def pairs(flag: str, given: Sequence[str] | None) -> dict[str, str]:
+    """The NAME=VALUE arguments of a repeatable flag."""
+    result: dict[str, str] = {}
+    for pair in given or ():
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not name or not value:
+            raise typer.BadParameter(f"{pair!r} needs a name, an = and a value.", param_hint=flag)
+        if result.setdefault(name, value) != value:
+            raise typer.BadParameter(f"{name!r} is given twice.", param_hint=flag)
+    return result
+
+
+def log_options(columns: Sequence[str] | None, time_unit: str) -> "LogOptions":
+    from kalmanrt.logs.reader import LogOptions
+
+    return LogOptions(pairs("--column", columns), time_unit)
+
+
+@contextmanager
+def draft_of(output: Path, *inputs: str | Path | None) -> Iterator[Path]:
+    """A file to write, which becomes `output` if all goes well. It refuses to overwrite an input."""
+    from kalmanrt import KalmanrtError
+    from kalmanrt.output import replacing
+
+    if output.is_file() and any(given and Path(given).is_file() and output.samefile(given) for given in inputs):
+        raise KalmanrtError(f"{output} is also an input, and writing it would destroy that. Choose another name.")
+    with replacing(output) as draft:
+        yield draft
+
+
+@contextmanager
+def text_output(output: Path | None, *inputs: str | Path | None) -> Iterator[TextIO]:
+    if output is None or str(output) == "-":
+        yield sys.stdout
+        sys.stdout.flush()
+        return
+    with draft_of(output, *inputs) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        yield file

@@ -1,0 +1,50 @@
+"""The address of a model's stream, and the description that is served beside it."""
+
+import http.client
+import json
+from typing import Any
+from urllib.parse import urlsplit
+
+from kalmanrt_client.messages import ClientError
+
+
+def check_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        is_valid = (
+            parts.scheme in ("ws", "wss") and parts.hostname and parts.path.endswith("/stream") and parts.port != 0
+        )
+    except ValueError:
+        is_valid = False
+    if not is_valid:
+        raise ClientError(f"{url!r} is not a stream's address. One looks like ws://HOST:PORT/v1/models/MODEL/stream.")
+    return url
+
+
+def describe(url: str, timeout: float = 30) -> dict[str, Any]:
+    """The description of the model whose stream is at `url`: its names, units and more."""
+    parts = urlsplit(check_url(url))
+    kind = http.client.HTTPSConnection if parts.scheme == "wss" else http.client.HTTPConnection
+    connection = kind(parts.hostname or "", parts.port, timeout=timeout)
+    try:
+        connection.request("GET", parts.path.removesuffix("/stream"))
+        response = connection.getresponse()
+        body = response.read()
+        if response.status != http.HTTPStatus.OK:
+            raise rejection(url, response.status, body)
+        return dict(json.loads(body))
+    except (OSError, ValueError, TypeError, http.client.HTTPException) as error:
+        raise unreachable(url, error) from None
+    finally:
+        connection.close()
+
+
+def unreachable(url: str, error: Exception) -> ClientError:
+    return ClientError(f"Cannot reach a kalmanrt service at {url}: {getattr(error, 'strerror', None) or error}.")
+
+
+def rejection(url: str, status: int, body: bytes | bytearray) -> ClientError:
+    try:
+        return ClientError(f"{url}: {json.loads(body)['error']['message']}")
+    except (ValueError, KeyError, TypeError):
+        return ClientError(f"{url}: the server answered with HTTP status {status}.")

@@ -1,0 +1,57 @@
+"""Readings as the service takes them, and its replies."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+
+class ClientError(Exception):
+    """The service cannot be reached, or cannot be used."""
+
+
+class RefusedError(ClientError):
+    """The service refused a reading, and its track is as it was. `code` names the cause."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class Reading(NamedTuple):
+    values: Mapping[str, float | None]  # None and NaN are absent
+    time: float | None = None
+
+
+class Estimate(NamedTuple):
+    seq: int
+    time: float | None
+    mean: list[float] | None  # None until the track has started
+    covariance: list[list[float]] | None  # None too for a filter that has none
+
+
+def encode(readings: Sequence[Reading]) -> str:
+    messages = [
+        {"values": {name: _plain(value) for name, value in values.items()}, "time": _plain(time)}
+        for values, time in readings
+    ]
+    return json.dumps(messages, separators=(",", ":"), default=repr)
+
+
+def _plain(value: Any) -> Any:
+    """A numpy scalar as Python's own, and NaN as None. The service judges all else."""
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    return None if isinstance(value, float) and value != value else value
+
+
+def decode(text: str | bytes) -> list[Estimate | RefusedError]:
+    try:
+        replies = json.loads(text)
+        if isinstance(replies, dict):  # the whole message was refused
+            raise _refusal(replies)
+        return [_refusal(r) if "error" in r else Estimate(*(r[key] for key in Estimate._fields)) for r in replies]
+    except (ValueError, KeyError, TypeError):
+        raise ClientError(f"This is not a reply from a kalmanrt service: {text[:80]!r}") from None
+
+
+def _refusal(reply: dict[str, Any]) -> RefusedError:
+    return RefusedError(reply["error"]["code"], reply["error"]["message"])

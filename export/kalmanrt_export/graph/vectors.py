@@ -1,0 +1,189 @@
+"""Building a batch × k tensor of sums from the tensors that hold their atoms, in the cheapest way."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanrt_export.graph.nodes import CONCAT, CONCAT_PART, GATHERED_VALUE, MULTIPLY_ADD, Nodes
+from kalmanrt_export.graph.scalars import Sum
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A batch × k tensor of atoms."""
+
+    name: str
+    atoms: tuple[int, ...]
+    may_hold_nan: bool = False  # a product would spread the NaN, even where its weight is zero
+
+    @cached_property
+    def columns(self) -> dict[int, int]:
+        return {atom: column for column, atom in enumerate(self.atoms)}
+
+
+class Way(NamedTuple):
+    cost: float
+    build: Callable[[], str]
+
+
+class Vectors:
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes = nodes
+        self._blocks: list[Block] = []
+        self._homes: dict[int, int] = {}  # atom → position in `_blocks`
+        self._joined: list[Block] = []
+
+    def hold(self, block: Block) -> None:
+        self._homes |= dict.fromkeys(block.atoms, len(self._blocks))
+        self._blocks.append(block)
+
+    def build(self, *vectors: Sequence[Sum]) -> list[str]:
+        """A tensor for each vector. They are planned together, as they can share one Concat."""
+        distinct = {tuple(value.key for value in vector): vector for vector in vectors}
+        apart = [self._apart(vector) for vector in distinct.values()]
+        scattered = [vector for vector in distinct.values() if len(self._sources(vector)) > 1]
+        parts = self._sources([value for vector in scattered for value in vector])
+        ways = apart
+        if parts:
+            atoms = tuple(atom for part in parts for atom in part.atoms)
+            joined = Block(f"joined_{len(self._joined)}", atoms, any(part.may_hold_nan for part in parts))
+            together = [
+                min([way, *self._from_one(vector, joined)], key=_cost)
+                for vector, way in zip(distinct.values(), apart, strict=True)
+            ]
+            if CONCAT + CONCAT_PART * len(parts) + sum(map(_cost, together)) < sum(map(_cost, apart)):
+                self._nodes.rename(self._nodes.add("Concat", *(part.name for part in parts), axis=1), joined.name)
+                self._joined.append(joined)
+                ways = together
+        built = {key: way.build() for key, way in zip(distinct, ways, strict=True)}
+        return [built[tuple(value.key for value in vector)] for vector in vectors]
+
+    def locate(self, vector: Sequence[Sum]) -> tuple[str, list[int]]:
+        """A tensor that holds all of `vector`, and the column of each sum."""
+        sources, atoms = self._sources(vector), [value.atom for value in vector if value.atom is not None]
+        if len(sources) == 1 and len(atoms) == len(vector):
+            return sources[0].name, [sources[0].columns[atom] for atom in atoms]
+        return self.build(vector)[0], list(range(len(vector)))
+
+    def _sources(self, vector: Sequence[Sum]) -> list[Block]:
+        atoms = set().union(*(value.terms for value in vector))
+        return [self._blocks[home] for home in sorted({self._homes[atom] for atom in atoms})]
+
+    def _apart(self, vector: Sequence[Sum]) -> Way:
+        """The cheapest way that needs no new Concat."""
+        sources = self._sources(vector)
+        if not sources:
+            return Way(0, lambda: self._nodes.numbers([value.offset for value in vector]))
+        ways = self._from_one(vector, sources[0]) if len(sources) == 1 else [self._products(vector, sources)]
+        for joined in self._joined if len(sources) > 1 else []:
+            rest = [source for source in sources if source.atoms[0] not in joined.columns]
+            if not rest:
+                ways += self._from_one(vector, joined)
+            elif len(rest) < len(sources) - 1:
+                ways.append(self._products(vector, [joined, *rest]))
+        return min(ways, key=_cost)
+
+    def _from_one(self, vector: Sequence[Sum], block: Block) -> list[Way]:
+        if not all(atom in block.columns for source in self._sources(vector) for atom in source.atoms[:1]):
+            return []
+        return [self._products(vector, [block]), self._gathers(vector, block)]
+
+    def _products(self, vector: Sequence[Sum], blocks: list[Block]) -> Way:
+        """One Gemm for each block, each adding to the one before. A block that is added whole needs none."""
+        nodes = self._nodes
+        offsets = np.array([value.offset for value in vector])
+        signs = {block: sign for block in blocks if (sign := _taken_whole(vector, block))}
+        multiplied = [block for block in blocks if block not in signs]
+        plans = [_narrowing(vector, block) for block in multiplied]
+        # Gemm's third operand is free: it takes the offsets, or else one whole block.
+        free = None if offsets.any() else max(signs, key=signs.__getitem__, default=None)
+        if free and signs[free] < 0 and not multiplied:
+            free = None
+
+        def build() -> str:
+            total, sign = (free.name, signs[free]) if free else (None, 1.0)
+            if not free and (offsets.any() or not multiplied):
+                total = nodes.numbers(offsets)
+            for block, (_, columns) in zip(multiplied, plans, strict=True):
+                name, matrix = block.name, _matrix(vector, block)
+                if columns is not None:
+                    name, matrix = nodes.add("Gather", name, nodes.integers(columns), axis=1), matrix[columns]
+                extra, beta = ([total], {"beta": sign} if sign != 1 else {}) if total else ([], {})
+                total, sign = nodes.add("Gemm", name, nodes.numbers(matrix), *extra, **beta), 1
+            assert total is not None
+            for block in signs:
+                if block is not free:
+                    total = nodes.add("Add" if signs[block] > 0 else "Sub", total, block.name)
+            return total
+
+        cost = len(blocks) - bool(free) + sum(work for work, _ in plans)
+        return Way(np.inf if any(block.may_hold_nan for block in multiplied) else cost, build)
+
+    def _gathers(self, vector: Sequence[Sum], block: Block) -> Way:
+        """Pick out each distinct sum's atoms, weight and add them, then repeat the results. Suits sparse maps."""
+        nodes = self._nodes
+        distinct = list({value.key: value for value in vector}.values())
+        longest = max(len(value.terms) for value in distinct)
+        if longest == 1:
+            distinct = list(vector)
+        is_weighted = any(len(v.terms) < longest or set(v.terms.values()) != {1} for v in distinct)
+        has_offsets = any(value.offset for value in distinct)
+        is_repeated = len(distinct) < len(vector)
+
+        def build() -> str:
+            columns, weights = (np.zeros((len(distinct), longest), np.int64), np.zeros((len(distinct), longest)))
+            for row, value in enumerate(distinct):
+                columns[row, : len(value.terms)] = [block.columns[atom] for atom in value.terms]
+                weights[row, : len(value.terms)] = list(value.terms.values())
+            shape = columns.shape if longest > 1 else -1
+            result = nodes.add("Gather", block.name, nodes.integers(columns.reshape(shape)), axis=1)
+            if is_weighted:
+                result = nodes.add("Mul", result, nodes.numbers(weights.reshape(shape)))
+            if longest > 1:
+                result = nodes.add("ReduceSum", result, nodes.integers([2]), keepdims=0)
+            if has_offsets:
+                result = nodes.add("Add", result, nodes.numbers([value.offset for value in distinct]))
+            if is_repeated:
+                places = {value.key: place for place, value in enumerate(distinct)}
+                result = nodes.add("Gather", result, nodes.integers([places[v.key] for v in vector]), axis=1)
+            return result
+
+        count = 1.2 + is_weighted + 2 * (longest > 1) + has_offsets + is_repeated
+        cost = count + GATHERED_VALUE * (len(distinct) * longest + is_repeated * len(vector))
+        return Way(np.inf if block.may_hold_nan and is_weighted else cost, build)
+
+
+def _cost(way: Way) -> float:
+    return way.cost
+
+
+def _taken_whole(vector: Sequence[Sum], block: Block) -> float:
+    """1 or −1 if each sum takes just the block's atom in its own column, with that weight. Else 0."""
+    sign = vector[0].terms.get(block.atoms[0], 0.0)
+    if len(vector) != len(block.atoms) or abs(sign) != 1:
+        return 0.0
+    for value, atom in zip(vector, block.atoms, strict=True):
+        if value.terms.get(atom) != sign or len(value.terms.keys() & block.columns.keys()) > 1:
+            return 0.0
+    return sign
+
+
+def _narrowing(vector: Sequence[Sum], block: Block) -> tuple[float, list[int] | None]:
+    """The cost of the arithmetic, and the columns to gather first if a product with the rest costs more."""
+    atoms = set().union(*(value.terms for value in vector))
+    used = [column for column, atom in enumerate(block.atoms) if atom in atoms]
+    per_column = MULTIPLY_ADD * max(len(vector), 8)
+    whole, narrowed = per_column * len(block.atoms), 1.2 + (per_column + GATHERED_VALUE) * len(used)
+    return (narrowed, used) if narrowed < whole else (whole, None)
+
+
+def _matrix(vector: Sequence[Sum], block: Block) -> NDArray[np.float64]:
+    matrix = np.zeros((len(block.atoms), len(vector)))
+    for column, value in enumerate(vector):
+        atoms = value.terms.keys() & block.columns.keys()
+        matrix[[block.columns[atom] for atom in atoms], column] = [value.terms[atom] for atom in atoms]
+    return matrix

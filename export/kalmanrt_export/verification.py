@@ -1,0 +1,86 @@
+"""Running an exported model against the torch filter that it came from."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kalmanrt.engines.engine import Engine
+from kalmanrt.errors import KalmanrtError
+from kalmanrt_models.filters.flat import FlatFilter
+from kalmanrt_models.systems.system import Reading, System
+
+_TRACKS, _STEPS = 32, 12
+_TOLERANCE = 1e-4  # of a value's size
+_DIVERGED = 1e30
+_NUDGE, _NUDGES, _ALLOWANCE = 3e-7, 4, 20
+
+
+class ExportError(KalmanrtError):
+    """The exported model does not compute what its filter does."""
+
+
+@torch.no_grad()
+def verify(flat: FlatFilter, engine: Engine) -> None:
+    """Compare every output over made-up tracks, with absent values and uneven steps.
+
+    Both sides take each step from the same state, so that a chaotic system cannot blow rounding up. A
+    value may also differ by what a nudge of the inputs in their last digits does to it in torch: no
+    float32 computation can pin it down more closely than that.
+    """
+    system, random = flat.system, torch.Generator().manual_seed(0)
+    size = engine.description.state_layout.size
+    state = torch.zeros(_TRACKS, size)
+    steps = []
+    for step in range(_STEPS):
+        reading = _made_up_reading(system, state if step else None, random)
+        expected = _joined(flat(reading, state))
+        next_state = state.numpy().copy()
+        mean, covariance, _ = engine.step_batch(reading.numpy(), next_state)
+        found = _joined([torch.from_numpy(part) for part in (mean, covariance, next_state) if part is not None])
+        nudged = [_joined(flat(_nudge(reading, random), _nudge(state, random))) for _ in range(_NUDGES)]
+        noise = (torch.stack(nudged) - expected).abs().amax(0)
+        sound = (expected.abs() + noise)[:, -size:].amax(1) < _DIVERGED
+        steps.append((expected[sound], found[sound], noise[sound]))
+        state = torch.where(sound.unsqueeze(1), expected[:, -size:], state)
+
+    expected, found, noise = (torch.cat(part) for part in zip(*steps, strict=True))
+    if not len(expected):
+        raise ExportError(
+            f"{system.equations.source}: the filter's first step is never finite, so no model was written. "
+            "Look for an expression that has no value at `start`, such as a division by zero."
+        )
+    allowed = _TOLERANCE * expected.abs() + _ALLOWANCE * noise
+    allowed = allowed + allowed.nanquantile(0.8, dim=0)  # for values that happen to be near zero
+    wrong = ((found - expected).abs() > allowed + 1e-30) | (found.isnan() != expected.isnan())
+    if wrong.any():
+        row, column = wrong.nonzero()[0].tolist()
+        raise ExportError(
+            f"The exported model differs from its filter, so it was not written: output value {column} "
+            f"is {found[row, column]:.7g} and should be {expected[row, column]:.7g}."
+        )
+
+
+def _joined(outputs: tuple[Tensor, ...] | list[Tensor]) -> Tensor:
+    return torch.cat([output.flatten(1) for output in outputs], 1)
+
+
+def _nudge(values: Tensor, random: torch.Generator) -> Tensor:
+    nudged = values * (1 + _NUDGE * torch.randn(values.shape, generator=random))
+    return torch.where(values == 1, values, nudged)  # flags must stay flags
+
+
+def _made_up_reading(system: System, state: Tensor | None, random: torch.Generator) -> Tensor:
+    """Readings near what each track expects, of which a fifth of the values and some whole rows are absent."""
+
+    def uniform(width: int) -> Tensor:
+        return torch.rand(_TRACKS, width, generator=random)
+
+    dt = system.dt * torch.where(uniform(1) < 0.1, 0, 0.5 + uniform(1))
+    ones = torch.ones(_TRACKS, system.n)
+    reading = Reading(ones, ones, uniform(len(system.controls)), dt)
+    mean = system.start(reading) if state is None else state[:, : system.m]
+    context = system.context(reading)
+    expected = system.observe(system.move(mean, context), context).nan_to_num(1, 1, 1)
+    observations = expected + system.observation_std() * torch.randn(ones.shape, generator=random)
+    values = torch.cat([observations, reading.controls, dt], 1)
+    return torch.where((uniform(values.shape[1]) < 0.2) | (uniform(1) < 0.1), np.nan, values)

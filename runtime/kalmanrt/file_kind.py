@@ -1,0 +1,28 @@
+"""Telling our kinds of file apart, so that each can be opened, or refused by its right name."""
+
+from enum import Enum
+from pathlib import Path
+
+
+class FileKind(Enum):
+    CHECKPOINT = "a checkpoint"
+    TORCH = "a torch checkpoint"
+    ONNX = "an ONNX model"
+    OTHER = "something else"
+
+
+def kind_of(content: bytes) -> FileKind:
+    if content[8:9] == b"{" and content[4:8] == bytes(4):  # safetensors: a 64-bit length, then JSON
+        return FileKind.CHECKPOINT
+    if content.startswith((b"PK\x03\x04", b"\x80")):  # a zip archive, or a pickle
+        return FileKind.TORCH
+    return FileKind.ONNX if content.startswith(b"\x08") else FileKind.OTHER
+
+
+def file_kind(path: Path) -> FileKind:
+    """OTHER for a file that cannot be read: whoever opens it next will say why."""
+    try:
+        with path.open("rb") as file:
+            return kind_of(file.read(16))
+    except OSError:
+        return FileKind.OTHER
