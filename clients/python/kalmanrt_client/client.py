@@ -1,6 +1,7 @@
 """The blocking client."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any, Self
 
 from websockets.exceptions import InvalidStatus, WebSocketException
@@ -17,8 +18,10 @@ class Client:
 
     def __init__(self, url: str, timeout: float = 30) -> None:
         self._url, self._timeout = address.check_url(url), timeout
+        self._opened = ExitStack()
         try:
-            self._socket = connect(url, open_timeout=timeout, compression=None, max_size=None, proxy=None)
+            opening = connect(url, open_timeout=timeout, compression=None, max_size=None, proxy=None)
+            self._socket = self._opened.enter_context(opening)
         except InvalidStatus as error:
             raise address.rejection(url, error.response.status_code, error.response.body) from None
         except (OSError, WebSocketException) as error:
@@ -47,7 +50,7 @@ class Client:
         return results
 
     def close(self) -> None:
-        self._socket.close()
+        self._opened.close()
 
     def __enter__(self) -> Self:
         return self

@@ -80,7 +80,7 @@ class _Emitter:
     def emit_outputs(self, outputs: dict[str, Traced]) -> None:
         """The last output is built, and the others are picked out of it where it holds them."""
         *others, last = outputs
-        whole = self.vectors.build(outputs[last].values)[0]
+        whole = self.vectors.build_batched(outputs[last].values)
         places = {value.key: place for place, value in enumerate(outputs[last].values)}
         tensors = {last: whole}
         for name in others:

@@ -14,7 +14,7 @@ from kalmanrt_export.graph.scalars import Circuit, Sum, constant, weighted
 _UNARY = "abs acos asin asinh atan cos exp floor log relu sigmoid sign sin sqrt tan tanh".split()  # noqa: SIM905
 # These only move values about, so running them on the scalars' numbers shows where each one goes.
 _MOVING = (  # noqa: SIM905
-    "_to_copy _unsafe_view alias cat clone detach diag_embed diagonal expand index permute select slice split "
+    "_to_copy _unsafe_view alias cat clone detach diag_embed diagonal expand flip index permute select slice split "
     "split_with_sizes squeeze stack t transpose unbind unsafe_split unsqueeze view"
 ).split()
 _SHAPE_ONLY = ("new_ones", "new_zeros", "ones_like", "zeros_like")

@@ -67,7 +67,15 @@ class Vectors:
         sources, atoms = self._sources(vector), [value.atom for value in vector if value.atom is not None]
         if len(sources) == 1 and len(atoms) == len(vector):
             return sources[0].name, [sources[0].columns[atom] for atom in atoms]
-        return self.build(vector)[0], list(range(len(vector)))
+        return self.build_batched(vector), list(range(len(vector)))
+
+    def build_batched(self, vector: Sequence[Sum]) -> str:
+        """As `build`, but a constant vector too gets a batch axis: as a product of an input with zeros."""
+        if self._sources(vector):
+            return self.build(vector)[0]
+        block = next(block for block in self._blocks if not block.may_hold_nan)
+        zeros, offsets = np.zeros((len(block.atoms), len(vector))), [value.offset for value in vector]
+        return self._nodes.add("Gemm", block.name, self._nodes.numbers(zeros), self._nodes.numbers(offsets))
 
     def _sources(self, vector: Sequence[Sum]) -> list[Block]:
         atoms = set().union(*(value.terms for value in vector))

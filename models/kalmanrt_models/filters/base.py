@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
+import torch
 from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
 
@@ -23,8 +24,8 @@ class Settings(BaseModel):
 class Recipe(NamedTuple):
     """How a filter's network is trained, after the system's noises and constants have been fitted."""
 
-    updates: int = 600
-    learning_rate: float = 5e-3
+    updates: int = 320  # with windows of full length; shorter ones get more
+    learning_rate: float = 1e-2
 
 
 Memory = TypeVar("Memory", bound=tuple[Tensor, ...])  # a named tuple of batch × k tensors
@@ -51,3 +52,12 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     @abstractmethod
     def step(self, reading: Reading, belief: Belief, memory: Memory) -> tuple[Belief, Memory]:
         """One predict and one correct."""
+
+    def run(self, readings: Reading, start: Belief) -> Belief:
+        """The belief after each of `readings`. Both are steps × batch × …."""
+        belief, memory = start, self.begin(start.mean, readings.at(0))
+        beliefs = []
+        for parts in zip(*readings, strict=True):
+            belief, memory = self.step(Reading(*parts), belief, memory)
+            beliefs.append(belief)
+        return Belief(*(torch.stack(parts) for parts in zip(*beliefs, strict=True)))

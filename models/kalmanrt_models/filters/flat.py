@@ -62,7 +62,7 @@ class FlatFilter(nn.Module):
         if self.filter.has_covariance:
             covariance = covariance + triangle[:, self._places]
         first = self.filter.begin(mean, reading)
-        memory = remade(first, [part + is_new * start for part, start in zip(stored, first, strict=True)])
+        memory = type(first)(*(part + is_new * start for part, start in zip(stored, first, strict=True)))
 
         belief, memory = self.filter.step(reading, Belief(mean, covariance), memory)
         mean = system.wrap_state(belief.mean)
@@ -86,11 +86,6 @@ class FlatFilter(nn.Module):
         return Reading(
             observations, 1 - no_observations, controls + no_controls * last_controls, dt + no_dt * self.system.dt
         )
-
-
-def remade(memory: tuple[Tensor, ...], parts: list[Tensor]) -> Any:
-    """A memory of the same type as `memory`, with other parts."""
-    return type(memory)(*parts)
 
 
 def _hidden_unless(ready: Tensor, values: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ class OriginalRkn(Filter[OriginalMemory]):
     and Q is added in proportion to the share that is absent, so that P grows through an outage.
     """
 
-    recipe = Recipe(updates=1500, learning_rate=2e-3)
+    recipe = Recipe(updates=600, learning_rate=2e-3)
 
     def __init__(self, system: System, settings: RknSettings) -> None:
         super().__init__(system, settings)

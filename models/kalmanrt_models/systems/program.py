@@ -36,6 +36,10 @@ class Program(nn.Module):
         return [array.evaluate(variables, slots) for array in arrays]
 
 
+def _atan2(y: Tensor | float, x: Tensor | float) -> Tensor:
+    return torch.atan2(torch.as_tensor(y), torch.as_tensor(x))
+
+
 class _Code:
     """Scalar operations in order. An int operand is a slot (an input or an earlier result), a float is itself."""
 
@@ -57,7 +61,8 @@ class _Code:
         if expression.is_Mul:
             return self._combine(operator.mul, expression.args)
         if not expression.is_Pow:
-            return self._emit(getattr(torch, function_name(expression)), *map(self.compile, expression.args))
+            name = function_name(expression)
+            return self._emit(_atan2 if name == "atan2" else getattr(torch, name), *map(self.compile, expression.args))
         base, exponent = expression.args
         if exponent.is_Integer and exponent < 0:
             return self._emit(torch.reciprocal, self.compile(base**-exponent))

@@ -1,7 +1,7 @@
 """A system in torch: its motion, sensors and noises, with the parts that training tunes."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,10 @@ class Reading(NamedTuple):
     present: Tensor  # batch × n; 1 or 0
     controls: Tensor  # batch × c
     dt: Tensor  # batch × 1
+
+    def at(self, index: Any) -> "Reading":
+        """Index every part alike, as for one step of readings that are steps × batch × …."""
+        return Reading(*(part[index] for part in self))
 
 
 class Prior(NamedTuple):

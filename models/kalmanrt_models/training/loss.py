@@ -1,46 +1,70 @@
-"""What training minimises: the Gaussian negative log-likelihood of the states that have truth."""
+"""What training minimises, over the states that have truth: the log of the RMSE, plus the Gaussian
+negative log-likelihood per state where the filter has a covariance.
+
+The likelihood alone makes the covariance honest, but cares little for the stretches in which the filter
+knows that it is lost, and those make most of the error. Neither term depends on the states' units.
+"""
+
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Belief
+from kalmanrt_models.filters.base import Belief, Filter
 from kalmanrt_models.filters.kalman import variances
-from kalmanrt_models.systems.system import System
 
-_FAR = 200.0  # beyond this squared distance the loss grows as its log, so one wild row cannot own a gradient
-
-
-def likelihood_loss(system: System, beliefs: Belief, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """For each window, the sum of ½ (eᵀP⁻¹e + log det P) over its steps, and the count of values in that sum.
-
-    Errors are in units of `system.typical_std`. A window with any non-finite belief has a NaN loss.
-    """
-    columns = (~truth.isnan()).flatten(0, 1).any(0).nonzero().squeeze(1)
-    errors = system.wrap_state(truth.nan_to_num() - beliefs.mean) / system.typical_std
-    covariance = beliefs.covariance / torch.outer(system.typical_std, system.typical_std)
-    is_sound = (errors.sum(2) + covariance.sum((2, 3))).isfinite().all(0)
-    if len(columns) < system.m:
-        truth, errors, covariance = (truth[..., columns], errors[..., columns], covariance[:, :, columns][..., columns])
-    known = (~truth.isnan()).double()
-    errors, covariance = (errors.double() * known, covariance.double() * (known.unsqueeze(3) * known.unsqueeze(2)))
-    # An unknown state gets unit variance and no error. The rest keeps a singular P from breaking the factor.
-    floor = (1 - known) + 1e-6 * variances(covariance).detach() + 1e-8
-    distance, log_determinant = _eliminate(covariance + torch.diag_embed(floor), errors, floor / 2)
-    distance = torch.where(distance < _FAR, distance, _FAR * (1 + torch.log(distance.clamp(min=_FAR) / _FAR)))
-    totals = 0.5 * (distance + log_determinant).sum(0)
-    return torch.where(is_sound, totals, torch.nan), known.sum((0, 2))
+_FAR = 200.0  # for eᵀP⁻¹e
+_FAR_ERROR = 1000.0  # for a squared error, in units of `typical_std`
 
 
-def _eliminate(covariance: Tensor, errors: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """(eᵀP⁻¹e, log det P) by conditioning on one state at a time: far quicker than many tiny Cholesky calls."""
+class WindowSums(NamedTuple):
+    """Sums over the steps of each window."""
+
+    surprise: Tensor  # batch: ½ (eᵀP⁻¹e + log det P)
+    squares: Tensor  # batch × m: e²
+    counts: Tensor  # batch × m: the steps that have truth
+    is_sound: Tensor  # batch: every belief was finite
+
+    def loss(self) -> Tensor:
+        """Of the sound windows."""
+        surprise, squares, counts = (part[self.is_sound].sum(0) for part in self[:3])
+        scored = counts > 0
+        accuracy = 0.5 * torch.log(squares[scored] / counts[scored] + 1e-12).mean()
+        return accuracy + surprise / counts.sum()
+
+
+def window_sums(filter_: Filter[Any], beliefs: Belief, truth: Tensor) -> WindowSums:
+    """`beliefs` and `truth` are steps × batch × …. Errors are in units of the system's `typical_std`."""
+    scale, known = filter_.system.typical_std, (~truth.isnan()).double()
+    errors = filter_.system.wrap_state(truth.nan_to_num() - beliefs.mean).double() / scale * known
+    squares = _softened(errors.square(), _FAR_ERROR).sum(0)
+    surprise = torch.zeros_like(squares[:, 0])
+    if filter_.has_covariance:
+        surprise = _surprise(beliefs.covariance.double() / torch.outer(scale, scale), errors, known).sum(0)
+    is_sound = (surprise + squares.sum(1) + beliefs.covariance.sum((0, 2, 3))).isfinite()
+    return WindowSums(surprise, squares, known.sum(0), is_sound)
+
+
+def _softened(squares: Tensor, far: float) -> Tensor:
+    """`squares` up to `far`, and from there on their log, so that one wild row cannot own a gradient."""
+    return squares.clamp(max=far) + far * torch.log(squares.clamp(min=far) / far)
+
+
+def _surprise(covariance: Tensor, errors: Tensor, known: Tensor) -> Tensor:
+    """Conditions on one state at a time, which is far quicker than many tiny Cholesky factorisations."""
+    if not (scored := known.flatten(0, 1).any(0)).all():
+        covariance, errors, known = covariance[:, :, scored][..., scored], errors[..., scored], known[..., scored]
+    covariance = covariance * (known.unsqueeze(3) * known.unsqueeze(2))
+    # An unknown state gets unit variance, and has no error. The rest keeps a singular P in bounds.
+    floors = (1 - known) + 1e-6 * variances(covariance).detach() + 1e-8
     covariance, errors = covariance.movedim((2, 3), (0, 1)).contiguous(), errors.movedim(2, 0).contiguous()
     distance = log_determinant = errors.new_zeros(errors.shape[1:])
-    for floor in least.unbind(2):
+    for floor in floors.unbind(2):
         top, covariance = covariance.split([1, len(covariance) - 1])
         error, errors = errors.split([1, len(errors) - 1])
         variance, cross = top[0].split([1, len(covariance)])
         variance = torch.maximum(variance, floor)
-        distance, log_determinant = (distance + (error.square() / variance)[0], log_determinant + variance[0].log())
+        distance, log_determinant = distance + (error.square() / variance)[0], log_determinant + variance[0].log()
         slope = cross / variance
         errors, covariance = errors - slope * error, covariance[:, 1:] - slope.unsqueeze(1) * cross
-    return distance, log_determinant
+    return 0.5 * (_softened(distance, _FAR) + log_determinant)

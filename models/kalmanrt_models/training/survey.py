@@ -10,10 +10,10 @@ from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.kalman import variances
 from kalmanrt_models.systems.system import System
 from kalmanrt_models.training.data import Array, Indices, Rows, held, tensor
-from kalmanrt_models.training.rollout import at
 
 _PIECE = 400  # long tracks run as pieces of this many rows, side by side
 _SAMPLE = 20_000
+_NORMAL_90 = 1.645  # nine in ten Gaussian errors are within this many standard deviations
 _STRAYING = 4  # times `start_std`
 
 
@@ -40,7 +40,7 @@ def survey(system: System, rows: Rows) -> Survey:
     for _ in range(1 + np.isnan(rows.truth[before]).any()):
         belief = Belief(tensor(mean), torch.diag_embed(tensor(std).square()))
         for step, (now, is_real) in enumerate(zip(grid, real, strict=True)):
-            belief, _ = ekf.step(at(readings, step), belief, ())
+            belief, _ = ekf.step(readings.at(step), belief, ())
             found = belief.mean.numpy(), variances(belief.covariance).sqrt().numpy()
             for whole, part, fallback in zip(result, found, (guess, std), strict=True):
                 whole[now[is_real]] = np.where(np.isfinite(part), part, fallback)[is_real]
@@ -50,17 +50,20 @@ def survey(system: System, rows: Rows) -> Survey:
 
 
 @torch.no_grad()
-def without_biases(system: System, rows: Rows, found: Survey) -> Survey:
-    """`found`, with the system's own start for each state that has no truth and never strays far from it.
+def window_starts(system: System, rows: Rows, found: Survey, fitted: Indices) -> Survey:
+    """`found`, corrected for starting windows from.
 
-    Such a state is a bias, whose estimate has soaked up the errors of the constants. A window that began
-    with that estimate would hide those errors from training.
+    A state that has truth is at least as unsure as the EKF's errors show. One that has none and never strays
+    far from its `start` is a bias, and begins afresh: its estimate has soaked up the errors of the constants,
+    and would hide them from training.
     """
+    errors = system.wrap_state(tensor(rows.truth - found.mean)[_sample(fitted)]).abs()
+    std = np.maximum(found.std, errors.nanquantile(0.9, 0).nan_to_num(posinf=0).numpy() / _NORMAL_90)
     start = system.start(rows.reading(np.arange(len(rows.dt)))).numpy()
     spread = system.start_std().numpy()
     strays = np.quantile(np.abs(found.mean - start), 0.9, axis=0) > _STRAYING * spread
     is_bias = np.isnan(rows.truth).all(axis=0) & ~strays & ~system.start_needs.any(0).numpy()
-    return Survey(np.where(is_bias, start, found.mean), np.where(is_bias, spread, found.std))
+    return Survey(np.where(is_bias, start, found.mean), np.where(is_bias, spread, std))
 
 
 @torch.no_grad()
@@ -71,7 +74,7 @@ def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Ind
     residuals = tensor(held(np.where(np.isnan(rows.observations), np.nan, residuals.numpy())))
     sample = _sample(fitted)
     before = np.where(rows.is_first[sample], sample, sample - 1)
-    mean, reading = tensor(found.mean[before]), at(everywhere, sample)
+    mean, reading = tensor(found.mean[before]), everywhere.at(sample)
     prior = system.predict(mean, reading)
     innovation = torch.where(reading.present > 0, prior.innovation, torch.nan)
 

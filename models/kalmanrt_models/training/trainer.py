@@ -15,12 +15,12 @@ from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.training.data import Rows, split
 from kalmanrt_models.training.descent import Descent, ParameterGroup
 from kalmanrt_models.training.schedule import Schedule
-from kalmanrt_models.training.survey import measure_constant_scales, measure_typical_sizes, survey, without_biases
+from kalmanrt_models.training.survey import measure_constant_scales, measure_typical_sizes, survey, window_starts
 from kalmanrt_models.training.validation import Best, Validation, Verdict
 from kalmanrt_models.training.windows import WindowMaker
 
-_BATCH, _WINDOW, _CHUNK = 96, 300, 100  # windows in an update, rows in a window, rows in a gradient
-_TUNING_UPDATES, _TUNING_RATE = 120, 0.2
+_BATCH, _WINDOW = 128, 300  # the windows in an update, and the rows in a window
+_TUNING_UPDATES, _TUNING_RATE = 45, 0.2
 _REAL_GAIN = 0.003  # in the loss; about 0.03 dB
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
@@ -91,7 +91,8 @@ class _Run:
         self._survey(measure_constants=True)
         planned = _TUNING_UPDATES + filter_.recipe.updates
         self._tuning_share = _TUNING_UPDATES / planned
-        self._updates = plan.updates or planned
+        shortness = _WINDOW / min(_WINDOW, self._fitted.lengths.max())
+        self._updates = plan.updates or round(planned * min(3, shortness**0.5))
 
     def train(self) -> Outcome:
         system, recipe = self._system, self._filter.recipe
@@ -123,7 +124,9 @@ class _Run:
         measure_typical_sizes(system, rows, found, fitted.rows())
         if measure_constants:
             measure_constant_scales(system, rows, found, fitted.rows())
-        self._maker = WindowMaker(system, rows, without_biases(system, rows, found), fitted)
+        self._maker = WindowMaker(
+            system, rows, window_starts(system, rows, found, fitted.rows()), fitted, 0 if measure_constants else 2.5
+        )
         self._validation = Validation(
             self._maker, self._held_out, fitted.joined(self._held_out), _WINDOW, self._plan.seed
         )
@@ -133,9 +136,7 @@ class _Run:
     ) -> None:
         """Descend while the schedule goes from `begin` to `end`, and keep the best weights."""
         plan, schedule, fitted = self._plan, self._schedule, self._fitted
-        descent = Descent(
-            filter_, groups, lambda: self._maker.varied(fitted, fitted, _BATCH, _WINDOW, self._random), _CHUNK
-        )
+        descent = Descent(filter_, groups)
         began = time.monotonic()
         best = Best(filter_, self._validation)
         # Leave time for the last check and the verdicts.
@@ -146,7 +147,8 @@ class _Run:
             if progress - checked_at >= 1 / _CHECKS and unchecked >= 10:
                 best.consider()
                 checked_at, unchecked = progress, 0
-            descent.update(max(0.0, progress - begin) / (end - begin))
+            windows = self._maker.varied(fitted, fitted, _BATCH, _WINDOW, self._random)
+            descent.update(windows, max(0.0, progress - begin) / (end - begin))
             schedule.done += 1
             unchecked += 1
         if unchecked:

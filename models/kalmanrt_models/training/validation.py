@@ -9,13 +9,12 @@ import torch
 from kalmanrt.scores import Scorer, Scores
 from kalmanrt_models.filters.base import Belief, Filter
 from kalmanrt_models.training.data import Spans
-from kalmanrt_models.training.loss import likelihood_loss
-from kalmanrt_models.training.rollout import begin, roll_out
+from kalmanrt_models.training.loss import window_sums
 from kalmanrt_models.training.windows import WindowMaker, Windows
 
 _LONGEST = 600  # rows in a row
 _MOST_ROWS = 60_000
-_DIVERGED = 1e3  # the loss for each value of a window that did not stay finite
+_DIVERGED = 1e3  # the loss if no window stays finite
 
 
 class Verdict(NamedTuple):
@@ -34,13 +33,15 @@ class Validation:
         if extra := round(128 * maker.scarcity):
             self._batches.append(maker.varied(held_out, donors, extra, length, random))
 
+    @torch.no_grad()
     def loss(self, filter_: Filter[Any]) -> float:
         """What chooses among weights."""
-        return float(np.mean([_loss(filter_, _run(filter_, batch), batch) for batch in self._batches]))
+        return float(np.mean([_loss(filter_, batch.run(filter_), batch) for batch in self._batches]))
 
+    @torch.no_grad()
     def verdict(self, filter_: Filter[Any]) -> Verdict:
         """The result on the held-out rows just as they were logged."""
-        beliefs = _run(filter_, self._real)
+        beliefs = self._real.run(filter_)
         truth, mean, covariance = (part.flatten(0, 1).numpy() for part in (self._real.truth, *beliefs))
         sound = np.isfinite(mean).all(axis=1) & np.isfinite(covariance).all(axis=(1, 2))
         scorer = Scorer(filter_.system.states)
@@ -51,15 +52,10 @@ class Validation:
         )
 
 
-@torch.no_grad()
-def _run(filter_: Filter[Any], windows: Windows) -> Belief:
-    return roll_out(filter_, windows.readings, begin(filter_, windows.start(filter_.system), windows.readings))[0]
-
-
-@torch.no_grad()
 def _loss(filter_: Filter[Any], beliefs: Belief, windows: Windows) -> float:
-    totals, counts = likelihood_loss(filter_.system, beliefs, windows.truth)
-    return float(torch.where(totals.isfinite(), totals, _DIVERGED * counts).sum() / counts.sum().clamp(min=1))
+    sums = window_sums(filter_, beliefs, windows.truth)
+    diverged = sums.counts[~sums.is_sound].sum() / sums.counts.sum().clamp(min=1)
+    return float(sums.loss().nan_to_num() + _DIVERGED * diverged)
 
 
 class Best:

@@ -1,18 +1,18 @@
 """Batches of windows: stretches of the logs, each with a belief to start from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Belief
+from kalmanrt_models.filters.base import Belief, Filter
 from kalmanrt_models.systems.system import Reading, System
 from kalmanrt_models.training.data import Array, Rows, Spans, tensor
-from kalmanrt_models.training.rollout import at
 from kalmanrt_models.training.survey import Survey
 from kalmanrt_models.training.transplant import Transplanter
 
+_LIKE_A_START = 0.3  # the share of windows that start as unsure as a new track
 _WITH_GAPS = 0.15  # the share of windows that lose some observations, so that no network meets gaps unprepared
 
 
@@ -23,17 +23,20 @@ class Windows(NamedTuple):
     mean: Tensor  # batch × m: where the others start
     std: Tensor  # batch × m
 
-    def start(self, system: System) -> Belief:
-        mean = torch.where(self.is_first, system.start(at(self.readings, 0)).detach(), self.mean)
-        return Belief(mean, torch.diag_embed(torch.where(self.is_first, system.start_std(), self.std).square()))
+    def run(self, filter_: Filter[Any]) -> Belief:
+        system = filter_.system
+        mean = torch.where(self.is_first, system.start(self.readings.at(0)).detach(), self.mean)
+        std = torch.where(self.is_first, system.start_std(), self.std)
+        return filter_.run(self.readings, Belief(mean, torch.diag_embed(std.square())))
 
-    def part(self, steps: slice, keep: Tensor | slice = slice(None)) -> "Windows":
-        rest = (self.is_first[keep], self.mean[keep], self.std[keep])
-        return Windows(at(self.readings, (steps, keep)), self.truth[steps, keep], *rest)
+    def only(self, keep: Tensor) -> "Windows":
+        readings = self.readings.at((slice(None), keep))
+        return Windows(readings, self.truth[:, keep], self.is_first[keep], self.mean[keep], self.std[keep])
 
 
 class WindowMaker:
-    def __init__(self, system: System, rows: Rows, found: Survey, fitted: Spans) -> None:
+    def __init__(self, system: System, rows: Rows, found: Survey, fitted: Spans, reach: float) -> None:
+        self._reach = reach
         self._system, self._rows, self._survey = system, rows, found
         self._transplanter = Transplanter(system, rows, fitted)
         self.scarcity = self._transplanter.scarcity
@@ -41,7 +44,7 @@ class WindowMaker:
 
     def plain(self, spans: Spans, random: np.random.Generator) -> Windows:
         """`spans` as the logs have them."""
-        return self._windows(spans, self._rows.observations[spans.grid()[0]], np.zeros(len(spans.starts)), random)
+        return self._windows(spans, self._rows.observations[spans.grid()[0]], 1, 0, random)
 
     def varied(self, spans: Spans, donors: Spans, count: int, length: int, random: np.random.Generator) -> Windows:
         """Random windows of `spans`, some with errors from `donors`, with gaps, or with a poor start."""
@@ -55,7 +58,8 @@ class WindowMaker:
         observations[0, first] = np.where(np.isnan(observations[0]), self._rows.observations[grid[0]], observations[0])[
             first
         ]
-        return self._windows(chosen, observations, random.integers(2, size=count).astype(np.float64), random)
+        spread, doubt = np.exp(random.uniform(-self._reach, 0, (count, 1))), random.random((count, 1)) < _LIKE_A_START
+        return self._windows(chosen, observations, spread, doubt, random)
 
     def _draw(self, spans: Spans, count: int, length: int, random: np.random.Generator) -> Spans:
         """Windows round random rows that have truth."""
@@ -66,15 +70,17 @@ class WindowMaker:
         begins = np.maximum(np.minimum(rows[picks] - random.integers(length, size=count), stops - length), starts)
         return Spans(begins, np.minimum(begins + length, stops))
 
-    def _windows(self, spans: Spans, observations: Array, doubt: Array, random: np.random.Generator) -> Windows:
-        """A window inside a track starts near the truth, off by the EKF's spread and `doubt` × `start_std`."""
+    def _windows(
+        self, spans: Spans, observations: Array, spread: Any, doubt: Any, random: np.random.Generator
+    ) -> Windows:
+        """Inside a track a window starts near the truth: off by `spread` × the EKF's std and `doubt` × `start_std`."""
         rows = self._rows
         grid, real = spans.grid()
         is_first = rows.is_first[spans.starts]
         before = np.where(is_first, spans.starts, spans.starts - 1)
         known = ~np.isnan(rows.truth[before])
-        extra = known * doubt[:, None] * self._system.start_std().detach().numpy()
-        std = np.hypot(self._survey.std[before], extra)
+        usual = self._survey.std[before]
+        std = np.where(known, np.hypot(spread * usual, doubt * self._system.start_std().detach().numpy()), usual)
         mean = np.where(known, rows.truth[before] + std * random.standard_normal(std.shape), self._survey.mean[before])
         readings = rows.reading(grid, np.where(real[:, :, None], observations, np.nan))
         readings = readings._replace(dt=readings.dt * tensor(real).unsqueeze(2))

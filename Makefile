@@ -1,0 +1,41 @@
+# Each target makes the virtual environment that it needs. The demo's has no torch.
+PYTHON ?= python3
+DEV := .venv/bin
+DEMO := .venv-demo/bin
+BUNDLED := runtime/kalmanrt/bundled
+
+.PHONY: demo test lint bundled
+
+demo: .venv-demo/installed
+	$(DEMO)/kalmanrt demo $(ARGS)
+
+test: .venv/installed
+	$(DEV)/pytest -n 2 $(ARGS)
+
+lint: .venv/installed
+	$(DEV)/ruff check
+	$(DEV)/ruff format --check
+	$(DEV)/mypy
+	$(DEV)/lint-imports
+
+# Trains the three models that the package ships, and simulates the demo's drive. `make -j2 bundled` is quicker.
+bundled: bundled-adaptive bundled-rkn bundled-ekf
+	$(DEV)/kalmanrt simulate vehicle --tracks 1 --steps 2400 --seed 2 -o $(BUNDLED)/drive.csv
+
+bundled-%: build/vehicle.csv
+	$(DEV)/kalmanrt train vehicle $< --filter $* --minutes 20 -o build/vehicle-$*.safetensors
+	$(DEV)/kalmanrt export build/vehicle-$*.safetensors -o $(BUNDLED)/vehicle-$*.onnx
+
+build/vehicle.csv: models/kalmanrt_models/systems/builtin/vehicle.toml .venv/installed
+	mkdir -p build
+	$(DEV)/kalmanrt simulate vehicle --tracks 400 --steps 900 --seed 1 -o $@
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(DEV)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+.venv-demo/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	$(DEMO)/pip install --quiet -e ".[serve]"
+	touch $@
