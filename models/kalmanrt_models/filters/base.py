@@ -25,7 +25,7 @@ class Recipe(NamedTuple):
     """How a filter's network is trained, after the system's noises and constants have been fitted."""
 
     updates: int = 320  # with windows of full length; shorter ones get more
-    learning_rate: float = 1e-2
+    learning_rate: float = 2e-2
 
 
 Memory = TypeVar("Memory", bound=tuple[Tensor, ...])  # a named tuple of batch × k tensors

@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
             if theirs and ours.loss > theirs.loss - _REAL_GAIN:
                 return f"is no better than the {name} EKF on the validation data."
         if ours.scores and self.plain_ekf.scores and ours.scores.mse_db > self.plain_ekf.scores.mse_db:
-            return "has the better covariance, but its error is no better than the plain EKF's on the validation data."
+            return "has the lower loss, but a larger error than the plain EKF on these rows. Check it on another log."
         return None
 
 
@@ -125,7 +125,7 @@ class _Run:
         if measure_constants:
             measure_constant_scales(system, rows, found, fitted.rows())
         self._maker = WindowMaker(
-            system, rows, window_starts(system, rows, found, fitted.rows()), fitted, 0 if measure_constants else 2.5
+            system, rows, window_starts(system, rows, found, fitted.rows()), fitted, not measure_constants
         )
         self._validation = Validation(
             self._maker, self._held_out, fitted.joined(self._held_out), _WINDOW, self._plan.seed

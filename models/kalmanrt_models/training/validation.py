@@ -35,21 +35,18 @@ class Validation:
 
     @torch.no_grad()
     def loss(self, filter_: Filter[Any]) -> float:
-        """What chooses among weights."""
         return float(np.mean([_loss(filter_, batch.run(filter_), batch) for batch in self._batches]))
 
     @torch.no_grad()
     def verdict(self, filter_: Filter[Any]) -> Verdict:
-        """The result on the held-out rows just as they were logged."""
+        """The loss, and the scores on the held-out rows just as they were logged."""
         beliefs = self._real.run(filter_)
         truth, mean, covariance = (part.flatten(0, 1).numpy() for part in (self._real.truth, *beliefs))
         sound = np.isfinite(mean).all(axis=1) & np.isfinite(covariance).all(axis=(1, 2))
         scorer = Scorer(filter_.system.states)
         scorer.add(truth[sound], mean[sound], covariance[sound] if filter_.has_covariance else None)
         has_diverged = not np.isnan(truth[~sound]).all()
-        return Verdict(
-            _loss(filter_, beliefs, self._real), None if has_diverged or not scorer.rows else scorer.scores()
-        )
+        return Verdict(self.loss(filter_), None if has_diverged or not scorer.rows else scorer.scores())
 
 
 def _loss(filter_: Filter[Any], beliefs: Belief, windows: Windows) -> float:

@@ -12,6 +12,7 @@ from kalmanrt_models.training.data import Array, Rows, Spans, tensor
 from kalmanrt_models.training.survey import Survey
 from kalmanrt_models.training.transplant import Transplanter
 
+_CLOSER = 2.5  # as the log of a factor
 _LIKE_A_START = 0.3  # the share of windows that start as unsure as a new track
 _WITH_GAPS = 0.15  # the share of windows that lose some observations, so that no network meets gaps unprepared
 
@@ -35,8 +36,9 @@ class Windows(NamedTuple):
 
 
 class WindowMaker:
-    def __init__(self, system: System, rows: Rows, found: Survey, fitted: Spans, reach: float) -> None:
-        self._reach = reach
+    def __init__(self, system: System, rows: Rows, found: Survey, fitted: Spans, closer: bool) -> None:
+        """`closer` lets windows start nearer the truth than the EKF would be, as a better filter may."""
+        self._reach = _CLOSER if closer else 0
         self._system, self._rows, self._survey = system, rows, found
         self._transplanter = Transplanter(system, rows, fitted)
         self.scarcity = self._transplanter.scarcity
