@@ -40,5 +40,6 @@ def kalmanrt(capsys, monkeypatch, tmp_path):
 @pytest.fixture(scope="session")
 def server():
     models = [made_model(CART, name="cart"), made_model(ROBOT, "adaptive", name="robot")]
+    models.append(made_model(CART, "kalmannet2", name="gain"))
     with Server(create_app(models), port=0).in_background() as running:
         yield running

@@ -66,7 +66,12 @@ FILTERS = {
     "adaptive": ("adaptive", {}),
     "rkn": ("rkn", {}),
     "original-rkn": ("rkn", {"original": True}),
+    "added-covariance": ("rkn", {"frozen_gain": {"filter": "kalmannet1", "hidden": 8}}),
+    "kalmannet1": ("kalmannet1", {"features": "F1,F2,F3,F4", "hidden": 8, "layers": 2, "extended_start": True}),
+    "kalmannet2": ("kalmannet2", {}),
+    "rtsnet": ("rtsnet", {"swapped": True}),
 }
+WITH_COVARIANCE = ["ekf", "adaptive", "rkn", "original-rkn", "added-covariance"]
 
 
 def system(text):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from kalmanrt_cli.commands import demo, evaluate, export, init, inspect, run, serve, simulate, stream, train
+from kalmanrt_cli.commands import demo, evaluate, export, init, inspect, run, serve, simulate, smooth, stream, train
 from kalmanrt_cli.terminal import say
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app.command()(simulate.simulate)
 app.command()(train.train)
 app.command()(export.export)
 app.command()(run.run)
+app.command()(smooth.smooth)
 app.command(cls=evaluate.ManyLogs)(evaluate.evaluate)
 app.command()(serve.serve)
 app.command()(stream.stream)

@@ -12,6 +12,15 @@ if TYPE_CHECKING:
     from kalmanrt.logs.reader import LogOptions
 
 SystemArgument = Annotated[str, typer.Argument(metavar="SYSTEM", help="A system file, or a built-in system's name.")]
+SourceArgument = Annotated[
+    str, typer.Argument(metavar="CHECKPOINT|SYSTEM", help="Our checkpoint or a research one. A system gives its EKF.")
+]
+SystemOption = Annotated[
+    str | None, typer.Option("--system", metavar="SYSTEM", help="The system for the checkpoint's weights.")
+]
+Variant = Annotated[
+    str | None, typer.Option(metavar="NAME", help="older or current, for a research checkpoint that does not tell.")
+]
 ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
 ModelsArgument = Annotated[list[Path], typer.Argument(metavar="MODEL...", help="Model files.")]
 LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A log of readings.")]

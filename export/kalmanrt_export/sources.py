@@ -1,23 +1,51 @@
-"""Opening whatever `export` and `inspect` are given, by its content."""
+"""Opening a checkpoint of any kind, or a system, by what the file holds."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from kalmanrt.errors import KalmanrtError
 from kalmanrt.file_kind import FileKind, file_kind
-from kalmanrt_models.checkpoint import Checkpoint, load_checkpoint
+from kalmanrt_export.importing.research_checkpoint import ResearchCheckpoint
+from kalmanrt_export.importing.torch_file import read_torch_file
+from kalmanrt_models.checkpoint import Checkpoint, load_checkpoint, read_safetensors
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.systems.system import load_system
 
+_CHECKPOINT_SUFFIXES = (".pt", ".pth", ".ckpt", ".safetensors")
 
-def open_source(source: str, system: str | None = None) -> Checkpoint:
-    """A checkpoint, or for a system its plain EKF. `system` is a file or a built-in name."""
-    path = Path(source)
+
+def open_research(path: Path) -> ResearchCheckpoint | None:
+    """None if `path` is one of our own checkpoints, or no checkpoint."""
     kind = file_kind(path)
     if kind is FileKind.CHECKPOINT:
-        return load_checkpoint(path, load_system(system) if system else None)
+        metadata, tensors = read_safetensors(path)
+        return ResearchCheckpoint(path, tensors) if metadata is None else None
+    return ResearchCheckpoint(path, read_torch_file(path)) if kind is FileKind.TORCH else None
+
+
+def open_checkpoint(path: Path, system: str | None, variant: str | None, warn: Callable[[str], None]) -> Checkpoint:
+    """Ours or a research one. `system` is a file or a built-in name, and replaces any in the checkpoint."""
+    kind, size = file_kind(path), path.stat().st_size
     if kind is FileKind.ONNX:
-        raise KalmanrtError(f"{path} is a model already. Give a checkpoint or a system file.")
+        raise KalmanrtError(
+            f"{path} is a model, which has no way back to torch. Give the checkpoint that it came from."
+        )
+    if kind is FileKind.OTHER:
+        raise KalmanrtError(f"{path} ({size:,} bytes) is cut off, damaged or not a checkpoint.")
+    given = load_system(system) if system else None
+    if research := open_research(path):
+        return research.to_checkpoint(given, variant, warn)
+    if variant:
+        raise KalmanrtError(f"--variant goes with a research checkpoint, and {path} holds its own settings.")
+    return load_checkpoint(path, given)
+
+
+def open_source(source: str, system: str | None, variant: str | None, warn: Callable[[str], None]) -> Checkpoint:
+    """A checkpoint, or for a system its plain EKF."""
+    path = Path(source)
+    if file_kind(path) is not FileKind.OTHER or (path.is_file() and path.suffix in _CHECKPOINT_SUFFIXES):
+        return open_checkpoint(path, system, variant, warn)
     checkpoint = Checkpoint(build_filter("ekf", load_system(source)))
-    if system:
-        raise KalmanrtError(f"--system goes with a checkpoint, and {source} is a system itself.")
+    if system or variant:
+        raise KalmanrtError(f"--system and --variant go with a checkpoint, and {source} is a system itself.")
     return checkpoint

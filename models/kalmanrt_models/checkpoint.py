@@ -7,6 +7,7 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+from torch import Tensor
 
 from kalmanrt.description import METADATA_KEY
 from kalmanrt.errors import KalmanrtError
@@ -50,18 +51,23 @@ class Checkpoint:
             "system": self.filter.system.text,
             "training": self.training,
         }
-        weights = {name: tensor.contiguous() for name, tensor in self.filter.state_dict().items()}
+        weights = {name: tensor.clone() for name, tensor in self.filter.state_dict().items()}
         return safetensors.torch.save(weights, {METADATA_KEY: json.dumps(metadata)})
+
+
+def read_safetensors(path: Path) -> tuple[str | None, dict[str, Tensor]]:
+    """Our metadata, if the file has it, and the tensors."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+            return (file.metadata() or {}).get(METADATA_KEY), tensors
+    except (OSError, safetensors.SafetensorError) as error:
+        raise CheckpointError(f"{path} is cut off, damaged or not a checkpoint ({error}).") from None
 
 
 def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
     """`system` takes the place of the one that the checkpoint holds, and must have the same sizes."""
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            text = (file.metadata() or {}).get(METADATA_KEY)
-            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
-    except (OSError, safetensors.SafetensorError) as error:
-        raise CheckpointError(f"{path} is cut off, damaged or not a checkpoint ({error}).") from None
+    text, weights = read_safetensors(path)
     if text is None:
         raise CheckpointError(f"{path} is a safetensors file, but not a kalmanrt checkpoint.")
     try:

@@ -15,7 +15,18 @@ from kalmanrt_export.graph.emitting import to_onnx
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_export.verification import verify
 from kalmanrt_models.filters.flat import FlatFilter
-from tests.systems import CART, FILTERS, RADAR, ROBOT, WALK, gappy_track, made_filter, made_model, model_bytes
+from tests.systems import (
+    CART,
+    FILTERS,
+    RADAR,
+    ROBOT,
+    WALK,
+    WITH_COVARIANCE,
+    gappy_track,
+    made_filter,
+    made_model,
+    model_bytes,
+)
 
 
 def chain(states, observations):
@@ -43,12 +54,17 @@ def test_torch_track_batch_and_bare_onnxruntime_agree(text, kind):
     bare = np.zeros((1, session.get_inputs()[1].shape[1]), np.float32)
     state, track, batch = torch.from_numpy(bare), model.track(), model.batch(3)
     for row, time, reading in zip(values, times, tensor_rows(values, times, model.dt)[:, None], strict=True):
-        mean, covariance, state = flat(torch.from_numpy(reading), state)
-        *outputs, bare = session.run(["estimate", "covariance", "next_state"], {"reading": reading, "state": bare})
+        *expected, state = flat(torch.from_numpy(reading), state)
+        *outputs, bare = session.run(None, {"reading": reading, "state": bare})
         one, many = track.step(row, time), batch.step(np.stack([row + 1, row, row - 1]), time)
-        for found in ([part[0] for part in outputs], (one.mean, one.covariance), (many.mean[1], many.covariance[1])):
-            np.testing.assert_allclose(found[0], mean[0], rtol=1e-4, atol=1e-4)
-            np.testing.assert_allclose(found[1], covariance[0], rtol=1e-3, atol=1e-4)
+        assert len(outputs) == len(expected) == 1 + (kind in WITH_COVARIANCE)
+        for found in (outputs[0][0], one.mean, many.mean[1]):
+            np.testing.assert_allclose(found, expected[0][0], rtol=1e-4, atol=1e-4)
+        if kind in WITH_COVARIANCE:
+            for found in (outputs[1][0], one.covariance, many.covariance[1]):
+                np.testing.assert_allclose(found, expected[1][0], rtol=1e-3, atol=1e-4)
+        else:
+            assert one.covariance is one.std is many.covariance is None
     assert one.started
 
 

@@ -5,7 +5,7 @@ import torch
 from benchmarks.reference import SYSTEM, reference_rkn
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_models.filters.registry import build_filter
-from tests.systems import CART, FILTERS, ROBOT, WALK, gappy_track, made_model, model_of, system
+from tests.systems import CART, ROBOT, WALK, WITH_COVARIANCE, gappy_track, made_model, model_of, system
 
 
 @pytest.mark.parametrize(("name", "tolerance"), [("adaptive", 1e-4), ("rkn", 0.02)])
@@ -17,7 +17,7 @@ def test_an_untrained_network_gives_the_ekf(name, tolerance):
         np.testing.assert_allclose(found.std, expected.std, rtol=tolerance)
 
 
-@pytest.mark.parametrize("kind", FILTERS)
+@pytest.mark.parametrize("kind", WITH_COVARIANCE)
 @pytest.mark.parametrize("text", [WALK, ROBOT], ids=["walk", "robot"])
 def test_the_covariance_grows_through_an_outage(text, kind):
     model = made_model(text, kind)
@@ -28,7 +28,7 @@ def test_the_covariance_grows_through_an_outage(text, kind):
     assert np.isfinite(sizes).all() and (np.diff(sizes) > 0).all()
 
 
-@pytest.mark.parametrize("kind", FILTERS)
+@pytest.mark.parametrize("kind", WITH_COVARIANCE)
 def test_the_covariance_is_symmetric_and_semi_definite_to_rounding(kind):
     track = made_model(CART, kind).track()
     for row, time in zip(*gappy_track(CART), strict=True):
@@ -37,7 +37,7 @@ def test_the_covariance_is_symmetric_and_semi_definite_to_rounding(kind):
         assert np.linalg.eigvalsh(covariance).min() > -np.finfo(np.float32).eps * covariance.max()
 
 
-@pytest.mark.parametrize("kind", ["ekf", "adaptive", "rkn"])
+@pytest.mark.parametrize("kind", ["ekf", "adaptive", "rkn", "kalmannet2"])
 def test_whole_turns_added_to_an_angle_change_nothing(kind):
     values, times = gappy_track(ROBOT)
     turned = values + np.outer(np.arange(len(values)) % 3 - 1, [0, 0, 2 * np.pi, 0])

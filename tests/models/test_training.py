@@ -104,7 +104,7 @@ def test_the_loss_is_the_gaussian_likelihood_of_the_states_that_have_truth():
     root, mean, truth = random.normal(size=(4, 4)), random.normal(size=4), random.normal(size=4)
     covariance, known = root @ root.T + np.eye(4), np.array([True, False, True, True])
     tensors = [torch.tensor(part[None, None]).float() for part in (mean, covariance, np.where(known, truth, np.nan))]
-    sums = window_sums(made_filter(RADAR), Belief(*tensors[:2]), tensors[2])
+    sums = window_sums(system(RADAR), Belief(*tensors[:2]), tensors[2], with_likelihood=True)
     expected = -scipy.stats.multivariate_normal(mean[known], covariance[known][:, known]).logpdf(truth[known])
     assert sums.surprise.item() + 1.5 * np.log(2 * np.pi) == pytest.approx(expected, rel=1e-5)
     assert sums.squares[0].numpy() == pytest.approx((truth - mean) ** 2 * known, rel=1e-5)

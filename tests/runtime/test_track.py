@@ -25,10 +25,8 @@ def test_a_resumed_track_continues_bit_for_bit(kind):
     for row, time in zip(*gappy_track(ROBOT), strict=True):
         resumed = other_process.track(resume=saved)
         found, expected = resumed.step(row, time), unbroken.step(row, time)
-        assert (found.mean.tobytes(), found.covariance.tobytes()) == (
-            expected.mean.tobytes(),
-            expected.covariance.tobytes(),
-        )
+        np.testing.assert_array_equal(found.mean, expected.mean)
+        np.testing.assert_array_equal(found.covariance, expected.covariance)
         saved = resumed.save()
 
 

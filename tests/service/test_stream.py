@@ -78,6 +78,13 @@ def test_an_array_gets_an_array_and_no_reading_is_applied_twice(ask):
     assert (old["seq"], old["error"]["code"], old["error"]["expected"], third["seq"]) == (1, "duplicate", 3, 3)
 
 
+def test_a_filter_without_a_covariance_says_so(server):
+    with connect(server.stream_url("gain"), proxy=None) as socket:
+        socket.send('{"values": {"place": 5}}')
+        reply = json.loads(socket.recv(10))
+    assert reply["covariance"] is None and len(reply["mean"]) == 2
+
+
 def test_each_connection_has_its_own_track(ask, server):
     first = ask({"values": {"place": 5}})
     with connect(server.stream_url("cart"), proxy=None) as other:
@@ -89,7 +96,11 @@ def test_the_http_routes(server):
     with httpx.Client(base_url=f"http://{server.address}", trust_env=False) as http:
         assert http.get("/healthz").json() == {"status": "ok"}
         listed = http.get("/v1/models").json()
-        assert [(model["name"], model["filter"]) for model in listed] == [("cart", "ekf"), ("robot", "adaptive")]
+        assert [(model["name"], model["filter"]) for model in listed] == [
+            ("cart", "ekf"),
+            ("robot", "adaptive"),
+            ("gain", "kalmannet2"),
+        ]
         assert http.get("/v1/models/cart").json() == listed[0]
         missing = http.get("/v1/models/card")
         assert missing.status_code == 404 and "Did you mean 'cart'" in missing.json()["error"]["message"]

@@ -1,18 +1,10 @@
-from typing import Annotated
-
-import typer
-
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.options import RequiredOutput, draft_of
-from kalmanrt_cli.terminal import say
+from kalmanrt_cli.options import RequiredOutput, SourceArgument, SystemOption, Variant, draft_of
+from kalmanrt_cli.terminal import say, warn
 
 
 def export(
-    source: Annotated[str, typer.Argument(metavar="CHECKPOINT|SYSTEM", help="A system gives its plain EKF.")],
-    output: RequiredOutput,
-    system: Annotated[
-        str | None, typer.Option("--system", metavar="SYSTEM", help="Use this system with the checkpoint's weights.")
-    ] = None,
+    source: SourceArgument, output: RequiredOutput, system: SystemOption = None, variant: Variant = None
 ) -> None:
     """Write a model file, after checking that it computes what its filter does.
 
@@ -24,5 +16,5 @@ def export(
     from kalmanrt_export.sources import open_source
 
     with draft_of(output, source, system) as draft:
-        size = draft.write_bytes(export_onnx(open_source(source, system).filter))
+        size = draft.write_bytes(export_onnx(open_source(source, system, variant, warn).filter))
     say(f"Wrote {output} ({size / 1024:,.0f} KiB). It agrees with the torch filter.")

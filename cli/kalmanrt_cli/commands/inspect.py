@@ -25,9 +25,15 @@ def inspect(
     is_checkpoint = file_kind(path) in (FileKind.CHECKPOINT, FileKind.TORCH)
     description, facts = _checkpoint(path) if is_checkpoint else _model(path)
     if as_json:
-        print(json.dumps(description.to_dict() | facts, indent=2))
+        print(json.dumps((description.to_dict() if description else {}) | facts, indent=2))
         return
-    rows = {
+    print(printable(f"{path}: {facts.pop('kind')}"))
+    rows = (_summary(description) if description else {}) | facts
+    print(table([[key.replace("_", " "), _spelt(value) or "none"] for key, value in rows.items()], left=2))
+
+
+def _summary(description: "Description") -> dict[str, Any]:
+    return {
         "system": description.name,
         "filter": description.filter,
         "dt": f"{description.dt:g} s",
@@ -39,8 +45,6 @@ def inspect(
         "precision": description.precision,
         "state size": description.state_layout.size,
     }
-    print(printable(f"{path}: {facts.pop('kind')}"))
-    print(table([[key.replace("_", " "), _spelt(value) or "none"] for key, value in (rows | facts).items()], left=2))
 
 
 def _model(path: Path) -> tuple["Description", dict[str, Any]]:
@@ -50,12 +54,15 @@ def _model(path: Path) -> tuple["Description", dict[str, Any]]:
     return model.description, {"kind": "model", "identity": model.identity}
 
 
-def _checkpoint(path: Path) -> tuple["Description", dict[str, Any]]:
+def _checkpoint(path: Path) -> tuple["Description | None", dict[str, Any]]:
     require("train")
-    from kalmanrt_export.sources import open_source
+    from kalmanrt_export.sources import open_research
+    from kalmanrt_models.checkpoint import load_checkpoint
     from kalmanrt_models.filters.flat import FlatFilter
 
-    checkpoint = open_source(str(path))
+    if research := open_research(path):
+        return None, {"kind": "research checkpoint", **research.facts()}
+    checkpoint = load_checkpoint(path)
     return FlatFilter(checkpoint.filter).describe(), {"kind": "checkpoint", **checkpoint.facts()}
 
 

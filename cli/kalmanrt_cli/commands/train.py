@@ -11,7 +11,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.options import Columns, RequiredOutput, Seed, SystemArgument, TimeUnit, draft_of, log_options, pairs
+from kalmanrt_cli.options import (
+    Columns,
+    RequiredOutput,
+    Seed,
+    SystemArgument,
+    TimeUnit,
+    Variant,
+    draft_of,
+    log_options,
+    pairs,
+)
 from kalmanrt_cli.score_table import score_table
 from kalmanrt_cli.terminal import progress_bar, say, warn
 
@@ -26,7 +36,19 @@ def train(
     system: SystemArgument,
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs with ground truth.")],
     output: RequiredOutput,
-    filter_name: Annotated[str, typer.Option("--filter", metavar="F", help="adaptive, rkn or ekf.")] = "adaptive",
+    name: Annotated[
+        str | None,
+        typer.Option(
+            "--filter", metavar="F", help="adaptive (the default), rkn, ekf, kalmannet1, kalmannet2 or rtsnet."
+        ),
+    ] = None,
+    start: Annotated[
+        Path | None,
+        typer.Option(
+            "--from", metavar="CHECKPOINT", help="Go on from this. With --filter rkn, a KalmanNet gains a covariance."
+        ),
+    ] = None,
+    variant: Variant = None,
     validate: Annotated[
         list[Path] | None, typer.Option(metavar="LOG", help="Validate on this log, and hold out nothing. Repeatable.")
     ] = None,
@@ -51,30 +73,38 @@ def train(
     deadline = time.monotonic() + 60 * minutes - _SECONDS_TO_EXIT
     require("train")
     from kalmanrt.logs.reader import Log
+    from kalmanrt_export.sources import open_checkpoint
     from kalmanrt_models.checkpoint import Checkpoint
-    from kalmanrt_models.filters.registry import build_filter
+    from kalmanrt_models.filters.registry import build_filter, filter_name
     from kalmanrt_models.systems.system import load_system
     from kalmanrt_models.training import trainer
+    from kalmanrt_models.training.continuing import continued
     from kalmanrt_models.training.data import read_rows
 
-    with draft_of(output, system, *logs, *(validate or ())) as draft:
-        chosen = {name: _setting(value) for name, value in pairs("--set", settings).items()}
-        filter_ = build_filter(filter_name, load_system(system), chosen, seed)
+    with draft_of(output, system, start, *logs, *(validate or ())) as draft:
+        chosen = {key: _setting(value) for key, value in pairs("--set", settings).items()}
+        if start:
+            filter_, origin = continued(open_checkpoint(start, system, variant, warn), name, chosen, seed)
+        elif variant or "frozen_gain" in chosen:
+            raise typer.BadParameter("--variant and frozen_gain describe a checkpoint.", param_hint="--from")
+        else:
+            filter_, origin = build_filter(name or "adaptive", load_system(system), chosen, seed), trainer.Origin.NEW
+        name = filter_name(filter_)
         names = (filter_.system.input_names, filter_.system.state_names)
         options = log_options(columns, time_unit)
         rows = read_rows(
             filter_.system, *([Log(path, *names, options) for path in paths] for paths in (logs, validate or ()))
         )
         with _interruption() as interrupted:
-            say(f"Training {filter_name} on {len(rows.dt):,} rows, for at most {minutes:g} minutes.")
+            say(f"Training {name} on {len(rows.dt):,} rows, for at most {minutes:g} minutes.")
             with _reporter() as report:
                 outcome = trainer.train(
-                    filter_, rows, trainer.Plan(seed, deadline, updates, interrupted.is_set, report)
+                    filter_, rows, trainer.Plan(seed, deadline, updates, interrupted.is_set, report, origin)
                 )
             draft.write_bytes(Checkpoint(filter_, {"seed": seed, **outcome.summary()}).to_bytes())
     ending = "Interrupted" if interrupted.is_set() else "Reached the time limit" if outcome.ran_out_of_time else "Done"
     say(f"{ending} after {outcome.updates} updates. The best weights are in {output}.")
-    _print_outcome(filter_name, outcome)
+    _print_outcome(name, outcome)
 
 
 def _setting(text: str) -> Any:

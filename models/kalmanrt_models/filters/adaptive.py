@@ -6,10 +6,10 @@ from pydantic import Field
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Belief, Filter, Settings
+from kalmanrt_models.filters.base import Belief, Settings, TwoStageFilter
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
-from kalmanrt_models.systems.system import Reading, System
+from kalmanrt_models.systems.system import Prior, Reading, System
 
 
 class AdaptiveSettings(Settings):
@@ -22,7 +22,7 @@ class AdaptiveMemory(NamedTuple):
     hidden: Tensor
 
 
-class Adaptive(Filter[AdaptiveMemory]):
+class Adaptive(TwoStageFilter[AdaptiveMemory]):
     """The network gives a factor for each noise of Q and of R. They start at 1, which is the EKF.
 
     The R in Joseph's K R Kᵀ has a second factor of its own. As in RKN, the covariance is then free to
@@ -37,7 +37,9 @@ class Adaptive(Filter[AdaptiveMemory]):
     def begin(self, mean: Tensor, reading: Reading) -> AdaptiveMemory:
         return AdaptiveMemory(*no_history(reading), self.network.begin(mean))
 
-    def step(self, reading: Reading, belief: Belief, memory: AdaptiveMemory) -> tuple[Belief, AdaptiveMemory]:
+    def stages(
+        self, reading: Reading, belief: Belief, memory: AdaptiveMemory
+    ) -> tuple[Prior, Tensor, Belief, AdaptiveMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
         prior = system.predict(belief.mean, reading)
         moved = kalman.propagate(belief.covariance, prior.transition)
@@ -47,4 +49,9 @@ class Adaptive(Filter[AdaptiveMemory]):
         noise = (system.observation_std() * of_sensors).square()
         covariance = moved + kalman.rescaled(prior.noise, of_motion)
         belief = kalman.correct(prior, covariance, reading.present, noise, noise * of_joseph.square())
-        return belief, AdaptiveMemory(*remember(system, reading, prior, belief.mean, history), hidden)
+        return (
+            prior,
+            covariance,
+            belief,
+            AdaptiveMemory(*remember(system, reading, prior, belief.mean, history), hidden),
+        )

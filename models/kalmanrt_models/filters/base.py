@@ -7,7 +7,7 @@ import torch
 from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
 
-from kalmanrt_models.systems.system import Reading, System
+from kalmanrt_models.systems.system import Prior, Reading, System
 
 
 class Belief(NamedTuple):
@@ -26,6 +26,7 @@ class Recipe(NamedTuple):
 
     updates: int = 320  # with windows of full length; shorter ones get more
     learning_rate: float = 2e-2
+    window: int = 300  # rows
 
 
 Memory = TypeVar("Memory", bound=tuple[Tensor, ...])  # a named tuple of batch × k tensors
@@ -45,6 +46,13 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     def network_parameters(self) -> list[nn.Parameter]:
         return [parameter for name, parameter in self.named_parameters() if not name.startswith("system.")]
 
+    def start_from_gain(self, gain: Tensor) -> None:
+        """Offers an untrained filter the tuned EKF's mean gain (m × n). Most begin as that EKF anyway."""
+
+    def smooth(self, readings: Reading, means: Tensor) -> Tensor | None:
+        """A learned backward pass over the `means` from `run`, for a filter that has one."""
+        return None
+
     @abstractmethod
     def begin(self, mean: Tensor, reading: Reading) -> Memory:
         """The memory of a track that starts at `mean` and is about to take `reading`."""
@@ -61,3 +69,14 @@ class Filter(nn.Module, ABC, Generic[Memory]):
             belief, memory = self.step(Reading(*parts), belief, memory)
             beliefs.append(belief)
         return Belief(*(torch.stack(parts) for parts in zip(*beliefs, strict=True)))
+
+
+class TwoStageFilter(Filter[Memory]):
+    """A filter that has a covariance before its correction too, which is all that the RTS smoother needs."""
+
+    @abstractmethod
+    def stages(self, reading: Reading, belief: Belief, memory: Memory) -> tuple[Prior, Tensor, Belief, Memory]:
+        """The prior and its covariance, then what `step` gives."""
+
+    def step(self, reading: Reading, belief: Belief, memory: Memory) -> tuple[Belief, Memory]:
+        return self.stages(reading, belief, memory)[2:]

@@ -3,18 +3,18 @@
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Belief, Filter, Recipe
-from kalmanrt_models.systems.system import Reading
+from kalmanrt_models.filters.base import Belief, Recipe, TwoStageFilter
+from kalmanrt_models.systems.system import Prior, Reading
 
 
-class ExtendedKalman(Filter[tuple[()]]):
+class ExtendedKalman(TwoStageFilter[tuple[()]]):
     recipe = Recipe(updates=0)
 
     def begin(self, mean: Tensor, reading: Reading) -> tuple[()]:
         return ()
 
-    def step(self, reading: Reading, belief: Belief, memory: tuple[()]) -> tuple[Belief, tuple[()]]:
+    def stages(self, reading: Reading, belief: Belief, memory: tuple[()]) -> tuple[Prior, Tensor, Belief, tuple[()]]:
         prior = self.system.predict(belief.mean, reading)
         covariance = kalman.propagate(belief.covariance, prior.transition) + prior.noise
         noise = self.system.observation_std().square().unsqueeze(0)
-        return kalman.correct(prior, covariance, reading.present, noise), ()
+        return prior, covariance, kalman.correct(prior, covariance, reading.present, noise), ()

@@ -25,6 +25,7 @@ class Dense(nn.ModuleList):
 
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__(nn.Linear(inputs, outputs) for inputs, outputs in pairwise(widths))
+        self.width = widths[-1]
 
     def forward(self, values: Tensor) -> Tensor:
         for layer in self:
@@ -48,8 +49,7 @@ class RecurrentNetwork(nn.Module):
 
     def silenced(self) -> "RecurrentNetwork":
         """This network, with an output of zero until it is trained."""
-        nn.init.zeros_(self.output.weight)
-        nn.init.zeros_(self.output.bias)
+        start_output_at(self.output, torch.zeros_like(self.output.bias))
         return self
 
     def begin(self, mean: Tensor) -> Tensor:
@@ -63,6 +63,13 @@ class RecurrentNetwork(nn.Module):
             layers = zip(self.cells, hidden.chunk(len(self.cells), 1), strict=True)
             hidden = torch.cat([values := cell(values, previous) for cell, previous in layers], 1)
         return self.output(self.decoder(values)), hidden
+
+
+@torch.no_grad()
+def start_output_at(layer: nn.Linear, values: Tensor) -> None:
+    """Make `layer` give `values`, whatever its input, until it is trained."""
+    layer.weight.zero_()
+    layer.bias.copy_(values.flatten())
 
 
 def bounded_factors(outputs: Tensor) -> Tensor:

@@ -8,15 +8,34 @@ from pydantic import ValidationError
 
 from kalmanrt.errors import KalmanrtError, quoted, suggestion
 from kalmanrt_models.filters.adaptive import Adaptive, AdaptiveSettings
+from kalmanrt_models.filters.added_covariance import AddedCovariance
 from kalmanrt_models.filters.base import Filter, Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
-from kalmanrt_models.filters.rkn import RknSettings, build_rkn
+from kalmanrt_models.filters.kalmannet import KalmanNet
+from kalmanrt_models.filters.kalmannet1 import KalmanNet1, KalmanNet1Settings
+from kalmanrt_models.filters.kalmannet2 import KalmanNet2, KalmanNet2Settings
+from kalmanrt_models.filters.rkn import AnchoredRkn, OriginalRkn, RknSettings
+from kalmanrt_models.filters.rtsnet import RtsNet, RtsNetSettings
 from kalmanrt_models.systems.schema import explain
 from kalmanrt_models.systems.system import System
 
+
+def _build_rkn(system: System, settings: RknSettings) -> Filter[Any]:
+    if settings.frozen_gain is None:
+        return OriginalRkn(system, settings) if settings.original else AnchoredRkn(system, settings)
+    theirs = dict(settings.frozen_gain)
+    source = build_filter(str(theirs.pop("filter", "")), system, theirs)
+    if not isinstance(source, KalmanNet) or settings.original or settings.gain:
+        raise KalmanrtError("`frozen_gain` must be a KalmanNet, and goes with neither `original` nor `gain`.")
+    return AddedCovariance(source, settings, settings.covariance)
+
+
 FILTERS: dict[str, tuple[type[Settings], Callable[[System, Any], Filter[Any]]]] = {
     "adaptive": (AdaptiveSettings, Adaptive),
-    "rkn": (RknSettings, build_rkn),
+    "rkn": (RknSettings, _build_rkn),
+    "kalmannet1": (KalmanNet1Settings, KalmanNet1),
+    "kalmannet2": (KalmanNet2Settings, KalmanNet2),
+    "rtsnet": (RtsNetSettings, RtsNet),
     "ekf": (Settings, ExtendedKalman),
 }
 

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from kalmanrt_models.filters import kalman
 from kalmanrt_models.filters.base import Belief, Filter, Recipe, Settings
+from kalmanrt_models.filters.covariance_network import USUAL_SHAPE, CovarianceNetwork
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
-from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
+from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors, start_output_at
 from kalmanrt_models.filters.triangle import LowerTriangle
 from kalmanrt_models.systems.system import Reading, System
 
@@ -19,10 +20,7 @@ class RknSettings(Settings):
     original: bool = False  # the authors' exact filter
     gain: NetworkShape | None = None
     covariance: NetworkShape | None = None
-
-
-def build_rkn(system: System, settings: RknSettings) -> Filter[Any]:
-    return OriginalRkn(system, settings) if settings.original else AnchoredRkn(system, settings)
+    frozen_gain: dict[str, Any] | None = None  # the `filter` and settings of a KalmanNet that gives the gain
 
 
 class OriginalMemory(NamedTuple):
@@ -39,7 +37,7 @@ class OriginalRkn(Filter[OriginalMemory]):
     and Q is added in proportion to the share that is absent, so that P grows through an outage.
     """
 
-    recipe = Recipe(updates=600, learning_rate=2e-3)
+    recipe = Recipe(updates=500, learning_rate=2e-3, window=150)
 
     def __init__(self, system: System, settings: RknSettings) -> None:
         super().__init__(system, settings)
@@ -57,6 +55,9 @@ class OriginalRkn(Filter[OriginalMemory]):
         # A gain that starts at random makes most systems diverge at once.
         self.gain_network = network(settings.gain, m * n).silenced()
         self.covariance_network = network(settings.covariance, self.triangle.count)
+
+    def start_from_gain(self, gain: Tensor) -> None:
+        start_output_at(self.gain_network.output, gain)
 
     def begin(self, mean: Tensor, reading: Reading) -> OriginalMemory:
         context = self.system.context(reading)
@@ -83,7 +84,7 @@ class OriginalRkn(Filter[OriginalMemory]):
             + self.triangle.squared(entries)
             + prior.noise * absent.mean(1)[:, None, None]
         )
-        latest = reading.observations + absent * memory.observations
+        latest = reading.latest(memory.observations)
         return Belief(prior.mean + correction, covariance), OriginalMemory(
             latest, correction, gain_hidden, covariance_hidden
         )
@@ -100,21 +101,14 @@ class AnchoredRkn(Filter[AnchoredMemory]):
     """RKN with scaled features, and with both networks' outputs measured from the EKF's values.
 
     The gain network changes every entry of the EKF's gain: it shifts the correlation of each state with
-    each observation, and scales each column. The covariance network gives the term that Joseph's form
-    adds: Q and K R Kᵀ with a factor for each noise, and a free L Lᵀ. Q keeps P growing through an outage.
+    each observation, and scales each column. The covariance network gives the noises of Joseph's form.
     """
 
     def __init__(self, system: System, settings: RknSettings) -> None:
         super().__init__(system, settings)
-        m, n, inputs = system.m, system.n, feature_count(system)
-        self.triangle = LowerTriangle(m)
-        usual = NetworkShape(encoder=(32,), hidden=24)
-        self.gain_network = RecurrentNetwork(inputs, settings.gain or usual, m * n + n).silenced()
-        self.covariance_network = RecurrentNetwork(
-            inputs, settings.covariance or usual, self.triangle.count + m + n
-        ).silenced()
-        with torch.no_grad():  # at L = 0 there is no gradient
-            self.covariance_network.output.bias[: self.triangle.count] = 0.1 * self.triangle.identity()
+        outputs = system.m * system.n + system.n
+        self.gain_network = RecurrentNetwork(feature_count(system), settings.gain or USUAL_SHAPE, outputs).silenced()
+        self.covariance_network = CovarianceNetwork(system, settings.covariance)
 
     def begin(self, mean: Tensor, reading: Reading) -> AnchoredMemory:
         return AnchoredMemory(*no_history(reading), self.gain_network.begin(mean), self.covariance_network.begin(mean))
@@ -126,15 +120,10 @@ class AnchoredRkn(Filter[AnchoredMemory]):
         moved = kalman.propagate(belief.covariance, prior.transition)
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
         for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
-        for_covariance, covariance_hidden = self.covariance_network(seen, memory.covariance_hidden)
+        added, factors, covariance_hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
         tilt, of_columns = for_gain.split([m * n, n], 1)
-        entries, of_noises = for_covariance.split([self.triangle.count, m + n], 1)
-        of_columns, of_motion, of_sensors = bounded_factors(torch.cat([of_columns, of_noises], 1)).split([n, m, n], 1)
-
-        motion_std = kalman.variances(prior.noise).detach().relu().sqrt()
-        added = kalman.rescaled(prior.noise, of_motion) + kalman.rescaled(self.triangle.squared(entries), motion_std)
-        noise = (system.observation_std() * of_columns).square()
+        noise = (system.observation_std() * bounded_factors(of_columns)).square()
         tilt = 0.2 * torch.tanh(tilt).unflatten(1, (m, n))
-        belief = kalman.correct(prior, moved + added, reading.present, noise, noise * of_sensors.square(), tilt)
+        belief = kalman.correct(prior, moved + added, reading.present, noise, noise * factors, tilt)
         history = remember(system, reading, prior, belief.mean, history)
         return belief, AnchoredMemory(*history, gain_hidden, covariance_hidden)

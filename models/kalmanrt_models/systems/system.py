@@ -23,6 +23,10 @@ class Reading(NamedTuple):
     controls: Tensor  # batch × c
     dt: Tensor  # batch × 1
 
+    def latest(self, earlier: Tensor) -> Tensor:
+        """The observations, with those of `earlier` where they are absent."""
+        return self.observations + (1 - self.present) * earlier
+
     def at(self, index: Any) -> "Reading":
         """Index every part alike, as for one step of readings that are steps × batch × …."""
         return Reading(*(part[index] for part in self))

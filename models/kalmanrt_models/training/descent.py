@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters.base import Filter
-from kalmanrt_models.training.loss import window_sums
 from kalmanrt_models.training.windows import Windows
 
 ParameterGroup = tuple[Sequence[Tensor], float]  # parameters, and their peak learning rate
@@ -28,11 +27,11 @@ class Descent:
 
     def update(self, windows: Windows, progress: float) -> None:
         """One step, `progress` of the way from 0 to 1. It is skipped if its gradient is not finite."""
-        sums = window_sums(self._filter, windows.run(self._filter), windows.truth)
+        sums = windows.sums(self._filter, self._filter.has_covariance)
         if sums.is_sound.any() and not sums.is_sound.all():
             # One NaN spoils the gradient of the whole batch, so go again without those windows.
             windows = windows.only(sums.is_sound)
-            sums = window_sums(self._filter, windows.run(self._filter), windows.truth)
+            sums = windows.sums(self._filter, self._filter.has_covariance)
         self._filter.zero_grad()
         sums.loss().backward()
         if not torch.nn.utils.clip_grad_norm_(self._parameters, 1.0).isfinite():

@@ -5,13 +5,14 @@ The likelihood alone makes the covariance honest, but cares little for the stret
 knows that it is lost, and those make most of the error. Neither term depends on the states' units.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Belief, Filter
+from kalmanrt_models.filters.base import Belief
 from kalmanrt_models.filters.kalman import variances
+from kalmanrt_models.systems.system import System
 
 _FAR = 200.0  # for eᵀP⁻¹e
 _FAR_ERROR = 1000.0  # for a squared error, in units of `typical_std`
@@ -33,13 +34,13 @@ class WindowSums(NamedTuple):
         return accuracy + surprise / counts.sum()
 
 
-def window_sums(filter_: Filter[Any], beliefs: Belief, truth: Tensor) -> WindowSums:
+def window_sums(system: System, beliefs: Belief, truth: Tensor, with_likelihood: bool) -> WindowSums:
     """`beliefs` and `truth` are steps × batch × …. Errors are in units of the system's `typical_std`."""
-    scale, known = filter_.system.typical_std, (~truth.isnan()).double()
-    errors = filter_.system.wrap_state(truth.nan_to_num() - beliefs.mean).double() / scale * known
+    scale, known = system.typical_std, (~truth.isnan()).double()
+    errors = system.wrap_state(truth.nan_to_num() - beliefs.mean).double() / scale * known
     squares = _softened(errors.square(), _FAR_ERROR).sum(0)
     surprise = torch.zeros_like(squares[:, 0])
-    if filter_.has_covariance:
+    if with_likelihood:
         surprise = _surprise(beliefs.covariance.double() / torch.outer(scale, scale), errors, known).sum(0)
     is_sound = (surprise + squares.sum(1) + beliefs.covariance.sum((0, 2, 3))).isfinite()
     return WindowSums(surprise, squares, known.sum(0), is_sound)

@@ -8,8 +8,8 @@ import torch
 from kalmanrt_models.filters.base import Belief, Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.kalman import variances
-from kalmanrt_models.systems.system import System
-from kalmanrt_models.training.data import Array, Indices, Rows, held, tensor
+from kalmanrt_models.rows import Array, Indices, Rows, held, tensor
+from kalmanrt_models.systems.system import Reading, System
 
 _PIECE = 400  # long tracks run as pieces of this many rows, side by side
 _SAMPLE = 20_000
@@ -105,6 +105,15 @@ def measure_constant_scales(system: System, rows: Rows, found: Survey, fitted: I
         slopes = torch.autograd.functional.jvp(predictions, torch.zeros_like(direction), direction)[1]
         scale = _positive(1 / slopes.norm(dim=1).nanquantile(0.7))
         system.constant_scales[index] = 0.1 * torch.minimum(scale, _positive(constants[index].abs(), scale))
+
+
+@torch.no_grad()
+def mean_gain(system: System, readings: Reading, beliefs: Belief) -> torch.Tensor:
+    """An EKF's gain, K = P Hᵀ R⁻¹, averaged over the steps at which each observation is present."""
+    flat = Reading(*(part.flatten(0, 1) for part in readings))
+    _, sensitivity = system.sensors(beliefs.mean.flatten(0, 1), system.context(flat), True)
+    gains = beliefs.covariance.flatten(0, 1) @ sensitivity.mT / system.observation_std().square()
+    return torch.where(flat.present.bool().unsqueeze(1) & gains.isfinite(), gains, torch.nan).nanmean(0).nan_to_num()
 
 
 def _sample(fitted: Indices) -> Indices:

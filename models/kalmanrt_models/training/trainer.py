@@ -1,10 +1,10 @@
 """Training from start to end: first the system's noises and constants in an EKF, then everything."""
 
-import copy
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,18 +12,35 @@ import torch
 
 from kalmanrt_models.filters.base import Filter, Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
-from kalmanrt_models.training.data import Rows, split
+from kalmanrt_models.rows import Rows
+from kalmanrt_models.systems.system import System
+from kalmanrt_models.training.data import split
 from kalmanrt_models.training.descent import Descent, ParameterGroup
 from kalmanrt_models.training.schedule import Schedule
-from kalmanrt_models.training.survey import measure_constant_scales, measure_typical_sizes, survey, window_starts
+from kalmanrt_models.training.survey import (
+    mean_gain,
+    measure_constant_scales,
+    measure_typical_sizes,
+    survey,
+    window_starts,
+)
 from kalmanrt_models.training.validation import Best, Validation, Verdict
 from kalmanrt_models.training.windows import WindowMaker
 
-_BATCH, _WINDOW = 128, 300  # the windows in an update, and the rows in a window
+_BATCH = 128  # windows in an update
+_GOING_ON = 0.25  # the share of its learning rate that a trained network gets
 _TUNING_UPDATES, _TUNING_RATE = 45, 0.2
 _REAL_GAIN = 0.003  # in the loss; about 0.03 dB
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
+
+
+class Origin(Enum):
+    """Where the filter's weights come from."""
+
+    NEW = auto()
+    IMPORTED = auto()
+    TRAINED = auto()
 
 
 class Status(NamedTuple):
@@ -40,6 +57,7 @@ class Plan:
     updates: int | None = None  # in all; None leaves it to the filter
     should_stop: Callable[[], bool] = field(default=lambda: False)
     report: Callable[[Status], None] = field(default=lambda status: None)
+    origin: Origin = Origin.NEW
 
 
 class Outcome(NamedTuple):
@@ -88,48 +106,55 @@ class _Run:
         self._filter, self._system, self._rows, self._plan = filter_, filter_.system, rows, plan
         self._random = np.random.default_rng(plan.seed)
         self._fitted, self._held_out = split(rows, self._random)
-        self._survey(measure_constants=True)
-        planned = _TUNING_UPDATES + filter_.recipe.updates
-        self._tuning_share = _TUNING_UPDATES / planned
-        shortness = _WINDOW / min(_WINDOW, self._fitted.lengths.max())
-        self._updates = plan.updates or round(planned * min(3, shortness**0.5))
+        recipe = filter_.recipe
+        tuning = _TUNING_UPDATES if plan.origin is Origin.NEW or not recipe.updates else 0
+        self._tuning_share = tuning / (tuning + recipe.updates)
+        shortness = recipe.window / min(recipe.window, self._fitted.lengths.max())
+        self._updates = plan.updates or round((tuning + recipe.updates) * min(3, shortness**0.5))
 
     def train(self) -> Outcome:
-        system, recipe = self._system, self._filter.recipe
-        plain, ekf = ExtendedKalman(copy.deepcopy(system), Settings()), ExtendedKalman(system, Settings())
+        filter_, system, is_new = self._filter, self._system, self._plan.origin is Origin.NEW
+        ekf = ExtendedKalman(system, Settings())
+        plain = ExtendedKalman(System(system.text, system.equations.source), Settings())
         tuned = [system.constant_shifts, system.log_state_scale, system.log_observation_scale]
         if self._rows.is_first[self._fitted.starts].sum() >= _STARTS_TO_LEARN_FROM:
             tuned.append(system.log_start_scale)
+        self._survey(for_network=not self._tuning_share)
         self._schedule = Schedule(self._updates, self._plan.deadline)
-        self._stage("tuning the EKF", ekf, [(tuned, _TUNING_RATE)], 0, self._tuning_share)
+        if self._tuning_share:
+            self._stage("tuning the EKF", ekf, [(tuned, _TUNING_RATE)], 0, self._tuning_share)
         tuned_verdict = None
-        if recipe.updates:
-            self._survey()
-            tuned_verdict = self._validation.verdict(ekf)
-            groups = [(self._filter.network_parameters(), recipe.learning_rate), (tuned, _TUNING_RATE / 20)]
-            self._stage("training the network", self._filter, groups, self._tuning_share, 1)
+        if filter_.recipe.updates:
+            if is_new:
+                self._survey(for_network=True)
+                tuned_verdict = self._validation.verdict(ekf, filter_.has_covariance)
+                with torch.no_grad():
+                    sample = self._maker.varied(self._fitted, self._fitted, _BATCH, 100, np.random.default_rng(0))
+                    filter_.start_from_gain(mean_gain(system, sample.readings, sample.run(ekf)))
+            rate = filter_.recipe.learning_rate * (1 if is_new else _GOING_ON)
+            groups = [(filter_.network_parameters(), rate), (tuned, _TUNING_RATE / 20)]
+            self._stage("training the network", filter_, groups, self._tuning_share, 1)
         plain.system.typical_std.copy_(system.typical_std)  # the unit of the loss
         return Outcome(
             self._schedule.done,
             self._schedule.is_hurried,
             int(self._held_out.lengths.sum()),
-            self._validation.verdict(plain),
+            self._validation.verdict(plain, filter_.has_covariance),
             tuned_verdict,
-            self._validation.verdict(self._filter),
+            self._validation.verdict(filter_, filter_.has_covariance),
         )
 
-    def _survey(self, measure_constants: bool = False) -> None:
+    def _survey(self, for_network: bool) -> None:
         system, rows, fitted = self._system, self._rows, self._fitted
         found = survey(system, rows)
-        measure_typical_sizes(system, rows, found, fitted.rows())
-        if measure_constants:
+        # What has been learned is relative to these measures, and must keep them.
+        if self._plan.origin is not Origin.TRAINED:
+            measure_typical_sizes(system, rows, found, fitted.rows())
+        if not system.constant_shifts.any():
             measure_constant_scales(system, rows, found, fitted.rows())
-        self._maker = WindowMaker(
-            system, rows, window_starts(system, rows, found, fitted.rows()), fitted, not measure_constants
-        )
-        self._validation = Validation(
-            self._maker, self._held_out, fitted.joined(self._held_out), _WINDOW, self._plan.seed
-        )
+        self._maker = WindowMaker(system, rows, window_starts(system, rows, found, fitted.rows()), fitted, for_network)
+        donors, window = fitted.joined(self._held_out), self._filter.recipe.window
+        self._validation = Validation(self._maker, self._held_out, donors, window, self._plan.seed)
 
     def _stage(
         self, name: str, filter_: Filter[Any], groups: Sequence[ParameterGroup], begin: float, end: float
@@ -147,7 +172,7 @@ class _Run:
             if progress - checked_at >= 1 / _CHECKS and unchecked >= 10:
                 best.consider()
                 checked_at, unchecked = progress, 0
-            windows = self._maker.varied(fitted, fitted, _BATCH, _WINDOW, self._random)
+            windows = self._maker.varied(fitted, fitted, _BATCH, self._filter.recipe.window, self._random)
             descent.update(windows, max(0.0, progress - begin) / (end - begin))
             schedule.done += 1
             unchecked += 1

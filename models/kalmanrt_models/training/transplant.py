@@ -7,8 +7,8 @@ sensors too much on a new drive. So a window may get h(truth) plus the errors an
 import numpy as np
 import torch
 
+from kalmanrt_models.rows import Array, Indices, Rows, Spans, tensor
 from kalmanrt_models.systems.system import System
-from kalmanrt_models.training.data import Array, Indices, Rows, Spans, tensor
 
 _MOST = 0.7  # the share of windows that get a transplant when errors are scarcest
 _SCARCE, _PLENTIFUL = 500, 20_000  # counts of independent errors

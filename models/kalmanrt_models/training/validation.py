@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from kalmanrt.scores import Scorer, Scores
-from kalmanrt_models.filters.base import Belief, Filter
-from kalmanrt_models.training.data import Spans
-from kalmanrt_models.training.loss import window_sums
-from kalmanrt_models.training.windows import WindowMaker, Windows
+from kalmanrt_models.filters.base import Filter
+from kalmanrt_models.rows import Spans
+from kalmanrt_models.training.loss import WindowSums
+from kalmanrt_models.training.windows import WindowMaker
 
 _LONGEST = 600  # rows in a row
 _MOST_ROWS = 60_000
@@ -34,11 +34,11 @@ class Validation:
             self._batches.append(maker.varied(held_out, donors, extra, length, random))
 
     @torch.no_grad()
-    def loss(self, filter_: Filter[Any]) -> float:
-        return float(np.mean([_loss(filter_, batch.run(filter_), batch) for batch in self._batches]))
+    def loss(self, filter_: Filter[Any], with_likelihood: bool) -> float:
+        return float(np.mean([_loss(batch.sums(filter_, with_likelihood)) for batch in self._batches]))
 
     @torch.no_grad()
-    def verdict(self, filter_: Filter[Any]) -> Verdict:
+    def verdict(self, filter_: Filter[Any], with_likelihood: bool) -> Verdict:
         """The loss, and the scores on the held-out rows just as they were logged."""
         beliefs = self._real.run(filter_)
         truth, mean, covariance = (part.flatten(0, 1).numpy() for part in (self._real.truth, *beliefs))
@@ -46,11 +46,12 @@ class Validation:
         scorer = Scorer(filter_.system.states)
         scorer.add(truth[sound], mean[sound], covariance[sound] if filter_.has_covariance else None)
         has_diverged = not np.isnan(truth[~sound]).all()
-        return Verdict(self.loss(filter_), None if has_diverged or not scorer.rows else scorer.scores())
+        return Verdict(
+            self.loss(filter_, with_likelihood), None if has_diverged or not scorer.rows else scorer.scores()
+        )
 
 
-def _loss(filter_: Filter[Any], beliefs: Belief, windows: Windows) -> float:
-    sums = window_sums(filter_, beliefs, windows.truth)
+def _loss(sums: WindowSums) -> float:
     diverged = sums.counts[~sums.is_sound].sum() / sums.counts.sum().clamp(min=1)
     return float(sums.loss().nan_to_num() + _DIVERGED * diverged)
 
@@ -67,7 +68,7 @@ class Best:
         weights = self._filter.state_dict()
         if not all(tensor.isfinite().all() for tensor in weights.values()):
             self.restore()
-        elif (loss := self._validation.loss(self._filter)) < self.loss:
+        elif (loss := self._validation.loss(self._filter, self._filter.has_covariance)) < self.loss:
             self.loss, self._weights = loss, {name: tensor.clone() for name, tensor in weights.items()}
 
     def restore(self) -> None:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters.base import Belief, Filter
+from kalmanrt_models.rows import Array, Rows, Spans, tensor
 from kalmanrt_models.systems.system import Reading, System
-from kalmanrt_models.training.data import Array, Rows, Spans, tensor
+from kalmanrt_models.training.loss import WindowSums, window_sums
 from kalmanrt_models.training.survey import Survey
 from kalmanrt_models.training.transplant import Transplanter
 
@@ -29,6 +30,13 @@ class Windows(NamedTuple):
         mean = torch.where(self.is_first, system.start(self.readings.at(0)).detach(), self.mean)
         std = torch.where(self.is_first, system.start_std(), self.std)
         return filter_.run(self.readings, Belief(mean, torch.diag_embed(std.square())))
+
+    def sums(self, filter_: Filter[Any], with_likelihood: bool) -> WindowSums:
+        """Of the filter's estimates, and of its smoothed ones too if it learns to smooth."""
+        beliefs, truth = self.run(filter_), self.truth
+        if (smoothed := filter_.smooth(self.readings, beliefs.mean)) is not None:
+            beliefs, truth = beliefs._replace(mean=torch.cat([beliefs.mean, smoothed])), torch.cat([truth, truth])
+        return window_sums(filter_.system, beliefs, truth, with_likelihood)
 
     def only(self, keep: Tensor) -> "Windows":
         readings = self.readings.at((slice(None), keep))

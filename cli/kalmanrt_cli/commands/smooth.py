@@ -1,0 +1,47 @@
+from kalmanrt_cli.extras import require
+from kalmanrt_cli.options import (
+    Columns,
+    Covariance,
+    LogArgument,
+    Output,
+    SourceArgument,
+    SystemOption,
+    TimeUnit,
+    Variant,
+    log_options,
+    text_output,
+)
+from kalmanrt_cli.terminal import progress_bar, warn
+
+
+def smooth(
+    source: SourceArgument,
+    log: LogArgument,
+    system: SystemOption = None,
+    variant: Variant = None,
+    covariance: Covariance = False,
+    output: Output = None,
+    columns: Columns = None,
+    time_unit: TimeUnit = "s",
+) -> None:
+    """Estimate each row of a log from all its readings, the later ones too.
+
+    An rtsnet checkpoint runs its backward pass. A system, ekf or adaptive runs the RTS smoother.
+
+    \b
+    Example: kalmanrt smooth car.safetensors drive.csv -o smoothed.csv
+    """
+    require("train")
+    from kalmanrt.logs.reader import Log
+    from kalmanrt.logs.writer import EstimatesWriter
+    from kalmanrt_export.sources import open_source
+    from kalmanrt_models.smoothers.smoothing import smooth_log
+
+    filter_ = open_source(source, system, variant, warn).filter
+    states = filter_.system.state_names
+    opened = Log(log, filter_.system.input_names, states, log_options(columns, time_unit), with_truth=False)
+    with text_output(output, source, system, log) as file:
+        writer = EstimatesWriter(file, opened, states, filter_.has_covariance, covariance)
+        with progress_bar() as advance:
+            block, outputs = smooth_log(filter_, opened, lambda share: advance(share, "smoothing"))
+        writer.write(block, outputs.mean, outputs.covariance)

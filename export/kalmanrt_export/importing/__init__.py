@@ -1,0 +1,1 @@
+"""Checkpoints from the research code of KalmanNet, RTSNet and Recursive KalmanNet."""

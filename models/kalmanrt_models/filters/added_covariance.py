@@ -1,0 +1,51 @@
+"""A trained KalmanNet, frozen, with RKN's covariance network beside it."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters.base import Belief, Filter, Recipe, Settings
+from kalmanrt_models.filters.covariance_network import CovarianceNetwork
+from kalmanrt_models.filters.features import History, features, no_history, remember
+from kalmanrt_models.filters.kalmannet import GainMemory, KalmanNet
+from kalmanrt_models.filters.network import NetworkShape
+from kalmanrt_models.systems.system import Reading
+
+
+class AddedMemory(NamedTuple):
+    observations: Tensor
+    move: Tensor
+    correction: Tensor
+    gain_hidden: Tensor
+    residual: Tensor
+    silence: Tensor
+    covariance_hidden: Tensor
+
+
+class AddedCovariance(Filter[AddedMemory]):
+    """The means are exactly those of `source`. Joseph's form holds for any gain, and so for its gain."""
+
+    recipe = Recipe(updates=200, learning_rate=1e-2, window=150)
+
+    def __init__(self, source: KalmanNet, settings: Settings, shape: NetworkShape | None) -> None:
+        super().__init__(source.system, settings)
+        self.source = source
+        for parameter in (*source.network_parameters(), source.system.constant_shifts):
+            parameter.requires_grad_(False)
+        self.covariance_network = CovarianceNetwork(source.system, shape)
+
+    def begin(self, mean: Tensor, reading: Reading) -> AddedMemory:
+        return AddedMemory(*self.source.begin(mean, reading), *no_history(reading), self.covariance_network.begin(mean))
+
+    def step(self, reading: Reading, belief: Belief, memory: AddedMemory) -> tuple[Belief, AddedMemory]:
+        system, history = self.system, History(memory.residual, memory.silence)
+        prior = system.predict(belief.mean, reading)
+        gain, kept = self.source.gain(reading, belief.mean, prior.mean, prior.innovation, GainMemory(*memory[:4]))
+        mean = prior.mean + kept.correction
+        moved = kalman.propagate(belief.covariance, prior.transition)
+        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
+        added, factors, hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
+        noise = (system.observation_std().square() * factors).unsqueeze(1)
+        covariance = kalman.joseph(moved + added, gain * reading.present.unsqueeze(1), prior.sensitivity, noise)
+        return Belief(mean, covariance), AddedMemory(*kept, *remember(system, reading, prior, mean, history), hidden)

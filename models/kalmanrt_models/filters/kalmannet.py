@@ -1,0 +1,71 @@
+"""What KalmanNet's two architectures share (Revach et al., arXiv 2107.10043): x̂ = x⁻ + K (y − h(x⁻))."""
+
+from abc import abstractmethod
+from typing import Annotated, Literal, NamedTuple
+
+import torch
+from pydantic import AfterValidator, BeforeValidator, Field
+from torch import Tensor
+
+from kalmanrt_models.filters.base import Belief, Filter, Recipe
+from kalmanrt_models.systems.system import Reading
+
+# F1 = yₜ − yₜ₋₁;  F2 = yₜ − h(x⁻ₜ);  F3 = x̂ₜ₋₁ − x̂ₜ₋₂;  F4 = x̂ₜ₋₁ − x⁻ₜ₋₁
+Feature = Literal["F1", "F2", "F3", "F4"]
+Features = Annotated[
+    tuple[Feature, ...],
+    Field(min_length=1),
+    BeforeValidator(lambda given: given.split(",") if isinstance(given, str) else given),
+    AfterValidator(lambda chosen: tuple(sorted(set(chosen)))),
+]
+
+
+class GainMemory(NamedTuple):
+    observations: Tensor  # the latest of each
+    move: Tensor  # F3
+    correction: Tensor  # F4
+    hidden: Tensor
+
+
+def direction(vector: Tensor) -> Tensor:
+    """Each row scaled to a length of 1. A row of zeros stays so. No gradient passes: it has no bound."""
+    vector = vector.detach()
+    return vector / (vector.square().sum(1, keepdim=True) + 1e-24).sqrt()
+
+
+class KalmanNet(Filter[GainMemory]):
+    """An absent observation counts as 0 in F1 and F2, and so changes nothing."""
+
+    has_covariance = False
+    recipe = Recipe(updates=500, learning_rate=2e-3, window=100)
+
+    @abstractmethod
+    def first_hidden(self, mean: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def network_step(self, features: dict[Feature, Tensor], hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """K row by row, and the next hidden state. `features` holds all four, not yet normalised."""
+
+    def begin(self, mean: Tensor, reading: Reading) -> GainMemory:
+        observations = self.system.observe(mean, self.system.context(reading))
+        return GainMemory(observations, torch.zeros_like(mean), torch.zeros_like(mean), self.first_hidden(mean))
+
+    def step(self, reading: Reading, belief: Belief, memory: GainMemory) -> tuple[Belief, GainMemory]:
+        context = self.system.context(reading)
+        prior = self.system.move(belief.mean, context)
+        innovation = self.system.difference(reading, self.system.observe(prior, context))
+        _, memory = self.gain(reading, belief.mean, prior, innovation, memory)
+        return Belief(prior + memory.correction, belief.covariance), memory
+
+    def gain(
+        self, reading: Reading, mean: Tensor, prior: Tensor, innovation: Tensor, memory: GainMemory
+    ) -> tuple[Tensor, GainMemory]:
+        """K (batch × m × n), and the next memory, whose `correction` is K × `innovation`."""
+        system = self.system
+        change = system.difference(reading, memory.observations)
+        features: dict[Feature, Tensor] = {"F1": change, "F2": innovation, "F3": memory.move, "F4": memory.correction}
+        entries, hidden = self.network_step(features, memory.hidden)
+        gain = entries.unflatten(1, (system.m, system.n))
+        correction = (gain * innovation.unsqueeze(1)).sum(2)
+        move = system.wrap_state(prior - mean + correction)
+        return gain, GainMemory(reading.latest(memory.observations), move, correction, hidden)

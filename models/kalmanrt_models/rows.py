@@ -1,0 +1,102 @@
+"""Whole logs in memory, track by track, for the filters in torch."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from kalmanrt.errors import LogError
+from kalmanrt.logs.reader import Block, Log
+from kalmanrt.logs.replay import time_steps
+from kalmanrt_models.systems.system import Reading, System
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+class Spans(NamedTuple):
+    """Runs of consecutive rows, each within one track."""
+
+    starts: Indices
+    stops: Indices
+
+    @property
+    def lengths(self) -> Indices:
+        return self.stops - self.starts
+
+    def take(self, which: Indices | NDArray[np.bool_] | slice) -> "Spans":
+        return Spans(self.starts[which], self.stops[which])
+
+    def joined(self, other: "Spans") -> "Spans":
+        return Spans(np.append(self.starts, other.starts), np.append(self.stops, other.stops))
+
+    def rows(self) -> Indices:
+        return np.concatenate([np.arange(start, stop) for start, stop in zip(*self, strict=True)])
+
+    def grid(self) -> tuple[Indices, NDArray[np.bool_]]:
+        """steps × spans: the rows, with a short span repeating its last, and which of them are real."""
+        rows = self.starts + np.arange(self.lengths.max())[:, None]
+        return np.minimum(rows, self.stops - 1), rows < self.stops
+
+    def cut(self, longest: int) -> "Spans":
+        """The same rows, in pieces of about equal length."""
+        edges = [
+            np.linspace(start, stop, -((start - stop) // longest) + 1).astype(np.intp)
+            for start, stop in zip(*self, strict=True)
+        ]
+        return Spans(np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges]))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of many tracks, one track after another, each from the row at which it starts."""
+
+    observations: Array  # NaN is absent
+    controls: Array  # absent ones hold their last value
+    dt: Array
+    truth: Array  # NaN is unknown
+    is_first: NDArray[np.bool_]
+    is_validation: NDArray[np.bool_]  # from a log that was given for validation
+
+    def tracks(self) -> Spans:
+        starts = np.flatnonzero(self.is_first)
+        return Spans(starts, np.append(starts[1:], len(self.dt)))
+
+    def reading(self, rows: Indices, observations: Array | None = None) -> Reading:
+        """The readings at `rows`, of any shape, perhaps with other observations."""
+        values = self.observations[rows] if observations is None else observations
+        present = ~np.isnan(values)
+        parts = (np.where(present, values, 0), present, self.controls[rows], self.dt[rows][..., None])
+        return Reading(*(tensor(part) for part in parts))
+
+
+def tensor(array: NDArray[np.generic]) -> torch.Tensor:
+    return torch.from_numpy(array).to(torch.get_default_dtype())
+
+
+def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indices]:
+    """The rows of `block` at which a track has started, and the place of each in `block`."""
+    dt = np.nan_to_num(time_steps(block.tracks, block.times, np.full(len(log.track_names), np.nan)), nan=system.dt)
+    observations, controls = np.split(block.values.copy(), [system.n], axis=1)
+    can_start = np.isnan(observations) @ system.start_needs.sum(1).numpy() == 0
+    tracks = []
+    for rows in block.rows_by_track():
+        controls[rows] = np.nan_to_num(held(controls[rows]))
+        if can_start[rows].any():
+            tracks.append(rows[can_start[rows].argmax() :])
+    if not tracks:
+        raise LogError(f"{log.path} has no row with the observations that the system's `start` needs.")
+    places = np.concatenate(tracks)
+    is_first = np.isin(places, [track[0] for track in tracks])
+    started = Rows(
+        observations[places], controls[places], dt[places], block.truth[places], is_first, np.zeros_like(is_first)
+    )
+    return started, places
+
+
+def held(values: Array) -> Array:
+    """Each NaN replaced by the last number above it, if there is one."""
+    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]), axis=0)
+    return np.take_along_axis(values, latest, axis=0)

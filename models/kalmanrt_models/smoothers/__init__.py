@@ -1,0 +1,1 @@
+"""Estimates that use a whole log, the readings after each row too."""
