@@ -58,7 +58,7 @@ class SystemModel:
 class KalmanNet1(nn.Module):
     def __init__(self, extended, layers):
         super().__init__()
-        self.extended = extended
+        self.extended, self.m = extended, M
         self.KG_l1, self.KG_relu1 = relu_layers(N + M * (1 + extended), 11)
         self.rnn_GRU = nn.GRU(11, 7, layers)
         self.KG_l2, self.KG_relu2 = relu_layers(7, 5)

@@ -6,7 +6,20 @@ from typing import Annotated
 
 import typer
 
-from kalmanrt_cli.commands import demo, evaluate, export, init, inspect, run, serve, simulate, smooth, stream, train
+from kalmanrt_cli.commands import (
+    bench,
+    demo,
+    evaluate,
+    export,
+    init,
+    inspect,
+    run,
+    serve,
+    simulate,
+    smooth,
+    stream,
+    train,
+)
 from kalmanrt_cli.terminal import say
 
 app = typer.Typer(
@@ -28,6 +41,7 @@ app.command(cls=evaluate.ManyLogs)(evaluate.evaluate)
 app.command()(serve.serve)
 app.command()(stream.stream)
 app.command()(inspect.inspect)
+app.command()(bench.bench)
 
 
 def _print_version(asked: bool) -> None:

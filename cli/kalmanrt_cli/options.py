@@ -21,8 +21,8 @@ SystemOption = Annotated[
 Variant = Annotated[
     str | None, typer.Option(metavar="NAME", help="older or current, for a research checkpoint that does not tell.")
 ]
-ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
-ModelsArgument = Annotated[list[Path], typer.Argument(metavar="MODEL...", help="Model files.")]
+ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A .onnx or .so file.")]
+ModelsArgument = Annotated[list[Path], typer.Argument(metavar="MODEL...", help=".onnx or .so files.")]
 LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A log of readings.")]
 Output = Annotated[Path | None, typer.Option("-o", "--output", help="The file to write. [default: standard output]")]
 RequiredOutput = Annotated[Path, typer.Option("-o", "--output", help="The file to write.")]

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from kalmanrt.errors import KalmanrtError
+from kalmanrt import KalmanrtError, Model
 from kalmanrt.file_kind import FileKind, file_kind
 from kalmanrt_export.importing.research_checkpoint import ResearchCheckpoint
 from kalmanrt_export.importing.torch_file import read_torch_file
+from kalmanrt_export.model_file import export_onnx
 from kalmanrt_models.checkpoint import Checkpoint, load_checkpoint, read_safetensors
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.systems.system import load_system
@@ -26,7 +27,7 @@ def open_research(path: Path) -> ResearchCheckpoint | None:
 def open_checkpoint(path: Path, system: str | None, variant: str | None, warn: Callable[[str], None]) -> Checkpoint:
     """Ours or a research one. `system` is a file or a built-in name, and replaces any in the checkpoint."""
     kind, size = file_kind(path), path.stat().st_size
-    if kind is FileKind.ONNX:
+    if kind in (FileKind.ONNX, FileKind.NATIVE):
         raise KalmanrtError(
             f"{path} is a model, which has no way back to torch. Give the checkpoint that it came from."
         )
@@ -38,6 +39,17 @@ def open_checkpoint(path: Path, system: str | None, variant: str | None, warn: C
     if variant:
         raise KalmanrtError(f"--variant goes with a research checkpoint, and {path} holds its own settings.")
     return load_checkpoint(path, given)
+
+
+def open_model(source: str, system: str | None, variant: str | None, warn: Callable[[str], None]) -> bytes:
+    """The content of a `.onnx` file: `source` itself, or the export of a checkpoint or a system."""
+    path = Path(source)
+    if file_kind(path) is not FileKind.ONNX and path.suffix != ".onnx":
+        return export_onnx(open_source(source, system, variant, warn).filter)
+    if system or variant:
+        raise KalmanrtError(f"--system and --variant go with a checkpoint, and {source} is a model.")
+    Model.load(path)
+    return path.read_bytes()
 
 
 def open_source(source: str, system: str | None, variant: str | None, warn: Callable[[str], None]) -> Checkpoint:

@@ -12,6 +12,7 @@ from kalmanrt_models.systems.system import Reading, System
 _TRACKS, _STEPS = 32, 12
 _TOLERANCE = 1e-4  # of a value's size
 _DIVERGED = 1e30
+_ACTIVATION_ERROR = 2e-6  # engines compute sigmoid and tanh to a fixed precision, however small the result
 _NUDGE, _NUDGES, _ALLOWANCE = 3e-7, 4, 20
 
 
@@ -32,7 +33,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
     state = torch.zeros(_TRACKS, size)
     steps = []
     for step in range(_STEPS):
-        reading = _made_up_reading(system, state if step else None, random)
+        reading = made_up_readings(system, _TRACKS, state[:, : system.m] if step else None, random)
         expected = _joined(flat(reading, state))
         next_state = state.numpy().copy()
         mean, covariance, _ = engine.step_batch(reading.numpy(), next_state)
@@ -51,6 +52,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         )
     allowed = _TOLERANCE * expected.abs() + _ALLOWANCE * noise
     allowed = allowed + allowed.nanquantile(0.8, dim=0)  # for values that happen to be near zero
+    allowed[:, allowed.shape[1] - flat.memory_size :] += _ACTIVATION_ERROR
     wrong = ((found - expected).abs() > allowed + 1e-30) | (found.isnan() != expected.isnan())
     if wrong.any():
         row, column = wrong.nonzero()[0].tolist()
@@ -69,16 +71,16 @@ def _nudge(values: Tensor, random: torch.Generator) -> Tensor:
     return torch.where(values == 1, values, nudged)  # flags must stay flags
 
 
-def _made_up_reading(system: System, state: Tensor | None, random: torch.Generator) -> Tensor:
+def made_up_readings(system: System, tracks: int, mean: Tensor | None, random: torch.Generator) -> Tensor:
     """Readings near what each track expects, of which a fifth of the values and some whole rows are absent."""
 
     def uniform(width: int) -> Tensor:
-        return torch.rand(_TRACKS, width, generator=random)
+        return torch.rand(tracks, width, generator=random)
 
     dt = system.dt * torch.where(uniform(1) < 0.1, 0, 0.5 + uniform(1))
-    ones = torch.ones(_TRACKS, system.n)
+    ones = torch.ones(tracks, system.n)
     reading = Reading(ones, ones, uniform(len(system.controls)), dt)
-    mean = system.start(reading) if state is None else state[:, : system.m]
+    mean = system.start(reading) if mean is None else mean
     context = system.context(reading)
     expected = system.observe(system.move(mean, context), context).nan_to_num(1, 1, 1)
     observations = expected + system.observation_std() * torch.randn(ones.shape, generator=random)

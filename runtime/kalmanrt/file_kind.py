@@ -8,6 +8,7 @@ class FileKind(Enum):
     CHECKPOINT = "a checkpoint"
     TORCH = "a torch checkpoint"
     ONNX = "an ONNX model"
+    NATIVE = "a native library"
     OTHER = "something else"
 
 
@@ -16,6 +17,8 @@ def kind_of(content: bytes) -> FileKind:
         return FileKind.CHECKPOINT
     if content.startswith((b"PK\x03\x04", b"\x80")):  # a zip archive, or a pickle
         return FileKind.TORCH
+    if content.startswith((b"\x7fELF", b"\xcf\xfa\xed\xfe")):  # Linux, macOS
+        return FileKind.NATIVE
     return FileKind.ONNX if content.startswith(b"\x08") else FileKind.OTHER
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from kalmanrt import saved_track
 from kalmanrt.batch import Batch
 from kalmanrt.engines.engine import Engine, Floats
-from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt.errors import KalmanrtError, ModelError
 from kalmanrt.estimate import state_index
+from kalmanrt.file_kind import FileKind, kind_of
 from kalmanrt.readings import RowBuilder, number
 from kalmanrt.track import Track
 
@@ -34,12 +34,19 @@ class Model:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":
-        """Load a `.onnx` file. The model is named by the file's stem."""
+        """Load a `.onnx` or a `.so` file. The model is named by the file's stem."""
         file = Path(path)
         try:
             content = file.read_bytes()
         except OSError as error:
             raise ModelError(f"Cannot read the model {file}: {error.strerror}.") from None
+        # Each engine is imported when it is needed: onnxruntime is large, and a native model does without it.
+        if kind_of(content) is FileKind.NATIVE:
+            from kalmanrt.engines.native_engine import NativeEngine
+
+            return cls(NativeEngine(content, str(file)), file.stem)
+        from kalmanrt.engines.onnx_engine import OnnxEngine
+
         return cls(OnnxEngine(content, str(file)), file.stem)
 
     def track(self, start: Mapping[str, float] | None = None, resume: bytes | None = None) -> Track:

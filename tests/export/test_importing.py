@@ -145,7 +145,7 @@ def test_reading_a_checkpoint_runs_none_of_it_and_imports_nothing(kalmanrt, monk
         ("norm", nn.LayerNorm(3), "also has a layer norm.weight"),
         ("KG_relu1", nn.Tanh(), "KG_relu1 is a Tanh"),
         ("KG_relu1", nn.Identity(), "ReLU layers"),
-        ("rnn_GRU", nn.LSTM(11, 7), "weight_ih is (28, 11), not (21, 11)"),
+        ("rnn_GRU", nn.LSTM(11, 7), "is (28,), not (21,)"),
         ("KG_l1", nn.Linear(40, 11), "sets of features"),
         ("KG_l3", None, "no matrix KG_l3.weight"),
         ("KG_l1", None, "not a KalmanNet, RTSNet"),

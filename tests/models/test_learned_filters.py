@@ -24,8 +24,9 @@ def test_the_covariance_grows_through_an_outage(text, kind):
     track = model.track()
     for _ in range(10):
         track.step(dict.fromkeys(model.inputs, 0.0) | ({"compass": 3.0} if text is ROBOT else {}))
-    sizes = [np.trace(track.step({}).covariance) for _ in range(100)]
-    assert np.isfinite(sizes).all() and (np.diff(sizes) > 0).all()
+    covariances = np.array([track.step({}).covariance for _ in range(100)], np.float64)
+    assert (np.diff(np.linalg.det(covariances)) > 0).all()  # the ellipsoid's volume, at every step
+    assert (covariances[-1].diagonal() > covariances[0].diagonal()).all()
 
 
 @pytest.mark.parametrize("kind", WITH_COVARIANCE)

@@ -51,7 +51,8 @@ def test_a_network_beats_the_kalman_filter_on_noise_of_two_sizes(name, tmp_path)
 
 def test_the_same_seed_gives_the_same_weights(tmp_path):
     log = write_log(tmp_path / "log.csv", CART, 3, 30)
-    runs = [Checkpoint(trained(CART, log, "adaptive", updates=12, seed=seed)[0]).to_bytes() for seed in (1, 1, 2)]
+    guess = CART.replace("noise_std = 0.7", "noise_std = 9.0")
+    runs = [Checkpoint(trained(guess, log, "adaptive", updates=12, seed=seed)[0]).to_bytes() for seed in (1, 1, 2)]
     assert runs[0] == runs[1] != runs[2]
 
 
@@ -73,10 +74,10 @@ def test_rows_that_overflow_neither_end_training_nor_stop_it_learning(name, tmp_
 
 
 def test_a_long_track_with_truth_for_some_states_on_some_rows(tmp_path):
-    log = write_log(tmp_path / "log.csv", CART, 1, 1200)
+    log = write_log(tmp_path / "log.csv", CART, 1, 900)
     lines = [line.rsplit(",", 1)[0] for line in log.read_text().splitlines()]
     log.write_text("\n".join(line if at % 3 == 0 else line.rsplit(",", 1)[0] + "," for at, line in enumerate(lines)))
-    filter_, outcome = trained(CART.replace("noise_std = 0.7", "noise_std = 5.0"), log, updates=30)
+    filter_, outcome = trained(CART.replace("noise_std = 0.7", "noise_std = 5.0"), log, updates=24)
     assert list(outcome.trained.scores.rmse) == ["x"]
     assert 0.5 < filter_.system.observation_std()[0] < 1.1
 

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from kalmanrt_export.graph.grouping import group_atoms, share_sums
 from kalmanrt_export.graph.nodes import Nodes
-from kalmanrt_export.graph.scalars import Circuit
+from kalmanrt_export.graph.scalars import Circuit, Sum, constant
 from kalmanrt_export.graph.tracing import Traced, trace
+from kalmanrt_export.graph.uses import Uses
 from kalmanrt_export.graph.vectors import Block, Vectors
 
 _OPSET, _IR_VERSION = 17, 8
+_CARRYING_WIDTHS = (0, 32, 96)  # how wide carried values may make a node; each is tried, and the cheapest kept
 
 
 def to_onnx(
@@ -22,16 +24,21 @@ def to_onnx(
 ) -> onnx.ModelProto:
     """`function` must treat each row of a batch alone. An input may hold NaN where its example does."""
     circuit, inputs, results = trace(function, list(examples.values()))
-    emitter = _Emitter(circuit, Nodes(next(iter(examples.values())).numpy().dtype))
-    for (name, example), traced in zip(examples.items(), inputs, strict=True):
-        atoms = tuple(atom for value in traced.values for atom in value.terms)
-        emitter.vectors.hold(Block(name, atoms, may_hold_nan=bool(example.isnan().any())))
     values = share_sums(circuit, [value for result in results for value in result.values])
-    for group in group_atoms(circuit, values):
-        emitter.emit_group(group)
+    groups = group_atoms(circuit, values)
     remaining = iter(values)
     results = [Traced(list(islice(remaining, len(result.values))), result.shape) for result in results]
-    emitter.emit_outputs(dict(zip(outputs, results, strict=True)))
+    blocks = [
+        Block(name, tuple(atom for value in traced.values for atom in value.terms), bool(example.isnan().any()))
+        for (name, example), traced in zip(examples.items(), inputs, strict=True)
+    ]
+    uses, dtype = Uses(circuit, groups, values), next(iter(examples.values())).numpy().dtype
+    emitters = [_Emitter(circuit, uses, Nodes(dtype), blocks, widest) for widest in _CARRYING_WIDTHS]
+    for emitter in emitters:
+        for place, group in enumerate(groups):
+            emitter.emit_group(place, group)
+        emitter.emit_outputs(dict(zip(outputs, results, strict=True)))
+    emitter = min(emitters, key=lambda emitter: emitter.nodes.cost())
 
     def declared(names: Sequence[str], tensors: list[Traced]) -> list[onnx.ValueInfoProto]:
         return [
@@ -49,16 +56,21 @@ def to_onnx(
 
 
 class _Emitter:
-    def __init__(self, circuit: Circuit, nodes: Nodes) -> None:
-        self._circuit, self.nodes = circuit, nodes
+    def __init__(self, circuit: Circuit, uses: Uses, nodes: Nodes, inputs: list[Block], widest: int) -> None:
+        self._circuit, self._uses, self.nodes, self._widest = circuit, uses, nodes, widest
         self.vectors = Vectors(nodes)
         self.element = onnx.helper.np_dtype_to_tensor_dtype(nodes.dtype)
         self._nan_tests: dict[str, str] = {}
+        for block in inputs:
+            self.vectors.hold(block)
 
-    def emit_group(self, group: list[int]) -> None:
-        atoms, nodes = [self._circuit.atoms[atom] for atom in group], self.nodes
-        kind = atoms[0].kind
-        operands = self.vectors.build(*zip(*(atom.operands for atom in atoms), strict=True))
+    def emit_group(self, place: int, group: list[int]) -> None:
+        parts, nodes = self._uses.parts(group), self.nodes
+        lanes = {atom: self._circuit.atoms[atom].operands for part in parts for atom in part}
+        kind = self._circuit.atoms[group[0]].kind
+        if len(parts) == 1:
+            lanes |= self._carried(place, kind, list(lanes.values()))
+        operands = self.vectors.build(*zip(*lanes.values(), strict=True))
         if kind == "settle":
             name = operands[0]
         elif kind == "absent":
@@ -70,7 +82,21 @@ class _Emitter:
             name = nodes.add("Where", flags, operands[1], nodes.numbers(math.nan))
         else:
             name = nodes.add(kind, *operands)
-        self.vectors.hold(Block(name, tuple(group), may_hold_nan=kind == "hide"))
+        block = Block(name, tuple(lanes), may_hold_nan=kind == "hide")
+        if len(parts) > 1 and not block.may_hold_nan:
+            self.vectors.hold_in_parts(block, list(map(len, parts)))
+        else:
+            self.vectors.hold(block)
+
+    def _carried(self, place: int, kind: str, lanes: list[tuple[Sum, ...]]) -> dict[int, tuple[Sum, ...]]:
+        """Extra lanes that pass values on unchanged, as x × 1, so that later nodes find all in one tensor."""
+        sides, one = list(zip(*lanes, strict=True)), constant(1)
+        carried: dict[int, tuple[Sum, ...]] = {}
+        for side in range({"Mul": 2, "Div": 1, "settle": 1}.get(kind, 0)):
+            for atom in self.vectors.residents(sides[side]):
+                if self._uses.is_worth_carrying(atom, place):
+                    carried.setdefault(atom, tuple(Sum({atom: 1}) if k == side else one for k in range(len(sides))))
+        return carried if len(lanes) + len(carried) <= self._widest else {}
 
     def _nan_test(self, tensor: str) -> str:
         if tensor not in self._nan_tests:

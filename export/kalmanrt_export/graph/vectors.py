@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt_export.graph.nodes import CONCAT, CONCAT_PART, GATHERED_VALUE, MULTIPLY_ADD, Nodes
+from kalmanrt_export.graph.nodes import CONCAT, CONCAT_PART, GATHERED_VALUE, MULTIPLY_ADD, NARROWEST, Nodes
 from kalmanrt_export.graph.scalars import Sum
 
 
@@ -38,15 +39,27 @@ class Vectors:
         self._joined: list[Block] = []
 
     def hold(self, block: Block) -> None:
+        """Make `block` the place to find its atoms."""
         self._homes |= dict.fromkeys(block.atoms, len(self._blocks))
         self._blocks.append(block)
+
+    def hold_in_parts(self, block: Block, widths: list[int]) -> None:
+        atoms = iter(block.atoms)
+        for name, width in zip(self._nodes.split(block.name, widths), widths, strict=True):
+            self.hold(Block(name, tuple(islice(atoms, width))))
+        self._joined.append(block)
+
+    def residents(self, vector: Sequence[Sum]) -> list[int]:
+        """The atoms that could join `vector` without its needing another source."""
+        sources = (block for block in self.sources(vector) if not block.may_hold_nan)
+        return [atom for block in sources for atom in block.atoms if self._blocks[self._homes[atom]] is block]
 
     def build(self, *vectors: Sequence[Sum]) -> list[str]:
         """A tensor for each vector. They are planned together, as they can share one Concat."""
         distinct = {tuple(value.key for value in vector): vector for vector in vectors}
         apart = [self._apart(vector) for vector in distinct.values()]
-        scattered = [vector for vector in distinct.values() if len(self._sources(vector)) > 1]
-        parts = self._sources([value for vector in scattered for value in vector])
+        scattered = [vector for vector in distinct.values() if len(self.sources(vector)) > 1]
+        parts = self.sources([value for vector in scattered for value in vector])
         ways = apart
         if parts:
             atoms = tuple(atom for part in parts for atom in part.atoms)
@@ -64,31 +77,31 @@ class Vectors:
 
     def locate(self, vector: Sequence[Sum]) -> tuple[str, list[int]]:
         """A tensor that holds all of `vector`, and the column of each sum."""
-        sources, atoms = self._sources(vector), [value.atom for value in vector if value.atom is not None]
+        sources, atoms = self.sources(vector), [value.atom for value in vector if value.atom is not None]
         if len(sources) == 1 and len(atoms) == len(vector):
             return sources[0].name, [sources[0].columns[atom] for atom in atoms]
         return self.build_batched(vector), list(range(len(vector)))
 
     def build_batched(self, vector: Sequence[Sum]) -> str:
         """As `build`, but a constant vector too gets a batch axis: as a product of an input with zeros."""
-        if self._sources(vector):
+        if self.sources(vector):
             return self.build(vector)[0]
         block = next(block for block in self._blocks if not block.may_hold_nan)
         zeros, offsets = np.zeros((len(block.atoms), len(vector))), [value.offset for value in vector]
         return self._nodes.add("Gemm", block.name, self._nodes.numbers(zeros), self._nodes.numbers(offsets))
 
-    def _sources(self, vector: Sequence[Sum]) -> list[Block]:
+    def sources(self, vector: Sequence[Sum]) -> list[Block]:
         atoms = set().union(*(value.terms for value in vector))
         return [self._blocks[home] for home in sorted({self._homes[atom] for atom in atoms})]
 
     def _apart(self, vector: Sequence[Sum]) -> Way:
         """The cheapest way that needs no new Concat."""
-        sources = self._sources(vector)
+        sources = self.sources(vector)
         if not sources:
             return Way(0, lambda: self._nodes.numbers([value.offset for value in vector]))
         ways = self._from_one(vector, sources[0]) if len(sources) == 1 else [self._products(vector, sources)]
         for joined in self._joined if len(sources) > 1 else []:
-            rest = [source for source in sources if source.atoms[0] not in joined.columns]
+            rest = [source for source in sources if not source.columns.keys() <= joined.columns.keys()]
             if not rest:
                 ways += self._from_one(vector, joined)
             elif len(rest) < len(sources) - 1:
@@ -96,7 +109,7 @@ class Vectors:
         return min(ways, key=_cost)
 
     def _from_one(self, vector: Sequence[Sum], block: Block) -> list[Way]:
-        if not all(atom in block.columns for source in self._sources(vector) for atom in source.atoms[:1]):
+        if not all(value.terms.keys() <= block.columns.keys() for value in vector):
             return []
         return [self._products(vector, [block]), self._gathers(vector, block)]
 
@@ -104,9 +117,10 @@ class Vectors:
         """One Gemm for each block, each adding to the one before. A block that is added whole needs none."""
         nodes = self._nodes
         offsets = np.array([value.offset for value in vector])
-        signs = {block: sign for block in blocks if (sign := _taken_whole(vector, block))}
+        shares = self._shares(vector, blocks)
+        signs = {block: sign for block in blocks if (sign := _taken_whole(shares[block], block))}
         multiplied = [block for block in blocks if block not in signs]
-        plans = [_narrowing(vector, block) for block in multiplied]
+        plans = [_narrowing(shares[block], block) for block in multiplied]
         # Gemm's third operand is free: it takes the offsets, or else one whole block.
         free = None if offsets.any() else max(signs, key=signs.__getitem__, default=None)
         if free and signs[free] < 0 and not multiplied:
@@ -117,7 +131,7 @@ class Vectors:
             if not free and (offsets.any() or not multiplied):
                 total = nodes.numbers(offsets)
             for block, (_, columns) in zip(multiplied, plans, strict=True):
-                name, matrix = block.name, _matrix(vector, block)
+                name, matrix = block.name, _matrix(shares[block], block)
                 if columns is not None:
                     name, matrix = nodes.add("Gather", name, nodes.integers(columns), axis=1), matrix[columns]
                 extra, beta = ([total], {"beta": sign} if sign != 1 else {}) if total else ([], {})
@@ -130,6 +144,17 @@ class Vectors:
 
         cost = len(blocks) - bool(free) + sum(work for work, _ in plans)
         return Way(np.inf if any(block.may_hold_nan for block in multiplied) else cost, build)
+
+    def _shares(self, vector: Sequence[Sum], blocks: list[Block]) -> dict[Block, list[Sum]]:
+        """The part of `vector` that each block gives. An atom that several hold comes from the last."""
+        if len(blocks) == 1:
+            return {blocks[0]: list(vector)}
+        givers = {atom: block for block in blocks for atom in block.atoms}
+        shares = {block: [Sum({}) for _ in vector] for block in blocks}
+        for place, value in enumerate(vector):
+            for atom, weight in value.terms.items():
+                shares[givers[atom]][place].terms[atom] = weight
+        return shares
 
     def _gathers(self, vector: Sequence[Sum], block: Block) -> Way:
         """Pick out each distinct sum's atoms, weight and add them, then repeat the results. Suits sparse maps."""
@@ -175,7 +200,7 @@ def _taken_whole(vector: Sequence[Sum], block: Block) -> float:
     if len(vector) != len(block.atoms) or abs(sign) != 1:
         return 0.0
     for value, atom in zip(vector, block.atoms, strict=True):
-        if value.terms.get(atom) != sign or len(value.terms.keys() & block.columns.keys()) > 1:
+        if value.terms.get(atom) != sign or len(value.terms) > 1:
             return 0.0
     return sign
 
@@ -184,7 +209,7 @@ def _narrowing(vector: Sequence[Sum], block: Block) -> tuple[float, list[int] | 
     """The cost of the arithmetic, and the columns to gather first if a product with the rest costs more."""
     atoms = set().union(*(value.terms for value in vector))
     used = [column for column, atom in enumerate(block.atoms) if atom in atoms]
-    per_column = MULTIPLY_ADD * max(len(vector), 8)
+    per_column = MULTIPLY_ADD * max(len(vector), NARROWEST)
     whole, narrowed = per_column * len(block.atoms), 1.2 + (per_column + GATHERED_VALUE) * len(used)
     return (narrowed, used) if narrowed < whole else (whole, None)
 
@@ -192,6 +217,5 @@ def _narrowing(vector: Sequence[Sum], block: Block) -> tuple[float, list[int] | 
 def _matrix(vector: Sequence[Sum], block: Block) -> NDArray[np.float64]:
     matrix = np.zeros((len(block.atoms), len(vector)))
     for column, value in enumerate(vector):
-        atoms = value.terms.keys() & block.columns.keys()
-        matrix[[block.columns[atom] for atom in atoms], column] = [value.terms[atom] for atom in atoms]
+        matrix[[block.columns[atom] for atom in value.terms], column] = list(value.terms.values())
     return matrix

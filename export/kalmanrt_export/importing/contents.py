@@ -16,6 +16,7 @@ _MOST_ENTRIES, _DEEPEST = 200_000, 24
 class Contents:
     tensors: dict[str, SavedTensor | Tensor] = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)  # "KG_l1." → "torch.nn.modules.linear.Linear"
+    integers: dict[str, int] = field(default_factory=dict)
 
     def get(self, name: str) -> Tensor | None:
         found = self.tensors.get(name)
@@ -24,7 +25,7 @@ class Contents:
     def under(self, prefix: str) -> "Contents":
         tables: list[dict[str, Any]] = [
             {name.removeprefix(prefix): value for name, value in table.items() if name.startswith(prefix)}
-            for table in (self.tensors, self.origins)
+            for table in (self.tensors, self.origins, self.integers)
         ]
         return Contents(*tables)
 
@@ -39,6 +40,8 @@ def contents_of(saved: Any) -> Contents:
         prefix, value, parents = pending.popleft()
         if isinstance(value, SavedTensor | Tensor):
             contents.tensors[prefix[:-1]] = value
+        elif type(value) is int:
+            contents.integers[prefix[:-1]] = value
         elif id(value) not in parents and len(parents) < _DEEPEST:
             if isinstance(value, Record):
                 contents.origins[prefix] = str(value.origin)

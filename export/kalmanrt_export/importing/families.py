@@ -34,7 +34,10 @@ def _recurrent(
 
 def _kalmannet1(contents: Contents, layers: Layers) -> Network:
     inputs, shape, outputs = _recurrent(layers, "network", ["KG_l1"], "rnn_GRU", ["KG_l2"], "KG_l3")
-    sizes = [(m, outputs // m) for m in range(1, outputs + 1) if outputs % m == 0]
+    # The weights give m × n and a sum, which can fit two sizes. A whole module also has m itself.
+    sizes = [
+        (m, outputs // m) for m in range(1, outputs + 1) if outputs % m == 0 and contents.integers.get("m", m) == m
+    ]
     variants: dict[str, tuple[dict[str, Any], list[Size]]] = {
         "linear": ({"features": ["F2", "F4"]}, [(m, n) for m, n in sizes if n + m == inputs]),
         "extended": (

@@ -76,7 +76,8 @@ class SavedTensor(NamedTuple):
         return values.clone().as_strided(self.shape, self.strides, self.offset).double()
 
 
-class _InertUnpickler(pickle.Unpickler):
+# The Python unpickler: the C one sets aside as much memory as a damaged index asks for.
+class _InertUnpickler(pickle._Unpickler):
     def __init__(self, file: BinaryIO, storages: dict[str, _Storage]) -> None:
         super().__init__(file, encoding="latin1")
         self._storages = storages

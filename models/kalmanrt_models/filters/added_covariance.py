@@ -47,5 +47,5 @@ class AddedCovariance(Filter[AddedMemory]):
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
         added, factors, hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
         noise = (system.observation_std().square() * factors).unsqueeze(1)
-        covariance = kalman.joseph(moved + added, gain * reading.present.unsqueeze(1), prior.sensitivity, noise)
+        covariance = kalman.joseph(moved + added, gain, prior.sensitivity, noise, reading.present)
         return Belief(mean, covariance), AddedMemory(*kept, *remember(system, reading, prior, mean, history), hidden)

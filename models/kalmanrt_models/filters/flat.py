@@ -33,6 +33,7 @@ class FlatFilter(nn.Module):
         memory = filter_.begin(torch.zeros(1, m), blank)
         triangle = len(self._upper[0]) if filter_.has_covariance else 0
         self._sizes = [m, m, 1, controls, triangle, *(part.shape[1] for part in memory)]
+        self.memory_size = sum(part.shape[1] for part in memory)
         self._may_wait = bool(system.start_needs.any())
 
     def describe(self) -> Description:

@@ -32,15 +32,21 @@ def propagate(covariance: Tensor, transition: Tensor) -> Tensor:
     return symmetric((covariance @ transition.mT).mT @ transition.mT)
 
 
-def joseph(covariance: Tensor, gain: Tensor, sensitivity: Tensor, noise: Tensor | float = 0.0) -> Tensor:
+def joseph(
+    covariance: Tensor, gain: Tensor, sensitivity: Tensor, noise: Tensor | float = 0.0, present: Tensor | None = None
+) -> Tensor:
     """(I − K H) P (I − K H)ᵀ + K R Kᵀ, which holds for any gain K.
 
     Shapes: P is batch × m × m, K batch × m × k, H [batch ×] k × m, and the diagonal of R batch × 1 × k.
+    The columns of K for which `present` (batch × k) is 0 count as zeros.
     """
     product = torch.mul if gain.shape[2] == 1 else torch.bmm  # the same for one column, and much quicker
+    cross, counted = covariance @ sensitivity.mT, gain
+    if present is not None:  # masked so that neither product has to wait for it
+        cross, counted = cross * present.unsqueeze(1), gain * present.unsqueeze(1)
     # Both uses must see the same rounding: the second factor then shrinks the error of the first.
-    shrunk = settled(covariance - product(gain, (covariance @ sensitivity.mT).mT))
-    return symmetric(shrunk - product(shrunk @ sensitivity.mT - gain * noise, gain.mT))
+    shrunk = settled(covariance - product(gain, cross.mT))
+    return symmetric(shrunk - product(shrunk @ sensitivity.mT - gain * noise, counted.mT))
 
 
 def correct(

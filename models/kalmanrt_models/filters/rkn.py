@@ -80,7 +80,7 @@ class OriginalRkn(Filter[OriginalMemory]):
         correction = (gain * prior.innovation.unsqueeze(1)).sum(2)
         moved = kalman.propagate(belief.covariance, prior.transition)
         covariance = (
-            kalman.joseph(moved, gain, prior.sensitivity * reading.present.unsqueeze(2))
+            kalman.joseph(moved, gain, prior.sensitivity, present=reading.present)
             + self.triangle.squared(entries)
             + prior.noise * absent.mean(1)[:, None, None]
         )
@@ -103,6 +103,8 @@ class AnchoredRkn(Filter[AnchoredMemory]):
     The gain network changes every entry of the EKF's gain: it shifts the correlation of each state with
     each observation, and scales each column. The covariance network gives the noises of Joseph's form.
     """
+
+    recipe = Recipe(updates=280, learning_rate=6e-3)
 
     def __init__(self, system: System, settings: RknSettings) -> None:
         super().__init__(system, settings)

@@ -5,6 +5,7 @@ import struct
 import sys
 import threading
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,11 @@ class OnnxEngine:
         for name, part in parts.items():
             bind = self._binding.bind_output if name in self._outputs else self._binding.bind_input
             bind(name, "cpu", 0, self.dtype.type, (1, *shapes[name]), part.ctypes.data)
+        try:  # the public method spends as long as three nodes on checks that hold once and for all here
+            self._run = partial(self._session._sess.run_with_iobinding, self._binding._iobinding, None)
+            self._run()
+        except (AttributeError, TypeError):
+            self._run = partial(self._session.run_with_iobinding, self._binding)
         self._pack = struct.Struct(f"{ends[0]}{self.dtype.char}").pack_into
         self._reading = parts["reading"].data.cast("B")
         self._state = parts["state"].data.cast("B")
@@ -61,7 +67,7 @@ class OnnxEngine:
         with self._lock:
             self._pack(self._reading, 0, *reading)
             self._state[:] = state
-            self._session.run_with_iobinding(self._binding)
+            self._run()
             estimate, state = self._estimate.tobytes(), self._next_state.tobytes()
         # The state holds the estimate, so one test covers both. Only NaN, infinity and the very largest
         # numbers have these top bytes, and searching for them costs a tenth of a numpy call.
@@ -133,6 +139,7 @@ def _tensor_shapes(description: Description) -> dict[str, tuple[int, ...]]:
 def _open(content: bytes, source: str) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.enable_mem_reuse = False  # checking that a buffer can be reused costs more than these small ones do
     options.log_severity_level = 4
     try:
         return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"], enable_fallback=False)

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanrt.errors import LogError, quoted, suggestion
-from kalmanrt.logs.table import read_table
+from kalmanrt.logs.json_lines import Columns, Row
+from kalmanrt.logs.table import read_table, source_name
 from kalmanrt.readings import time_backwards
 
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -50,11 +51,15 @@ class Log:
         options: LogOptions | None = None,
         with_truth: bool = True,
     ) -> None:
-        self.path = Path(path)
+        self.path = source_name(Path(path))
         self._options = options or LogOptions()
         self._inputs, self._states = inputs, states
-        self._rows = read_table(self.path)
-        header = next((cells for _, cells in self._rows if cells), None)
+
+        def headers(*names: str) -> tuple[str, ...]:
+            return tuple(self._options.columns.get(name, name) for name in names)
+
+        self._rows = read_table(Path(path), Columns(headers(*inputs), headers(*states), *headers("time", "track")))
+        header = next((self._sound(row) for row in self._rows if row.cells or row.fault), None)
         if header is None:
             raise LogError(f"{self.path} is empty: a log starts with a line of column names.")
         self._header = [cell.strip() for cell in header]
@@ -66,11 +71,22 @@ class Log:
         self._latest: dict[int, float] = {}
 
     def __iter__(self) -> Iterator[Block]:
-        rows = self._checked_rows()
-        while block := list(islice(rows, _BLOCK_ROWS)):
-            yield self._parse(block)
+        rows = self._filled_rows()
+        while some := list(islice(rows, _BLOCK_ROWS)):
+            block = self._parse([(row.line, self._sound(row)) for row in some])
+            if self.has_time:
+                self._check_order(block.lines, block.tracks, block.times)
+            yield block
         if not self.track_names:
             raise LogError(f"{self.path} has a header but no rows.")
+
+    def one_by_one(self) -> Iterator[tuple[Block, LogError | None]]:
+        """Each row as soon as it arrives. A bad one comes empty, with its fault. Times are not checked for order."""
+        for row in self._filled_rows():
+            try:
+                yield self._parse([(row.line, self._sound(row))]), None
+            except LogError as error:
+                yield self._parse([(row.line, [""] * len(self._header))]), error
 
     def whole(self) -> Block:
         """All the rows in one block."""
@@ -113,15 +129,20 @@ class Log:
                 )
         return positions
 
-    def _checked_rows(self) -> Iterator[tuple[int, list[str]]]:
+    def _filled_rows(self) -> Iterator[Row]:
         width = len(self._header)
-        for line, cells in self._rows:
-            if len(cells) == width:
-                yield line, cells
-            elif not cells and width == 1:  # how a file of one column spells an absent value
-                yield line, [""]
-            elif any(cell.strip() for cell in cells):
-                raise LogError(f"{self.path}, line {line}: {len(cells)} cells under {width} column names.")
+        for row in self._rows:
+            if len(row.cells) == width or row.fault:
+                yield row
+            elif not row.cells and width == 1:  # how a file of one column spells an absent value
+                yield Row(row.line, [""])
+            elif any(cell.strip() for cell in row.cells):
+                yield row._replace(fault=f"{len(row.cells)} cells under {width} column names")
+
+    def _sound(self, row: Row) -> list[str]:
+        if row.fault:
+            raise LogError(f"{self.path}, line {row.line}: {row.fault}{'' if row.fault.endswith('?') else '.'}")
+        return row.cells
 
     def _parse(self, rows: list[tuple[int, list[str]]]) -> Block:
         lines = np.array([line for line, _ in rows])
@@ -137,8 +158,6 @@ class Log:
 
         tracks = np.array([self._track_number(name) for name in texts.get("track", blank)])
         times = columns(["time"])[:, 0] / TICKS_PER_SECOND[self._options.time_unit]
-        if self.has_time:
-            self._check_order(lines, tracks, times)
         return Block(lines, tracks, times, texts.get("time", blank), columns(self._inputs), columns(self._states))
 
     def _numbers(self, name: str, texts: list[str], lines: NDArray[np.intp]) -> list[float]:

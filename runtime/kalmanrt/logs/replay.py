@@ -1,5 +1,6 @@
 """Running a model over a log."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -7,10 +8,11 @@ from numpy.typing import NDArray
 
 from kalmanrt.batch import Estimates, reading_tensor
 from kalmanrt.engines.engine import Outputs, blank_outputs
-from kalmanrt.errors import LogError
+from kalmanrt.errors import LogError, ReadingError
 from kalmanrt.logs.reader import Block, Log
 from kalmanrt.model import Model
 from kalmanrt.readings import NOT_FINITE
+from kalmanrt.track import Track
 
 _MOST_WARNINGS = 5
 
@@ -37,6 +39,24 @@ def replay(model: Model, log: Log, warn: Callable[[str], None]) -> Iterator[tupl
     refusals.finish()
     if not started and not refusals.count:
         warn(f"{log.path} gives no estimate: no row has the observations that the system's `start` needs.")
+
+
+def follow(model: Model, log: Log, warn: Callable[[str], None]) -> Iterator[tuple[Block, Estimates]]:
+    """As `replay`, but a row at a time, as each arrives. A bad row has no estimate, and does not end the run."""
+    tracks: defaultdict[int, Track] = defaultdict(model.track)
+    for row, fault in log.one_by_one():
+        outputs = blank_outputs(model.description, 1, model.dtype)
+        try:
+            if fault:
+                raise fault
+            estimate = tracks[row.tracks.item()].step(row.values[0], row.times.item())
+            outputs.mean[0] = estimate.mean
+            if outputs.covariance is not None:
+                outputs.covariance[0] = estimate.covariance
+        except (LogError, ReadingError) as error:
+            warn(str(fault or f"{log.path}, line {row.lines[0]}: {error}"))
+            outputs.refused[0] = True
+        yield row, Estimates(model.states, *outputs)
 
 
 class Refusals:

@@ -1,0 +1,27 @@
+import json
+from typing import Annotated
+
+import typer
+
+from kalmanrt_cli.options import ModelArgument
+from kalmanrt_cli.terminal import say, table
+
+
+def bench(
+    model: ModelArgument,
+    steps: Annotated[int, typer.Option(min=1, max=10**8, metavar="N", help="How many steps to time.")] = 10_000,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, in microseconds.")] = False,
+) -> None:
+    """Time `Track.step` on this device.
+
+    \b
+    Example: kalmanrt bench car.so --steps 100000
+    """
+    from kalmanrt import Model
+    from kalmanrt.timing import step_times
+
+    loaded = Model.load(model)
+    say(f"Timing {steps:,} steps of {loaded.name}.")
+    times = step_times(loaded, steps)
+    rows = [[name, f"{time:,.1f} µs"] for name, time in zip(("median", "99th percentile", "worst"), times, strict=True)]
+    print(json.dumps(times._asdict()) if as_json else table(rows))

@@ -1,0 +1,75 @@
+"""The native model file: a shared library, then JSON, the JSON's length, a SHA-256 of all that, and a mark.
+
+All of it is checked before the library is loaded, because loading a cut-off one, or running one that was
+built for another processor, ends the process with no message.
+"""
+
+import hashlib
+import json
+import platform
+import re
+import struct
+from pathlib import Path
+from typing import NamedTuple
+
+from kalmanrt.description import Description
+from kalmanrt.errors import ModelError
+
+FORMAT = 1
+_MARK = b"kalmanrt-native"
+_LENGTH = struct.Struct("<Q")
+_DIGEST_SIZE = 32
+# The processor's flags that a compiler may make use of.
+_INSTRUCTIONS = re.compile(r"(avx|sse|ssse|fma|f16c|bmi|abm|movbe|popcnt|gfni|asimd|sve|neon|vfp).*")
+
+
+class NativeFile(NamedTuple):
+    library: bytes
+    description: Description
+    identity: bytes  # that of the ONNX file that it came from
+
+
+def pack(library: bytes, description: Description, identity: bytes) -> bytes:
+    fields = {
+        "format": FORMAT,
+        "description": description.to_dict(),
+        "identity": identity.hex(),
+        "platform": _platform(),
+        "instructions": sorted(_instructions() or ()),
+    }
+    text = json.dumps(fields).encode()
+    body = library + text + _LENGTH.pack(len(text))
+    return body + hashlib.sha256(body).digest() + _MARK
+
+
+def unpack(content: bytes, source: str) -> NativeFile:
+    body, digest = content[: -len(_MARK) - _DIGEST_SIZE], content[-len(_MARK) - _DIGEST_SIZE : -len(_MARK)]
+    if not content.endswith(_MARK) or hashlib.sha256(body).digest() != digest:
+        raise ModelError(f"{source} is cut off, stripped, damaged or not a kalmanrt model. Export it again.")
+    end = len(body) - _LENGTH.size
+    start = end - _LENGTH.unpack(body[end:])[0]
+    fields = json.loads(body[start:end])
+    if fields["format"] > FORMAT:
+        raise ModelError(
+            f"{source} has native format {fields['format']}, and this kalmanrt reads up to {FORMAT}. Upgrade kalmanrt."
+        )
+    advice = "Export it on this machine, or use the .onnx file."
+    if fields["platform"] != _platform():
+        raise ModelError(f"{source} was built for {fields['platform']}, and this is {_platform()}. {advice}")
+    if (ours := _instructions()) is not None and (lacking := set(fields["instructions"]) - ours):
+        raise ModelError(f"{source} was built for a processor with {', '.join(sorted(lacking))}. {advice}")
+    description = Description.from_json(json.dumps(fields["description"]), source)
+    return NativeFile(body[:start], description, bytes.fromhex(fields["identity"]))
+
+
+def _platform() -> str:
+    return f"{platform.system()} on {platform.machine()}"
+
+
+def _instructions() -> set[str] | None:
+    """None where the system does not tell."""
+    try:
+        listed = re.search(r"^(?:flags|Features)\s*:(.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    except OSError:
+        return None
+    return set(filter(_INSTRUCTIONS.fullmatch, listed[1].split())) if listed else None
