@@ -74,33 +74,49 @@ FILTERS = {
 WITH_COVARIANCE = ["ekf", "adaptive", "rkn", "original-rkn", "added-covariance"]
 
 
+def chain(states, observations):
+    lines = ['name = "chain"', "dt = 0.1"]
+    for k in range(states):
+        motion = f"s{k} + dt * (sin(s{(k + 1) % states}) - 0.1 * s{k} * cos(s{(k + 4) % states}))"
+        lines.append(f'states.s{k} = {{ next = "{motion}", noise_std = 0.1 }}')
+    lines += [
+        f'observations.o{k} = {{ model = "s{k % states} + tanh(s0)", noise_std = 1 }}' for k in range(observations)
+    ]
+    return "\n".join(lines)
+
+
 def system(text):
     return System(text, "test.toml")
 
 
 @functools.cache
-def made_filter(text, kind="ekf"):
-    """Untrained, but with every layer of its network made to matter."""
+def made_filter(text, kind="ekf", settled=False):
+    """Untrained, but with every layer of its network made to matter.
+
+    `settled` gives a learned gain a stable value to vary round, for systems that observe each state.
+    """
     name, settings = FILTERS[kind]
     filter_ = build_filter(name, system(text), settings).requires_grad_(False)
     random = torch.Generator().manual_seed(1)
+    if settled:
+        getattr(filter_, "source", filter_).start_from_gain(0.3 * torch.eye(filter_.system.m, filter_.system.n))
     for parameter in filter_.network_parameters():
         if not parameter.any():
-            parameter.normal_(0, 0.2 / parameter.shape[-1] ** 0.5, generator=random)
+            parameter.normal_(0, (0.02 if settled else 0.2) / parameter.shape[-1] ** 0.5, generator=random)
     return filter_
 
 
 @functools.cache
-def model_bytes(text, kind="ekf"):
-    return export_onnx(made_filter(text, kind))
+def model_bytes(text, kind="ekf", settled=False):
+    return export_onnx(made_filter(text, kind, settled))
 
 
 def model_of(content, name="test"):
     return Model(OnnxEngine(content, name), name)
 
 
-def made_model(text, kind="ekf", name="test"):
-    return model_of(model_bytes(text, kind), name)
+def made_model(text, kind="ekf", name="test", settled=False):
+    return model_of(model_bytes(text, kind, settled), name)
 
 
 def gappy_track(text, steps=40, seed=0):

@@ -22,22 +22,12 @@ from tests.systems import (
     ROBOT,
     WALK,
     WITH_COVARIANCE,
+    chain,
     gappy_track,
     made_filter,
     made_model,
     model_bytes,
 )
-
-
-def chain(states, observations):
-    lines = ['name = "chain"', "dt = 0.1"]
-    for k in range(states):
-        motion = f"s{k} + dt * (sin(s{(k + 1) % states}) - 0.1 * s{k} * cos(s{(k + 4) % states}))"
-        lines.append(f'states.s{k} = {{ next = "{motion}", noise_std = 0.1 }}')
-    lines += [
-        f'observations.o{k} = {{ model = "s{k % states} + tanh(s0)", noise_std = 1 }}' for k in range(observations)
-    ]
-    return "\n".join(lines)
 
 
 def tensor_rows(values, times, dt):

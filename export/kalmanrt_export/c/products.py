@@ -54,7 +54,9 @@ def _dense_blocks(matrix: NDArray[np.floating]) -> list[tuple[list[int], list[in
 
 def weighted_sum(code: Statements, terms: Sequence[tuple[float, Value]]) -> Value:
     offset = sum((weight * value for weight, value in terms if isinstance(value, float)), 0.0)
-    parts = [(weight, value) for weight, value in terms if weight and not isinstance(value, float)]
+    parts: list[tuple[float, Value]] = [
+        (weight, value) for weight, value in terms if weight and not isinstance(value, float)
+    ]
     if not parts:
         return offset
     if offset:

@@ -61,7 +61,7 @@ def _each(function: Callable[..., Value], *operands: Values) -> Values:
     return _row(list(map(function, *(column.ravel().tolist() for column in columns)))).reshape(columns[0].shape)
 
 
-def _gemm(code: Statements, relu: bool, left: Values, matrix: Values, added: Any = 0.0, beta: float = 1.0) -> Values:
+def _gemm(code: Statements, relu: bool, left: Values, matrix: Values, added: Any = 0.0, beta: Any = 1.0) -> Values:
     inputs = left[0].tolist()
     addends = np.broadcast_to(added, (1, matrix.shape[1]))[0].tolist()
     scaled = [weighted_sum(code, [(beta, value)]) for value in addends]

@@ -62,7 +62,11 @@ class _Emitter:
         self.element = onnx.helper.np_dtype_to_tensor_dtype(nodes.dtype)
         self._nan_tests: dict[str, str] = {}
         for block in inputs:
-            self.vectors.hold(block)
+            widths = uses.stretches(block.atoms)
+            if len(widths) > 1 and not block.may_hold_nan:
+                self.vectors.hold_in_parts(block, widths)
+            else:
+                self.vectors.hold(block)
 
     def emit_group(self, place: int, group: list[int]) -> None:
         parts, nodes = self._uses.parts(group), self.nodes
@@ -106,7 +110,7 @@ class _Emitter:
     def emit_outputs(self, outputs: dict[str, Traced]) -> None:
         """The last output is built, and the others are picked out of it where it holds them."""
         *others, last = outputs
-        whole = self.vectors.build_batched(outputs[last].values)
+        whole = self.vectors.build_in_pieces(outputs[last].values)
         places = {value.key: place for place, value in enumerate(outputs[last].values)}
         tensors = {last: whole}
         for name in others:

@@ -1,10 +1,12 @@
 """Which later groups read each atom, and what follows for how to lay it out."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from itertools import groupby
 
 from kalmanrt_export.graph.scalars import WIDE, Circuit, Sum
 
-_NARROWEST_PART = 20  # picking fewer columns with a product costs less than a Split
+NARROWEST_PART = 20  # picking fewer columns with a product costs less than a Split
 
 
 class Uses:
@@ -27,4 +29,10 @@ class Uses:
         for atom in group:
             by_readers[tuple(self._readers[atom])].append(atom)
         parts = list(by_readers.values())
-        return parts if min(map(len, parts)) >= _NARROWEST_PART else [group]
+        return parts if min(map(len, parts)) >= NARROWEST_PART else [group]
+
+    def stretches(self, atoms: Sequence[int]) -> list[int]:
+        """The widths into which to cut an input, so that each wide stretch with the same readers stands alone."""
+        runs = [len(list(run)) for _, run in groupby(atoms, self._readers.__getitem__)]
+        by_width = groupby(runs, lambda width: width >= NARROWEST_PART)
+        return [width for is_wide, widths in by_width for width in (widths if is_wide else [sum(widths)])]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from kalmanrt_export.graph.nodes import CONCAT, CONCAT_PART, GATHERED_VALUE, MULTIPLY_ADD, NARROWEST, Nodes
 from kalmanrt_export.graph.scalars import Sum
+from kalmanrt_export.graph.uses import NARROWEST_PART
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,21 @@ class Vectors:
         block = next(block for block in self._blocks if not block.may_hold_nan)
         zeros, offsets = np.zeros((len(block.atoms), len(vector))), [value.offset for value in vector]
         return self._nodes.add("Gemm", block.name, self._nodes.numbers(zeros), self._nodes.numbers(offsets))
+
+    def build_in_pieces(self, vector: Sequence[Sum]) -> str:
+        """As `build_batched`, but a wide block that `vector` holds whole is joined on, not multiplied."""
+        atoms = tuple(value.atom for value in vector)
+        wide = [block for block in (*self._joined, *self._blocks) if len(block.atoms) >= NARROWEST_PART]
+        pieces, start, place = [], 0, 0
+        while place < len(vector):
+            block = next((b for b in wide if atoms[place : place + len(b.atoms)] == b.atoms), None)
+            if block is None:
+                place += 1
+                continue
+            pieces += [self.build_batched(vector[start:place]), block.name] if place > start else [block.name]
+            start = place = place + len(block.atoms)
+        pieces += [self.build_batched(vector[start:])] if start < len(vector) else []
+        return self._nodes.add("Concat", *pieces, axis=1) if start else pieces[0]
 
     def sources(self, vector: Sequence[Sum]) -> list[Block]:
         atoms = set().union(*(value.terms for value in vector))
