@@ -1,5 +1,6 @@
 """The commands, and how a mistake ends them."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -60,6 +61,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # as in a file, whatever the locale
     try:
         app(prog_name="kalmanrt")
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants

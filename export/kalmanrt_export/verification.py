@@ -13,7 +13,7 @@ _TRACKS, _STEPS = 32, 12
 _TOLERANCE = 1e-4  # of a value's size
 _DIVERGED = 1e30
 _ACTIVATION_ERROR = 2e-6  # engines compute sigmoid and tanh to a fixed precision, however small the result
-_NUDGE, _NUDGES, _ALLOWANCE = 3e-7, 4, 20
+_NUDGE, _NUDGES, _ALLOWANCE = 3e-7, 12, 8  # enough nudges to find a tie, such as an angle of π
 
 
 class ExportError(KalmanrtError):
@@ -38,18 +38,21 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         next_state = state.numpy().copy()
         mean, covariance, _ = engine.step_batch(reading.numpy(), next_state)
         found = _joined([torch.from_numpy(part) for part in (mean, covariance, next_state) if part is not None])
-        nudged = [_joined(flat(_nudge(reading, random), _nudge(state, random))) for _ in range(_NUDGES)]
-        noise = (torch.stack(nudged) - expected).abs().amax(0)
+        copies = (reading.repeat(_NUDGES, 1), state.repeat(_NUDGES, 1))
+        nudged = torch.cat([_joined(_nudged_step(flat, *copies, random)) for _ in range(2)])
+        noise = (nudged.unflatten(0, (-1, _TRACKS)) - expected).abs().amax(0)
         sound = (expected.abs() + noise)[:, -size:].amax(1) < _DIVERGED
-        steps.append((expected[sound], found[sound], noise[sound]))
+        if sound.any():  # a few nudges can miss what rounding may do, so each track borrows from the others
+            borrowed = noise[sound].nanquantile(0.9, dim=0).nan_to_num()
+            steps.append((expected[sound], found[sound], noise[sound] + borrowed))
         state = torch.where(sound.unsqueeze(1), expected[:, -size:], state)
 
-    expected, found, noise = (torch.cat(part) for part in zip(*steps, strict=True))
-    if not len(expected):
+    if not steps:
         raise ExportError(
             f"{system.equations.source}: the filter's first step is never finite, so no model was written. "
             "Look for an expression that has no value at `start`, such as a division by zero."
         )
+    expected, found, noise = (torch.cat(part) for part in zip(*steps, strict=True))
     allowed = _TOLERANCE * expected.abs() + _ALLOWANCE * noise
     allowed = allowed + allowed.nanquantile(0.8, dim=0)  # for values that happen to be near zero
     allowed[:, allowed.shape[1] - flat.memory_size :] += _ACTIVATION_ERROR
@@ -66,9 +69,16 @@ def _joined(outputs: tuple[Tensor, ...] | list[Tensor]) -> Tensor:
     return torch.cat([output.flatten(1) for output in outputs], 1)
 
 
-def _nudge(values: Tensor, random: torch.Generator) -> Tensor:
-    nudged = values * (1 + _NUDGE * torch.randn(values.shape, generator=random))
-    return torch.where(values == 1, values, nudged)  # flags must stay flags
+def _nudged_step(flat: FlatFilter, reading: Tensor, state: Tensor, random: torch.Generator) -> tuple[Tensor, ...]:
+    """The step with its inputs and the system's noises changed in their last digits."""
+
+    def nudge(values: Tensor) -> Tensor:
+        nudged = values * (1 + _NUDGE * torch.randn(values.shape, generator=random))
+        return torch.where(values == 1, values, nudged)  # flags must stay flags
+
+    noises = {name: nudge(value) for name, value in flat.named_buffers() if name.endswith("_std")}
+    outputs: tuple[Tensor, ...] = torch.func.functional_call(flat, noises, (nudge(reading), nudge(state)))
+    return outputs
 
 
 def made_up_readings(system: System, tracks: int, mean: Tensor | None, random: torch.Generator) -> Tensor:

@@ -10,7 +10,7 @@ import safetensors.torch
 from torch import Tensor
 
 from kalmanrt.description import METADATA_KEY
-from kalmanrt.errors import KalmanrtError
+from kalmanrt.errors import KalmanrtError, check_format
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.registry import build_filter, filter_name
 from kalmanrt_models.systems.system import System
@@ -72,11 +72,7 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
         raise CheckpointError(f"{path} is a safetensors file, but not a kalmanrt checkpoint.")
     try:
         metadata = json.loads(text)
-        if metadata["format"] > FORMAT:
-            raise CheckpointError(
-                f"{path} has checkpoint format {metadata['format']}, and this kalmanrt reads "
-                f"up to format {FORMAT}. Upgrade kalmanrt."
-            )
+        check_format(path, "checkpoint", metadata["format"], FORMAT, CheckpointError)
         own = System(metadata["system"], f"the system in {path}")
         if system is not None and _sizes(system) != _sizes(own):
             raise CheckpointError(

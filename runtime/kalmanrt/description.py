@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from kalmanrt.errors import ModelError
+from kalmanrt.errors import ModelError, check_format
 
 FORMAT = 1
 METADATA_KEY = "kalmanrt"
@@ -59,11 +59,7 @@ class Description:
         """Parse the metadata. `source` names its file in messages."""
         try:
             fields = json.loads(text)
-            if fields["format"] > FORMAT:
-                raise ModelError(
-                    f"{source} has model format {fields['format']}, and this kalmanrt reads "
-                    f"up to format {FORMAT}. Upgrade kalmanrt."
-                )
+            check_format(source, "model", fields["format"], FORMAT)
             return cls(
                 name=str(fields["name"]),
                 filter=str(fields["filter"]),

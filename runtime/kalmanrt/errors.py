@@ -35,6 +35,11 @@ class UnknownStateError(KalmanrtError, KeyError):
     __str__ = Exception.__str__
 
 
+def check_format(source: object, kind: str, found: int, known: int, error: type[KalmanrtError] = ModelError) -> None:
+    if found > known:
+        raise error(f"{source} has {kind} format {found}, and this kalmanrt reads up to {known}. Upgrade kalmanrt.")
+
+
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kalmanrt.errors import ModelError
+from kalmanrt.errors import ModelError, check_format
 
 if TYPE_CHECKING:
     from kalmanrt.model import Model
@@ -30,10 +30,7 @@ def unpack(model: "Model", saved: bytes) -> tuple[bytes, float | None]:
     if len(saved) < _HEADER.size:
         raise ModelError("The saved track is cut off.")
     _, version, identity, time = _HEADER.unpack_from(saved)
-    if version > VERSION:
-        raise ModelError(
-            f"The saved track has format {version}, and this kalmanrt reads up to {VERSION}. Upgrade kalmanrt."
-        )
+    check_format("The saved track", "track", version, VERSION)
     if saved[-4:] != _checksum(saved[:-4]):
         raise ModelError("The saved track is cut off or damaged.")
     if not model.engine.identity.startswith(identity):

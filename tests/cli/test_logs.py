@@ -57,7 +57,9 @@ def test_a_refused_reading_leaves_an_empty_row_and_the_rest_as_without_it(kalman
 
 def test_other_headers_and_time_units(kalmanrt):
     expected = read_columns(kalmanrt("run", "cart.onnx", "log.csv").out)
-    Path("log.csv").write_text("t,GPS (m),mixed,push\r\n1000,1.5,,0.5\r\n2000,,,\r\n2500,2.5,1,0\r\n\r\n", "utf-8-sig")
+    Path("log.csv").write_text(
+        "t,GPS (m),mixed,push\r\n1000,1.5,,0.5\r\n2000,,,\r\n2500,2.5,1,0\r\n,,,\r\n\r\n", "utf-8-sig"
+    )
     options = ["--column", "time=t", "--column", "place=GPS (m)", "--time-unit", "ms"]
     found = read_columns(kalmanrt("run", "cart.onnx", "log.csv", *options).out)
     assert found["time"].tolist() == [1000, 2000, 2500] and found["x"].tolist() == expected["x"].tolist()

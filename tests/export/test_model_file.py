@@ -99,6 +99,19 @@ def test_a_model_that_differs_slightly_is_refused(other):
         verify(FlatFilter(made_filter(CART)), OnnxEngine(model_bytes(other), "other"))
 
 
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        (RADAR.replace("start_std = 3.0", "start_std = 1000").replace("start_std = 0.3", "start_std = 100"), "ekf"),
+        (RADAR.replace("-50.0", '"range * cos(bearing)"').replace("20.0", '"range * sin(bearing)"'), "rkn"),
+        (CART.replace("start = 1.0", "start = 5e6"), "adaptive"),
+    ],
+    ids=["vague-start", "bearing-of-pi", "far-away"],
+)
+def test_rounding_alone_is_not_taken_for_a_difference(text, kind):
+    assert made_model(text, kind).description.system == text
+
+
 def test_a_system_that_is_never_finite_is_refused():
     with pytest.raises(KalmanrtError, match="never finite"):
         export_onnx(made_filter(RADAR.replace("hypot(x, y)", "log(x)")))

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from kalmanrt_models.training.trainer import Outcome, Status
 
 _SECONDS_BETWEEN_LINES = 15
-_SECONDS_TO_EXIT = 1.0
+_SECONDS_TO_EXIT = 1.5
 
 
 def train(

@@ -26,6 +26,7 @@ class Reference(NamedTuple):
 
 
 @torch.no_grad()
+@np.errstate(all="ignore")
 def reference_track(model: Model) -> Reference:
     """Of many made-up tracks, the one that rounding disturbs the least, so that a correct build cannot fail."""
     system, random = System(model.description.system, model.name), torch.Generator().manual_seed(0)

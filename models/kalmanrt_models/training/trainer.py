@@ -31,6 +31,7 @@ _BATCH = 128  # windows in an update
 _GOING_ON = 0.25  # the share of its learning rate that a trained network gets
 _TUNING_UPDATES, _TUNING_RATE = 45, 0.2
 _REAL_GAIN = 0.003  # in the loss; about 0.03 dB
+_CHECKS_TO_FINISH = 7  # the last update, the last validation and the verdicts take as long as this many
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
 
@@ -164,8 +165,7 @@ class _Run:
         descent = Descent(filter_, groups)
         began = time.monotonic()
         best = Best(filter_, self._validation)
-        # Leave time for the last check and the verdicts.
-        schedule.deadline = plan.deadline - 3 * (time.monotonic() - began)
+        schedule.deadline = plan.deadline - _CHECKS_TO_FINISH * (time.monotonic() - began)
         checked_at, unchecked = begin, 0
         while (progress := schedule.progress()) < end and not plan.should_stop():
             plan.report(Status(name, progress, schedule.seconds_left(), best.loss))

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kalmanrt.description import Description
-from kalmanrt.errors import ModelError
+from kalmanrt.errors import ModelError, check_format
 
 FORMAT = 1
 _MARK = b"kalmanrt-native"
@@ -49,10 +49,7 @@ def unpack(content: bytes, source: str) -> NativeFile:
     end = len(body) - _LENGTH.size
     start = end - _LENGTH.unpack(body[end:])[0]
     fields = json.loads(body[start:end])
-    if fields["format"] > FORMAT:
-        raise ModelError(
-            f"{source} has native format {fields['format']}, and this kalmanrt reads up to {FORMAT}. Upgrade kalmanrt."
-        )
+    check_format(source, "native", fields["format"], FORMAT)
     advice = "Export it on this machine, or use the .onnx file."
     if fields["platform"] != _platform():
         raise ModelError(f"{source} was built for {fields['platform']}, and this is {_platform()}. {advice}")

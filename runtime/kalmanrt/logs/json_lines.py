@@ -41,6 +41,7 @@ def json_rows(lines: Iterable[str], columns: Columns) -> Iterator[Row]:
         for key in (columns.time, columns.track):
             if fields.get(key) is not None and key not in header:
                 fault = f'it has "{key}", which the first line must then have too, if only as null'
+        fields = dict.fromkeys(columns.inputs, "NaN") | {key: v for key, v in fields.items() if v is not None}
         yield Row(number, [_cell(fields.get(key)) for key in header], fault)
 
 

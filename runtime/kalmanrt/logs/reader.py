@@ -132,11 +132,13 @@ class Log:
     def _filled_rows(self) -> Iterator[Row]:
         width = len(self._header)
         for row in self._rows:
-            if len(row.cells) == width or row.fault:
+            is_blank = not any(map(str.strip, row.cells))
+            # Commas alone are a reading with all absent, unless the log's rows have times or tracks.
+            if row.fault or (len(row.cells) == width and not (is_blank and (self.has_time or self.has_track))):
                 yield row
             elif not row.cells and width == 1:  # how a file of one column spells an absent value
                 yield Row(row.line, [""])
-            elif any(cell.strip() for cell in row.cells):
+            elif not is_blank:
                 yield row._replace(fault=f"{len(row.cells)} cells under {width} column names")
 
     def _sound(self, row: Row) -> list[str]:
