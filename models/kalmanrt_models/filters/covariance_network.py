@@ -10,6 +10,7 @@ from kalmanrt_models.filters.triangle import LowerTriangle
 from kalmanrt_models.systems.system import System
 
 USUAL_SHAPE = NetworkShape(encoder=(32,), hidden=24)
+_FREE_PACE = 0.1  # L starts small, and moves more slowly than the factors
 
 
 class CovarianceNetwork(RecurrentNetwork):
@@ -21,12 +22,14 @@ class CovarianceNetwork(RecurrentNetwork):
         self.triangle = triangle
         self.silenced()
         with torch.no_grad():  # at L = 0 there is no gradient
-            self.output.bias[: triangle.count] = 0.1 * triangle.identity()
+            self.output.bias[: triangle.count] = triangle.identity()
 
     def noises(self, features: Tensor, hidden: Tensor, motion_noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """(Q with a factor for each noise, plus a free L Lᵀ; a factor for each variance of R; the hidden state)"""
         outputs, hidden = self(features, hidden)
         entries, factors = outputs.split([self.triangle.count, outputs.shape[1] - self.triangle.count], 1)
         of_motion, of_sensors = bounded_factors(factors).tensor_split([self.triangle.size], 1)
-        free = kalman.rescaled(self.triangle.squared(entries), kalman.variances(motion_noise).detach().relu().sqrt())
+        free = kalman.rescaled(
+            self.triangle.squared(_FREE_PACE * entries), kalman.variances(motion_noise).detach().relu().sqrt()
+        )
         return kalman.rescaled(motion_noise, of_motion) + free, of_sensors.square(), hidden

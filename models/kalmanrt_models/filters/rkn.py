@@ -13,6 +13,7 @@ from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, boun
 from kalmanrt_models.filters.triangle import LowerTriangle
 from kalmanrt_models.systems.system import Reading, System
 
+_TILT_PACE = 0.01  # a correlation bears far less jitter from training than a noise does
 _WIDEST = 1024  # the authors' rule for widths reaches millions of weights at nine states
 
 
@@ -104,7 +105,7 @@ class AnchoredRkn(Filter[AnchoredMemory]):
     each observation, and scales each column. The covariance network gives the noises of Joseph's form.
     """
 
-    recipe = Recipe(updates=280, learning_rate=6e-3)
+    recipe = Recipe(updates=280)
 
     def __init__(self, system: System, settings: RknSettings) -> None:
         super().__init__(system, settings)
@@ -125,7 +126,7 @@ class AnchoredRkn(Filter[AnchoredMemory]):
         added, factors, covariance_hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
         tilt, of_columns = for_gain.split([m * n, n], 1)
         noise = (system.observation_std() * bounded_factors(of_columns)).square()
-        tilt = 0.2 * torch.tanh(tilt).unflatten(1, (m, n))
+        tilt = torch.tanh(_TILT_PACE * tilt).unflatten(1, (m, n))
         belief = kalman.correct(prior, moved + added, reading.present, noise, noise * factors, tilt)
         history = remember(system, reading, prior, belief.mean, history)
         return belief, AnchoredMemory(*history, gain_hidden, covariance_hidden)
