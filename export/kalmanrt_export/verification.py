@@ -76,9 +76,14 @@ def _nudged_step(flat: FlatFilter, reading: Tensor, state: Tensor, random: torch
         nudged = values * (1 + _NUDGE * torch.randn(values.shape, generator=random))
         return torch.where(values == 1, values, nudged)  # flags must stay flags
 
-    noises = {name: nudge(value) for name, value in flat.named_buffers() if name.endswith("_std")}
-    outputs: tuple[Tensor, ...] = torch.func.functional_call(flat, noises, (nudge(reading), nudge(state)))
-    return outputs
+    noises = {name: value for name, value in flat.system.named_buffers() if name.endswith("_std")}
+    try:
+        for name, value in noises.items():
+            setattr(flat.system, name, nudge(value))
+        return flat.forward(nudge(reading), nudge(state))
+    finally:
+        for name, value in noises.items():
+            setattr(flat.system, name, value)
 
 
 def made_up_readings(system: System, tracks: int, mean: Tensor | None, random: torch.Generator) -> Tensor:

@@ -69,6 +69,10 @@ def test_another_onnx_engine_steps_the_file():
         np.testing.assert_allclose(mean[0], track.step(row, time).mean, atol=1e-4)
 
 
+def test_exporting_twice_gives_the_same_file():
+    assert export_onnx(made_filter(ROBOT, "adaptive")) == export_onnx(made_filter(ROBOT, "adaptive"))
+
+
 def test_the_metadata_describes_the_model():
     (entry,) = onnx.load_from_string(model_bytes(CART)).metadata_props
     fields = json.loads(entry.value)
