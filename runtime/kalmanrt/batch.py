@@ -52,16 +52,21 @@ class Batch:
         if (too_large := np.abs(table) > model.largest).any():
             row, column = np.argwhere(too_large)[0]
             number(f"{model.inputs[column]} of track {row}", table[row, column], model.largest)
-        times = self._column("time", np.nan if time is None else time)
+        times, steps = (np.nan, model.dt) if time is None else self._checked_times(time)
+        outputs = model.engine.step_batch(reading_tensor(model, table, steps), self._states)
+        np.copyto(self._times, times, where=~outputs.refused)
+        return Estimates(model.states, *outputs)
+
+    def _checked_times(self, time: ArrayLike) -> tuple[Floats, Floats]:
+        """Each track's time, and the seconds since its last."""
+        times = self._column("time", time)
         if np.isinf(times).any():
             number(f"time of track {np.isinf(times).argmax()}", np.inf)
         steps = times - self._times
         if (steps < 0).any():
             row = (steps < 0).argmax()
             raise ReadingError("time_backwards", f"Track {row}: {time_backwards(times[row], self._times[row])}")
-        outputs = model.engine.step_batch(reading_tensor(model, table, steps), self._states)
-        np.copyto(self._times, times, where=~outputs.refused)
-        return Estimates(model.states, *outputs)
+        return times, steps
 
     def track(self, index: int) -> Track:
         """A copy of one track, to step alone or to save."""
@@ -98,10 +103,9 @@ def _numbers(name: str, values: ArrayLike) -> Floats:
     return np.array([number(name, cell) for cell in cells.flat]).reshape(cells.shape)
 
 
-def reading_tensor(model: "Model", values: Floats, steps: Floats) -> Floats:
+def reading_tensor(model: "Model", values: Floats, steps: Floats | float) -> Floats:
     """Rows of the `reading` tensor, from checked values and the seconds before each (NaN: the usual)."""
     readings = np.empty((len(values), values.shape[1] + 1), model.dtype)
     readings[:, :-1] = values
-    with np.errstate(over="ignore"):
-        readings[:, -1] = np.where(np.isnan(steps), model.dt, steps)
+    readings[:, -1] = steps if isinstance(steps, float) else np.where(steps > model.largest, np.inf, steps)
     return readings
