@@ -2,7 +2,10 @@
 
 from importlib.util import find_spec
 
-_MODULES = {"serve": ("fastapi", "orjson", "uvicorn"), "train": ("onnx", "pydantic", "safetensors", "sympy", "torch")}
+_MODULES = {
+    "serve": ("fastapi", "orjson", "prometheus_client", "redis", "uvicorn"),
+    "train": ("onnx", "pydantic", "safetensors", "sympy", "torch"),
+}
 
 
 def require(extra: str) -> None:

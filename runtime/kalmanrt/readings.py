@@ -68,6 +68,12 @@ def number(name: str, value: object, largest: float = math.inf) -> float:
     return result
 
 
+def checked_time(time: object) -> float | None:
+    if time is None or (type(time) is float and math.isfinite(time)):
+        return time
+    return None if math.isnan(seconds := number("time", time)) else seconds
+
+
 def time_backwards(time: float, previous: float) -> str:
     return f"time goes backwards, from {float(previous)!r} to {float(time)!r}."
 

@@ -1,52 +1,76 @@
-"""The routes."""
+"""The app: its models, routes and background work."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import Any
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from importlib.metadata import version
 
-from fastapi import FastAPI, WebSocket, WebSocketDisconnect
-from fastapi.responses import JSONResponse
+from fastapi import FastAPI, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from kalmanrt import KalmanrtError, Model
-from kalmanrt.errors import quoted, suggestion
-from kalmanrt_service.conversation import Conversation
+from kalmanrt import KalmanrtError, Model, ReadingError
+from kalmanrt.errors import quoted
+from kalmanrt_service.dispatcher import Dispatcher
+from kalmanrt_service.guard import Guard, refusal
+from kalmanrt_service.metrics import metrics_of
+from kalmanrt_service.registry import Registry
+from kalmanrt_service.routes import routes, status_of
+from kalmanrt_service.settings import Settings
+from kalmanrt_service.stores import open_store
+from kalmanrt_service.stores.store import Store
+
+log = logging.getLogger("kalmanrt")
+_LAST_TRIES = 3
 
 
-def create_app(models: Sequence[Model]) -> FastAPI:
-    by_name: dict[str, Model] = {}
-    for model in models:
-        if by_name.setdefault(model.name, model) is not model:
-            raise KalmanrtError(f"Two models are named {quoted(model.name)}. Each is named by its file: rename one.")
-    app = FastAPI(title="kalmanrt")
+def create_app(models: Sequence[Model], settings: Settings | None = None) -> FastAPI:
+    settings, names = settings or Settings(), [model.name for model in models]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise KalmanrtError(f"Two models are named {quoted(repeated[0])}. Each is named by its file: rename one.")
+    store = open_store(settings.store, settings.expire_seconds) if settings.store else None
+    dispatchers = {model.name: Dispatcher(model, store, settings) for model in models}
+    registries = [dispatcher.registry for dispatcher in dispatchers.values()]
+    app = FastAPI(title="kalmanrt", version=version("kalmanrt"), lifespan=lambda _: _running(registries, store))
+    app.state.settings = settings
+    app.add_middleware(Guard, settings)
+    app.include_router(routes(dispatchers, settings))
+    collected = metrics_of(dispatchers)
 
-    def unknown_model(name: str) -> JSONResponse:
-        message = f"Unknown model {quoted(name)}. {suggestion(name, by_name)}"
-        return JSONResponse({"error": {"code": "unknown_model", "message": message}}, 404)
+    @app.exception_handler(ReadingError)
+    async def refuse(_: Request, error: ReadingError) -> Response:
+        return refusal(status_of(error), error.code, error.message)
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:
+        """It stays healthy while the store is down, as its tracks go on."""
         return {"status": "ok"}
 
-    @app.get("/v1/models")
-    async def list_models() -> list[dict[str, Any]]:
-        return [_described(model) for model in by_name.values()]
-
-    @app.get("/v1/models/{model}")
-    async def show_model(model: str) -> JSONResponse:
-        return JSONResponse(_described(by_name[model])) if model in by_name else unknown_model(model)
-
-    @app.websocket("/v1/models/{model}/stream")
-    async def stream(socket: WebSocket, model: str) -> None:
-        if model not in by_name:
-            return await socket.send_denial_response(unknown_model(model))
-        await socket.accept()
-        conversation = Conversation(by_name[model])
-        with suppress(WebSocketDisconnect):
-            while (message := await socket.receive())["type"] == "websocket.receive":
-                await socket.send_text(conversation.answer(message.get("text")))
+    @app.get("/metrics", response_class=Response)
+    async def metrics() -> Response:
+        return Response(generate_latest(collected), media_type=CONTENT_TYPE_LATEST)
 
     return app
 
 
-def _described(model: Model) -> dict[str, Any]:
-    return {**model.description.to_dict(), "name": model.name, "identity": model.identity}
+@asynccontextmanager
+async def _running(registries: list[Registry], store: Store | None) -> AsyncIterator[None]:
+    def on_taken(key: str, claim: str) -> None:
+        for registry in registries:
+            registry.on_taken(key, claim)
+
+    work = [job for registry in registries for job in (registry.keep_saving(), registry.keep_sweeping())]
+    tasks = [asyncio.create_task(job) for job in (*work, *([store.watch(on_taken)] if store else []))]
+    log.info("Named tracks are kept %s.", "in the store" if store else "in memory alone, and end with this process")
+    yield
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+    if store:
+        for _ in range(_LAST_TRIES):
+            await asyncio.gather(*(registry.save() for registry in registries))
+        if unsaved := sum(len(registry.unsaved) for registry in registries):
+            log.error("Stopping with %d tracks ahead of the store. Their clients must resend.", unsaved)
+        else:
+            log.info("Stopping. Every track is saved.")
+        await store.close()

@@ -1,76 +1,123 @@
 """The messages of the stream: readings in, one reply for each out."""
 
 import json
-from typing import Any, NamedTuple
+from typing import Any
 
 import orjson
 
-from kalmanrt import Estimate, ReadingError
+from kalmanrt import Model, ReadingError
 from kalmanrt.errors import quoted, suggestion
+from kalmanrt.readings import checked_time
+from kalmanrt_service.settings import Settings
 
-_KEYS = ("values", "time", "seq", "track")
-Reply = dict[str, Any]
-
-
-class Request(NamedTuple):
-    values: dict[str, Any]
-    time: Any
-    seq: int | None
-    track: str | None
+_KEYS = frozenset(("values", "time", "seq", "track"))
+_LARGEST_SEQ = 2**53 - 1  # JavaScript counts exactly up to here
 
 
-def decode(text: str | None) -> Any:
-    if text is None:
-        raise ReadingError("bad_message", "Send JSON in a text message, not a binary one.")
+class SequenceError(ReadingError):
+    def __init__(self, seq: int, expected: int) -> None:
+        code, fault = ("gap", "skips ahead") if seq > expected else ("duplicate", "was applied already")
+        super().__init__(code, f"Reading {seq} {fault}. The next is {expected}.")
+        self.expected = expected
+
+
+class Request:
+    """One reading on its way to a reply. It is checked as far as it can be without its track."""
+
+    __slots__ = ("error", "name", "reply", "row", "seq", "time")
+
+    def __init__(self, message: Any, model: Model, settings: Settings) -> None:
+        self.name: str | None = None
+        self.seq: int | None = None
+        self.reply: bytes | None = None
+        self.error: ReadingError | None = None
+        try:
+            if type(message) is not dict:
+                raise ReadingError("bad_message", f'A reading is an object with "values"; got {quoted(message)}.')
+            name, seq, values = message.get("track"), message.get("seq"), message.get("values")
+            if is_seq := type(seq) is int and 0 < seq <= _LARGEST_SEQ:
+                self.seq = seq
+            if name is not None:
+                self.name = checked_name(name, settings)
+            if seq is not None and not is_seq:
+                raise ReadingError("bad_message", f'"seq" is a whole number from 1; got {quoted(seq)}.')
+            if not message.keys() <= _KEYS:
+                key = min(message.keys() - _KEYS)
+                raise ReadingError("bad_message", f"Unknown key {quoted(key)}. {suggestion(key, sorted(_KEYS))}")
+            if type(values) is not dict:
+                raise ReadingError("bad_message", 'A reading needs "values": an object of names and numbers.')
+            self.row, self.time = model.build_row(values), checked_time(message.get("time"))
+        except ReadingError as error:
+            self.refuse(_too_deep(settings) if _is_deeper(message, settings.max_nesting) else error)
+
+    def refuse(self, error: ReadingError) -> None:
+        self.error = error.with_traceback(None)
+        self.reply = error_reply(error, self.name, self.seq)
+
+
+def checked_name(name: Any, settings: Settings) -> str:
+    if type(name) is str and len(name) > settings.max_name_length:
+        raise ReadingError("name_too_long", f"A track's name may have {settings.max_name_length} characters.")
+    if type(name) is not str or not name or not name.isprintable():
+        raise ReadingError("bad_message", f'"track" is a name of printable characters; got {quoted(name)}.')
+    return name
+
+
+def too_large(settings: Settings) -> ReadingError:
+    return ReadingError("message_too_large", f"A message may have {settings.max_message_bytes:,} bytes.")
+
+
+def decode(text: str | bytes, settings: Settings) -> Any:
+    limit = settings.max_message_bytes
+    if len(text) > limit or (4 * len(text) > limit and isinstance(text, str) and len(text.encode()) > limit):
+        raise too_large(settings)
     try:
-        return orjson.loads(text)
+        message = orjson.loads(text)
     except orjson.JSONDecodeError:
-        pass
-    # The standard parser also takes NaN and Infinity, which can then be handled by name.
+        message = _decode_leniently(text, settings)
+    if type(message) is list and len(message) > settings.max_array_length:
+        raise ReadingError("array_too_long", f"An array may have {settings.max_array_length:,} readings.")
+    return message
+
+
+def _decode_leniently(text: str | bytes, settings: Settings) -> Any:
+    """The standard parser also takes NaN and Infinity, which can then be handled by name."""
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
         fault = f"{error.msg} at line {error.lineno}, column {error.colno}"
-    except (ValueError, RecursionError):
-        fault = "it is nested too deeply, or holds a number that is too long"
+    except RecursionError:
+        raise _too_deep(settings) from None
+    except ValueError:
+        fault = "it is not UTF-8, or holds a number that is too long"
     raise ReadingError("bad_json", f"The message is not valid JSON: {fault}.")
 
 
-def parse_request(message: Any) -> Request:
-    if not isinstance(message, dict):
-        raise ReadingError("bad_message", f'A reading is an object with "values"; got {quoted(message)}.')
-    for key in message:
-        if key not in _KEYS:
-            raise ReadingError("bad_message", f"Unknown key {quoted(key)}. {suggestion(key, _KEYS)}")
-    request = Request._make(map(message.get, _KEYS))
-    if not isinstance(request.values, dict):
-        raise ReadingError("bad_message", 'A reading needs "values": an object of names and numbers.')
-    if request.seq is not None and not _is_seq(request.seq):
-        raise ReadingError("bad_message", f'"seq" is a whole number from 1; got {quoted(request.seq)}.')
-    return request
+def _too_deep(settings: Settings) -> ReadingError:
+    return ReadingError("nested_too_deeply", f"A reading may be nested {settings.max_nesting} deep.")
 
 
-def _is_seq(value: Any) -> bool:
-    return type(value) is int and 0 < value < 2**53
+def _is_deeper(message: Any, limit: int) -> bool:
+    level = [message]
+    for _ in range(limit):
+        parents = (item.values() if type(item) is dict else item for item in level if type(item) in (dict, list))
+        level = [child for children in parents for child in children]
+    return any(type(item) in (dict, list) for item in level)
 
 
-def estimate_reply(estimate: Estimate, seq: int) -> Reply:
-    covariance = estimate.covariance if estimate.started else None
-    return {
-        "track": None,
-        "seq": seq,
-        "time": estimate.time,
-        "mean": estimate.mean.tolist() if estimate.started else None,
-        "covariance": None if covariance is None else covariance.tolist(),
-        "saved": 0,
-    }
+def estimate_body(name: str | None, seq: int, time: float | None, mean: Any, covariance: Any) -> bytes:
+    """A reply up to its `saved`, which is added each time that the reply is sent."""
+    if mean[0] != mean[0]:
+        mean = covariance = None
+    return orjson.dumps({"track": name, "seq": seq, "time": time, "mean": mean, "covariance": covariance})[:-1]
 
 
-def error_reply(error: ReadingError, message: Any = None, **details: Any) -> Reply:
-    """It repeats the `track` and `seq` of `message`, where those are well-formed."""
-    track, seq = (message.get("track"), message.get("seq")) if isinstance(message, dict) else (None, None)
-    return {
-        "track": track if isinstance(track, str) and track.isprintable() else None,
-        "seq": seq if _is_seq(seq) else None,
-        "error": {"code": error.code, "message": error.message, **details},
-    }
+def estimate_reply(body: bytes, saved: int) -> bytes:
+    return b'%b,"saved":%d}' % (body, saved)
+
+
+def error_reply(error: ReadingError, name: str | None = None, seq: int | None = None) -> bytes:
+    fields: dict[str, Any] = {"code": error.code, "message": error.message}
+    if isinstance(error, SequenceError):
+        fields["expected"] = error.expected
+    return orjson.dumps({"track": name, "seq": seq, "error": fields})

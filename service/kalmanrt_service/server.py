@@ -1,5 +1,6 @@
 """Running the app on uvicorn."""
 
+import ipaddress
 import socket
 import threading
 import time
@@ -11,21 +12,37 @@ import uvicorn
 from fastapi import FastAPI
 
 from kalmanrt import KalmanrtError
+from kalmanrt_service.settings import Settings
 
 
 class Server:
     """Listens from the moment it is made. Port 0 takes any free one."""
 
-    def __init__(self, app: FastAPI, host: str = "127.0.0.1", port: int = 8000) -> None:
+    def __init__(self, app: FastAPI, host: str = "127.0.0.1", port: int = 8000, allow_no_token: bool = False) -> None:
+        settings: Settings = getattr(app.state, "settings", Settings())
         try:
-            family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
-            self._socket = socket.create_server((host, port), family=family, backlog=2048)
+            family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+            if not (ipaddress.ip_address(address[0]).is_loopback or settings.token or allow_no_token):
+                raise KalmanrtError(
+                    f"Anyone who can reach {host} could read and change every track. "
+                    "Set KALMANRT_TOKEN, or give --allow-no-token."
+                )
+            self._socket = socket.create_server(address, family=family, backlog=2048)
         except (OSError, UnicodeError) as error:
             cause = (getattr(error, "strerror", None) or str(error)).split(" (")[0]
             raise KalmanrtError(f"Cannot listen on {host}, port {port}: {cause}. See --host and --port.") from None
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.address = f"{f'[{host}]' if ':' in host else host}:{self._socket.getsockname()[1]}"
-        self._uvicorn = uvicorn.Server(uvicorn.Config(app, log_level="warning", ws_per_message_deflate=False))
+        self._uvicorn = uvicorn.Server(
+            uvicorn.Config(
+                app,
+                log_level="warning",  # at lower levels uvicorn logs headers, and so the token
+                ws_per_message_deflate=False,
+                # A message somewhat over the limit gets a reply. One far over it is not worth reading.
+                ws_max_size=4 * settings.max_message_bytes,
+                timeout_graceful_shutdown=3,
+            )
+        )
 
     def stream_url(self, model: str) -> str:
         return f"ws://{self.address}/v1/models/{quote(model, safe='')}/stream"

@@ -46,7 +46,7 @@ def test_the_socket_gives_exactly_what_a_track_does(server):
     ("message", "code", "expected"),
     [
         ('{"values": {"place": 1', "bad_json", "column 23"),
-        ("[" * 5000, "bad_json", "nested"),
+        ("[" * 5000, "nested_too_deeply", "nested"),
         (b"{}", "bad_message", "binary"),
         ("3", "bad_message", "object"),
         ({"value": {}}, "bad_message", "Did you mean 'values'"),

@@ -1,29 +1,80 @@
-from typing import Annotated
+import logging
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.options import ModelsArgument
 from kalmanrt_cli.terminal import say
+from kalmanrt_service.settings import Settings
+
+
+def _option(name: str, meaning: str, **details: Any) -> Any:
+    return typer.Option(f"--{name}", envvar=f"KALMANRT_{name.upper().replace('-', '_')}", help=meaning, **details)
+
+
+def _limit(name: str, meaning: str, least: int = 1) -> Any:
+    return _option(f"max-{name}", meaning, min=least, metavar="N")
+
+
+def _seconds(name: str, meaning: str) -> Any:
+    return _option(f"{name}-seconds", meaning, min=0.001, max=1e10, metavar="S")
 
 
 def serve(
-    models: ModelsArgument,
-    host: Annotated[str, typer.Option(metavar="H", help="The address to listen on.")] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free port.")] = 8000,
+    models: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="MODEL...", envvar="KALMANRT_MODELS", help=".onnx or .so files. [default: bundled]"),
+    ] = None,
+    host: Annotated[str, _option("host", "The address to listen on.", metavar="H")] = "127.0.0.1",
+    port: Annotated[int, _option("port", "0 takes any free port.", min=0, max=65535, metavar="N")] = 8000,
+    store: Annotated[str | None, _option("store", "Keep named tracks here.", metavar="PATH|redis://...")] = None,
+    no_token: Annotated[bool, _option("allow-no-token", "Listen beyond loopback with no token.")] = False,
+    origins: Annotated[
+        list[str] | None, _option("allow-origin", "Let its pages in. Repeatable.", metavar="URL")
+    ] = None,
+    idle: Annotated[float, _seconds("idle", "A stored track this idle leaves memory.")] = Settings.idle_seconds,
+    expire: Annotated[float, _seconds("expire", "A track this idle is gone.")] = Settings.expire_seconds,
+    save: Annotated[float, _seconds("save", "The pause between writes to the store.")] = Settings.save_seconds,
+    message: Annotated[int, _limit("message-bytes", "In one message.")] = Settings.max_message_bytes,
+    nesting: Annotated[int, _limit("nesting", "Levels in one reading.", least=2)] = Settings.max_nesting,
+    array: Annotated[int, _limit("array-length", "Readings in one message.")] = Settings.max_array_length,
+    name: Annotated[int, _limit("name-length", "Characters in a track's name.")] = Settings.max_name_length,
+    connections: Annotated[int, _limit("connections", "Open sockets.")] = Settings.max_connections,
+    tracks: Annotated[int, _limit("tracks", "Named tracks in memory, for each model.")] = Settings.max_tracks,
+    level: Annotated[Literal["debug", "info", "warning", "error"], _option("log-level", "What to log.")] = "info",
 ) -> None:
-    """Serve models over WebSocket. Each is named by its file's stem.
+    """Serve models over WebSocket and HTTP. Each is named by its file's stem.
+
+    With KALMANRT_TOKEN set, clients must send that token. It is no option, as other users can read a command line.
 
     \b
-    Example: kalmanrt serve car.onnx --port 8000
+    Example: kalmanrt serve car.onnx --store tracks.db
     """
     require("serve")
-    from kalmanrt import Model
+    from kalmanrt import Model, bundled
     from kalmanrt_service.app import create_app
     from kalmanrt_service.server import Server
 
-    loaded = [Model.load(path) for path in models]
-    server = Server(create_app(loaded), host, port)
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("kalmanrt").setLevel(level.upper())
+    settings = Settings(
+        store=store,
+        token=os.environ.get("KALMANRT_TOKEN", "").strip() or None,
+        allowed_origins=tuple(origins or ()),
+        idle_seconds=idle,
+        expire_seconds=expire,
+        save_seconds=save,
+        max_message_bytes=message,
+        max_nesting=nesting,
+        max_array_length=array,
+        max_name_length=name,
+        max_connections=connections,
+        max_tracks=tracks,
+    )
+    loaded = [Model.load(path) for path in models or bundled.MODELS]
+    server = Server(create_app(loaded, settings), host, port, allow_no_token=no_token)
     for model in loaded:
         say(f"Serving {server.stream_url(model.name)}")
     server.run()

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import os
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -21,13 +22,21 @@ def check_url(url: str) -> str:
     return url
 
 
-def describe(url: str, timeout: float = 30) -> dict[str, Any]:
+def authorization(token: str | None) -> dict[str, str]:
+    """With no `token`, that in KALMANRT_TOKEN, if any."""
+    token = (token or os.environ.get("KALMANRT_TOKEN", "")).strip()
+    if not (token.isascii() and token.isprintable()):
+        raise ClientError("A token is printable ASCII.")
+    return {"Authorization": f"Bearer {token}"} if token else {}
+
+
+def describe(url: str, timeout: float = 30, token: str | None = None) -> dict[str, Any]:
     """The description of the model whose stream is at `url`: its names, units and more."""
     parts = urlsplit(check_url(url))
     kind = http.client.HTTPSConnection if parts.scheme == "wss" else http.client.HTTPConnection
     connection = kind(parts.hostname or "", parts.port, timeout=timeout)
     try:
-        connection.request("GET", parts.path.removesuffix("/stream"))
+        connection.request("GET", parts.path.removesuffix("/stream"), headers=authorization(token))
         response = connection.getresponse()
         body = response.read()
         if response.status != http.HTTPStatus.OK:

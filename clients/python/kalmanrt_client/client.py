@@ -1,55 +1,75 @@
 """The blocking client."""
 
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any, Self
 
-from websockets.exceptions import InvalidStatus, WebSocketException
-from websockets.sync.client import connect
+from websockets.sync.client import ClientConnection, connect
 
 from kalmanrt_client import address
-from kalmanrt_client.messages import ClientError, Estimate, Reading, RefusedError, decode, encode
-
-_READINGS_PER_MESSAGE = 256
+from kalmanrt_client.messages import Estimate, Reading
+from kalmanrt_client.session import CONNECTION_ERRORS, Exchange, Result, Session, only
 
 
 class Client:
-    """One track on the model whose stream is at `url`. The track ends when the client closes."""
+    """One track on the model whose stream is at `url`: a named one, or a private one that ends with the client.
 
-    def __init__(self, url: str, timeout: float = 30) -> None:
-        self._url, self._timeout = address.check_url(url), timeout
+    After a lost connection it tries again for `retry_seconds`, and resends from the last `buffer` readings.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        timeout: float = 30,
+        *,
+        track: str | None = None,
+        token: str | None = None,
+        retry_seconds: float = 60,
+        buffer: int = 10_000,
+    ) -> None:
+        self._session = Session(url, track, token, timeout, retry_seconds, buffer)
         self._opened = ExitStack()
-        try:
-            opening = connect(url, open_timeout=timeout, compression=None, max_size=None, proxy=None)
-            self._socket = self._opened.enter_context(opening)
-        except InvalidStatus as error:
-            raise address.rejection(url, error.response.status_code, error.response.body) from None
-        except (OSError, WebSocketException) as error:
-            raise address.unreachable(url, error) from None
+        self._socket: ClientConnection | None = None
+        self._deliver([])
 
     def describe(self) -> dict[str, Any]:
-        return address.describe(self._url, self._timeout)
+        return address.describe(self._session.url, self._session.timeout, self._session.token)
 
     def step(self, values: Mapping[str, float | None], time: float | None = None) -> Estimate:
         """The estimate after one reading. Raises `RefusedError` for a bad one, and the track goes on."""
-        (result,) = self.step_many([Reading(values, time)])
-        if isinstance(result, RefusedError):
-            raise result
-        return result
+        return only(self._deliver([Reading(values, time)]))
 
-    def step_many(self, readings: Sequence[Reading]) -> list[Estimate | RefusedError]:
-        """The result of each reading, in order, with few round trips."""
-        results = []
-        for first in range(0, len(readings), _READINGS_PER_MESSAGE):
+    def step_many(self, readings: Sequence[Reading]) -> list[Result]:
+        """The result of each reading, in order."""
+        return [result for part in self._session.parts(readings) for result in self._deliver(part)]
+
+    def _deliver(self, readings: Sequence[Reading]) -> list[Result]:
+        session, pauses = self._session, self._session.pauses()
+        next(pauses)
+        while True:
             try:
-                self._socket.send(encode(readings[first : first + _READINGS_PER_MESSAGE]))
-                results += decode(self._socket.recv(self._timeout))
-            except (OSError, WebSocketException) as error:
+                if self._socket is None:
+                    self._socket = self._opened.enter_context(connect(session.url, **session.options))
+                    self._run(self._socket, session.catch_up())
+                return self._run(self._socket, session.send(readings)) if readings else []
+            except BaseException as error:
                 self.close()  # a late reply would be taken for the next reading's
-                raise ClientError(f"The connection to {self._url} was lost: {error}") from None
-        return results
+                if not isinstance(error, CONNECTION_ERRORS):
+                    raise
+                time.sleep(pauses.send(error))
+
+    def _run(self, socket: ClientConnection, exchange: Exchange) -> list[Result]:
+        try:
+            message = next(exchange)
+            while True:
+                socket.send(message)
+                message = exchange.send(socket.recv(self._session.timeout))
+        except StopIteration as end:
+            return list(end.value)
 
     def close(self) -> None:
+        self._socket = None
         self._opened.close()
 
     def __enter__(self) -> Self:

@@ -12,9 +12,9 @@ class ClientError(Exception):
 class RefusedError(ClientError):
     """The service refused a reading, and its track is as it was. `code` names the cause."""
 
-    def __init__(self, code: str, message: str) -> None:
+    def __init__(self, code: str, message: str, expected: int | None = None) -> None:
         super().__init__(message)
-        self.code = code
+        self.code, self.expected = code, expected
 
 
 class Reading(NamedTuple):
@@ -27,14 +27,16 @@ class Estimate(NamedTuple):
     time: float | None
     mean: list[float] | None  # None until the track has started
     covariance: list[list[float]] | None  # None too for a filter that has none
+    saved: int = 0  # the highest seq that would survive a crash of the server
 
 
-def encode(readings: Sequence[Reading]) -> str:
-    messages = [
-        {"values": {name: _plain(value) for name, value in values.items()}, "time": _plain(time)}
-        for values, time in readings
-    ]
-    return json.dumps(messages, separators=(",", ":"), default=repr)
+def fields_of(reading: Reading) -> dict[str, Any]:
+    """A copy, which stays as it is until it may have to be sent again."""
+    return {"values": {name: _plain(value) for name, value in reading.values.items()}, "time": _plain(reading.time)}
+
+
+def encode(messages: Sequence[dict[str, Any]], track: str | None) -> str:
+    return json.dumps([{**message, "track": track} for message in messages], separators=(",", ":"), default=repr)
 
 
 def _plain(value: Any) -> Any:
@@ -54,4 +56,4 @@ def decode(text: str | bytes) -> list[Estimate | RefusedError]:
 
 
 def _refusal(reply: dict[str, Any]) -> RefusedError:
-    return RefusedError(reply["error"]["code"], reply["error"]["message"])
+    return RefusedError(reply["error"]["code"], reply["error"]["message"], reply["error"].get("expected"))

@@ -1,0 +1,15 @@
+FROM python:3.11-slim AS build
+COPY . /source
+RUN python -m venv /opt/kalmanrt
+RUN /opt/kalmanrt/bin/pip install --no-cache-dir --quiet "/source[serve]"
+
+FROM python:3.11-slim
+COPY --from=build /opt/kalmanrt /opt/kalmanrt
+RUN useradd --system --uid 10001 kalmanrt && install -d -o kalmanrt /data
+USER 10001
+WORKDIR /data
+ENV KALMANRT_HOST=0.0.0.0
+ENV KALMANRT_PORT=8000
+EXPOSE 8000
+HEALTHCHECK --interval=10s --timeout=3s CMD ["/opt/kalmanrt/bin/python", "-c", "import http.client as h, os; c = h.HTTPConnection('127.0.0.1', int(os.environ['KALMANRT_PORT'])); c.request('GET', '/healthz'); assert c.getresponse().status == 200"]
+ENTRYPOINT ["/opt/kalmanrt/bin/kalmanrt", "serve"]

@@ -1,0 +1,147 @@
+// A client for the kalmanrt service. It reconnects and resends unseen by its caller. Types: kalmanrt.d.ts.
+
+const PROBE = Number.MAX_SAFE_INTEGER; // a seq that is surely ahead, so that the reply tells the right one
+const READINGS_PER_MESSAGE = 256;
+const FIRST_PAUSE_MS = 50;
+const LONGEST_PAUSE_MS = 2000;
+
+export class ClientError extends Error {}
+
+export class RefusedError extends ClientError {
+  constructor({ code, message }) {
+    super(message);
+    this.code = code;
+  }
+}
+
+/** A failure that is worth another try. */
+class Interruption extends Error {}
+
+// JSON would turn an infinity into null, which means absent. As text, the server refuses it by name.
+const plain = (value) => (value === Infinity || value === -Infinity ? String(value) : value);
+
+// A browser cannot set a socket's headers, so the token goes as a subprotocol, in base64url.
+function subprotocols(token) {
+  if (!token) return [];
+  const encoded = btoa(String.fromCharCode(...new TextEncoder().encode(token)));
+  return ["kalmanrt", `bearer.${encoded.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "")}`];
+}
+
+export class Client {
+  #url;
+  #options;
+  #socket = null;
+  #seq = null; // of the last reading that was answered; null until the server has said
+  #unsaved = []; // the readings up to that one
+  #isUnanswered = false; // the reading after that one has been sent
+  #takeover = null;
+  #turn = Promise.resolve();
+
+  constructor(url, options = {}) {
+    this.#url = url;
+    this.#options = { timeoutSeconds: 30, retrySeconds: 60, buffer: 10_000, WebSocket: globalThis.WebSocket, ...options };
+    if (!this.#options.WebSocket) {
+      throw new ClientError("There is no WebSocket here. Use Node 22 or newer, or give one in the options.");
+    }
+  }
+
+  step(values, time = null) {
+    const entries = Object.entries(values).map(([name, value]) => [name, plain(value)]);
+    return this.#inTurn(() => this.#deliver({ values: Object.fromEntries(entries), time: plain(time) }));
+  }
+
+  close() {
+    return this.#inTurn(() => this.#drop());
+  }
+
+  #inTurn(work) {
+    const result = this.#turn.then(work);
+    this.#turn = result.catch(() => {});
+    return result;
+  }
+
+  async #deliver(reading) {
+    if (this.#takeover) throw new RefusedError(this.#takeover); // going on would mix two clients' readings
+    let deadline;
+    this.#isUnanswered = false; // the reading of an earlier step that failed must not pass for this one
+    for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
+      let reply;
+      try {
+        if (!this.#socket) await this.#connect();
+        reply = await this.#send(reading);
+      } catch (error) {
+        const wasOpen = this.#socket?.readyState === 1;
+        this.#drop(); // a late reply would be taken for the next reading's
+        if (!(error instanceof Interruption)) throw error;
+        deadline ??= Date.now() + 1000 * this.#options.retrySeconds;
+        if ((this.#seq === null && !wasOpen) || Date.now() >= deadline) {
+          throw new ClientError(`Cannot use ${this.#url}: ${error.message}. Check the address and the token.`);
+        }
+        await new Promise((resolve) => setTimeout(resolve, pause * (0.5 + Math.random() / 2)));
+        continue;
+      }
+      if (reply.error?.code === "taken_over") this.#takeover = reply.error;
+      if (reply.error) throw new RefusedError(reply.error);
+      return reply;
+    }
+  }
+
+  /** Open a socket, learn how far the server's copy of the track is, and resend the rest. */
+  async #connect() {
+    this.#socket = new this.#options.WebSocket(this.#url, subprotocols(this.#options.token));
+    await this.#next("onopen");
+    const [{ error }] = await this.#ask([{ values: {}, seq: PROBE }]);
+    if (error.expected === undefined) throw new RefusedError(error);
+    this.#seq ??= error.expected - 1;
+    const missing = this.#seq + 1 - error.expected; // -1 if only the reply to the last reading was lost
+    if (missing < -this.#isUnanswered) {
+      throw new ClientError("The track has readings that this client got no reply to. Make a new client.");
+    }
+    if (missing > this.#unsaved.length) {
+      throw new ClientError(`The server has lost the track from reading ${error.expected} on, which this client no longer has.`);
+    }
+    const again = this.#unsaved.slice(this.#unsaved.length - missing);
+    for (let first = 0; first < again.length; first += READINGS_PER_MESSAGE) {
+      const part = again.slice(first, first + READINGS_PER_MESSAGE);
+      const replies = await this.#ask(part.map((kept, at) => ({ ...kept, seq: error.expected + first + at })));
+      const refused = replies.find((reply) => reply.error);
+      if (refused) throw new ClientError(`The server refused a reading that it had taken before: ${refused.error.message}`);
+    }
+  }
+
+  async #send(reading) {
+    this.#isUnanswered = true;
+    const [reply] = await this.#ask([{ ...reading, seq: this.#seq + 1 }]);
+    this.#isUnanswered = false;
+    if (reply.error?.code === "gap") throw new Interruption("the server's copy of the track is behind");
+    if (!reply.error) {
+      this.#seq = reply.seq;
+      this.#unsaved.push(reading);
+      while (this.#unsaved.length > Math.min(reply.seq - reply.saved, this.#options.buffer)) this.#unsaved.shift();
+    }
+    return reply;
+  }
+
+  async #ask(readings) {
+    if (this.#socket.readyState !== 1) throw new Interruption("the connection closed");
+    this.#socket.send(JSON.stringify(readings.map((reading) => ({ ...reading, track: this.#options.track }))));
+    const replies = JSON.parse((await this.#next("onmessage")).data);
+    if (!Array.isArray(replies)) throw new RefusedError(replies.error);
+    if (replies.some((reply) => reply.error?.code === "store_unavailable")) throw new Interruption("its store is down");
+    return replies;
+  }
+
+  #next(handler) {
+    let timer;
+    return new Promise((resolve, reject) => {
+      timer = setTimeout(() => reject(new Interruption("it did not answer")), 1000 * this.#options.timeoutSeconds);
+      this.#socket[handler] = resolve;
+      this.#socket.onclose = this.#socket.onerror = () => reject(new Interruption("the connection failed or closed"));
+    }).finally(() => clearTimeout(timer));
+  }
+
+  #drop() {
+    this.#socket?.close();
+    this.#socket = null;
+  }
+}

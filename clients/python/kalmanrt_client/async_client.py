@@ -1,0 +1,76 @@
+"""The asyncio client."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from websockets.asyncio.client import ClientConnection, connect
+
+from kalmanrt_client import address
+from kalmanrt_client.messages import Estimate, Reading
+from kalmanrt_client.session import CONNECTION_ERRORS, Exchange, Result, Session, only
+
+
+class AsyncClient:
+    """As `Client`. It connects in `async with`, or at its first step. Steps from several tasks go in turn."""
+
+    def __init__(
+        self,
+        url: str,
+        timeout: float = 30,
+        *,
+        track: str | None = None,
+        token: str | None = None,
+        retry_seconds: float = 60,
+        buffer: int = 10_000,
+    ) -> None:
+        self._session = Session(url, track, token, timeout, retry_seconds, buffer)
+        self._socket: ClientConnection | None = None
+        self._turn = asyncio.Lock()
+
+    async def describe(self) -> dict[str, Any]:
+        return await asyncio.to_thread(address.describe, self._session.url, self._session.timeout, self._session.token)
+
+    async def step(self, values: Mapping[str, float | None], time: float | None = None) -> Estimate:
+        return only(await self.step_many([Reading(values, time)]))
+
+    async def step_many(self, readings: Sequence[Reading]) -> list[Result]:
+        async with self._turn:
+            return [result for part in self._session.parts(readings) for result in await self._deliver(part)]
+
+    async def _deliver(self, readings: Sequence[Reading]) -> list[Result]:
+        session, pauses = self._session, self._session.pauses()
+        next(pauses)
+        while True:
+            try:
+                if self._socket is None:
+                    self._socket = await connect(session.url, **session.options)
+                    await self._run(self._socket, session.catch_up())
+                return await self._run(self._socket, session.send(readings)) if readings else []
+            except BaseException as error:
+                await self.close()
+                if not isinstance(error, CONNECTION_ERRORS):
+                    raise
+                await asyncio.sleep(pauses.send(error))
+
+    async def _run(self, socket: ClientConnection, exchange: Exchange) -> list[Result]:
+        try:
+            message = next(exchange)
+            while True:
+                async with asyncio.timeout(self._session.timeout):
+                    await socket.send(message)
+                    message = exchange.send(await socket.recv())
+        except StopIteration as end:
+            return list(end.value)
+
+    async def close(self) -> None:
+        socket, self._socket = self._socket, None
+        if socket:
+            await socket.close()
+
+    async def __aenter__(self) -> Self:
+        await self._deliver([])
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()

@@ -1,0 +1,129 @@
+"""The HTTP routes under `/v1`, and the socket."""
+
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from typing import Any
+
+from fastapi import APIRouter, Request, Response, WebSocket, WebSocketDisconnect
+from starlette.requests import ClientDisconnect
+
+from kalmanrt import ReadingError
+from kalmanrt.errors import quoted, suggestion
+from kalmanrt_service import protocol, schemas
+from kalmanrt_service.dispatcher import Dispatcher, joined
+from kalmanrt_service.guard import SUBPROTOCOL, refusal
+from kalmanrt_service.live_track import Connection
+from kalmanrt_service.settings import Settings
+
+_STATUS = {
+    "bad_json": 400,
+    **dict.fromkeys(("unknown_model", "unknown_track"), 404),
+    **dict.fromkeys(("duplicate", "gap", "taken_over", "incompatible_track"), 409),
+    **dict.fromkeys(("message_too_large", "array_too_long"), 413),
+    **dict.fromkeys(("store_unavailable", "too_many_tracks", "too_many_connections"), 503),
+}
+_TRACK = "/models/{model}/tracks/{track:path}"
+
+
+def status_of(error: ReadingError | None) -> int:
+    return _STATUS.get(error.code, 422) if error else 200
+
+
+def _json(content: bytes, status: int = 200) -> Response:
+    return Response(content, status, media_type="application/json")
+
+
+def _described(dispatcher: Dispatcher) -> dict[str, Any]:
+    model = dispatcher.model
+    return {**model.description.to_dict(), "name": model.name, "identity": model.identity}
+
+
+def _unknown_track(track: str) -> ReadingError:
+    return ReadingError("unknown_track", f"There is no track {quoted(track)}.")
+
+
+def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRouter:
+    """A route refuses by raising `ReadingError`."""
+    router = APIRouter(prefix="/v1", responses={"4XX": {"model": schemas.Refusal}, 503: {"model": schemas.Refusal}})
+
+    def served(model: str) -> Dispatcher:
+        if model not in dispatchers:
+            raise ReadingError("unknown_model", f"Unknown model {quoted(model)}. {suggestion(model, dispatchers)}")
+        return dispatchers[model]
+
+    @router.get("/models", response_model=list[schemas.ModelDescription])
+    async def list_models() -> list[dict[str, Any]]:
+        return list(map(_described, dispatchers.values()))
+
+    @router.get("/models/{model}", response_model=schemas.ModelDescription)
+    async def show_model(model: str) -> dict[str, Any]:
+        return _described(served(model))
+
+    @router.get(_TRACK, response_model=schemas.Estimate)
+    async def show_track(model: str, track: str) -> Response:
+        """The track's latest estimate. This does not take the track from its connection."""
+        live = await served(model).registry.peek(protocol.checked_name(track, settings))
+        if not live.seq:
+            raise _unknown_track(track)
+        return _json(protocol.estimate_reply(live.latest, live.saved))
+
+    @router.delete(_TRACK, status_code=204)
+    async def delete_track(model: str, track: str) -> None:
+        if not await served(model).registry.delete(protocol.checked_name(track, settings)):
+            raise _unknown_track(track)
+
+    @router.post(
+        f"{_TRACK}/readings",
+        response_model=schemas.Estimate | list[schemas.Estimate | schemas.Refusal],
+        openapi_extra=schemas.readings_body(),
+    )
+    async def add_readings(model: str, track: str, request: Request) -> Response:
+        """Take the track and apply a reading, or an array of them. The reply waits for the store, if that is up."""
+        dispatcher, name = served(model), protocol.checked_name(track, settings)
+        message = protocol.decode(await _body(request, settings), settings)
+        for item in message if isinstance(message, list) else [message]:
+            if isinstance(item, dict):
+                if item.get("track") not in (None, name):
+                    raise ReadingError("bad_message", 'A reading\'s "track" differs from the one in the address.')
+                item["track"] = name
+        with closing(Connection()) as connection:
+            requests = await dispatcher.apply(connection, message)
+            live = connection.held.get(name)
+        # The next request may go to another replica, which will find only what the store has.
+        await dispatcher.registry.save_if_up()
+        for applied in requests:
+            if live and applied.reply and not applied.error:
+                applied.reply = protocol.estimate_reply(applied.reply.rpartition(b",")[0], live.saved)
+        return _json(joined(requests, message), 200 if isinstance(message, list) else status_of(requests[0].error))
+
+    @router.websocket("/models/{model}/stream")
+    async def stream(socket: WebSocket, model: str) -> None:
+        try:
+            dispatcher = served(model)
+            if sum(other.connections for other in dispatchers.values()) >= settings.max_connections:
+                raise ReadingError("too_many_connections", f"This server takes {settings.max_connections:,} sockets.")
+        except ReadingError as error:
+            return await socket.send_denial_response(refusal(status_of(error), error.code, error.message))
+        dispatcher.connections += 1
+        try:
+            with closing(Connection()) as connection, suppress(WebSocketDisconnect):
+                await socket.accept(SUBPROTOCOL if SUBPROTOCOL in socket.scope.get("subprotocols", ()) else None)
+                # A client that stops reading holds up this loop alone.
+                while (message := await socket.receive())["type"] == "websocket.receive":
+                    await socket.send_text((await dispatcher.answer(connection, message.get("text"))).decode())
+        finally:
+            dispatcher.connections -= 1
+
+    return router
+
+
+async def _body(request: Request, settings: Settings) -> bytes:
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > settings.max_message_bytes:
+                raise protocol.too_large(settings)
+    except ClientDisconnect:
+        raise ReadingError("bad_json", "The request was cut off.") from None
+    return bytes(body)
