@@ -21,7 +21,7 @@ from benchmarks.socket_load import Load, run_load
 from kalmanrt_cli.terminal import table
 from kalmanrt_service.server import Server
 
-ROUNDS, SECONDS = 7, 0.4
+ROUNDS, SECONDS = 5, 0.8
 
 
 class Running(NamedTuple):
@@ -100,7 +100,7 @@ async def scale(few: Running, many: Running) -> None:
         await run_load(server.port, [arrays(0, count, 1000)], 0)
     loads = {server: [[json.dumps(reading(k * 7919 % count)) for k in range(2500)]] for server, count in counts.items()}
     ratios = []
-    for _ in range(2 * ROUNDS + 1):
+    for _ in range(ROUNDS):
         with_few, with_many = [await run_load(server.port, load, 0) for server, load in loads.items()]
         ratios.append(with_many.p50 / with_few.p50)
     peak = int(Path(f"/proc/{many.pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024

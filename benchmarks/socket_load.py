@@ -34,6 +34,9 @@ async def run_load(port: int, messages: list[list[str]], seconds: float) -> Load
     async with AsyncExitStack() as stack:
         opening = (connect(url, compression=None, max_size=None, proxy=None) for _ in messages)
         sockets = [await stack.enter_async_context(socket) for socket in opening]
+        for socket, own in zip(sockets, messages, strict=True):  # untimed: this takes the tracks from the last run
+            await socket.send(own[0])
+            await socket.recv()
         began = time.perf_counter()
         await asyncio.gather(*map(converse, sockets, messages))
         rate = len(trips) / (time.perf_counter() - began)

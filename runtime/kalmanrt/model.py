@@ -30,7 +30,7 @@ class Model:
         self.dt = self.description.dt
         self.states = self.description.state_names
         self.inputs = self.description.input_names
-        self.build_row = RowBuilder(self.inputs, self.dtype)
+        self.build_row = RowBuilder(self.inputs, self.dtype).build
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":

@@ -23,7 +23,7 @@ class RowBuilder:
         self._absent = [math.nan] * len(names)
         self._largest = float(np.finfo(dtype).max)
 
-    def __call__(self, values: Values) -> list[float]:
+    def build(self, values: Values) -> list[float]:
         largest = self._largest
         if type(values) is dict or isinstance(values, Mapping):
             row = self._absent.copy()

@@ -63,13 +63,14 @@ def step_together(
     Gives each one's mean and covariance as lists, or why it was refused. A refusal affects no other track.
     """
     model = readings[0][0].model
+    usual = model.dt
     results: list[Any] = []
     rows: list[float] = []
     covariances: list[Any]
     for track, row, time in readings:
         try:
             rows += row
-            rows.append(track._dt(time))
+            rows.append(usual if time is None else track._dt(time))
             results.append(None)
         except ReadingError as error:
             rows.append(0.0)

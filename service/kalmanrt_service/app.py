@@ -19,6 +19,7 @@ from kalmanrt_service.routes import routes, status_of
 from kalmanrt_service.settings import Settings
 from kalmanrt_service.stores import open_store
 from kalmanrt_service.stores.store import Store
+from kalmanrt_service.stream import Streams
 
 log = logging.getLogger("kalmanrt")
 _LAST_TRIES = 3
@@ -33,7 +34,8 @@ def create_app(models: Sequence[Model], settings: Settings | None = None) -> Fas
     registries = [dispatcher.registry for dispatcher in dispatchers.values()]
     app = FastAPI(title="kalmanrt", version=version("kalmanrt"), lifespan=lambda _: _running(registries, store))
     app.state.settings = settings
-    app.add_middleware(Guard, settings)
+    app.add_middleware(Streams, dispatchers, settings)
+    app.add_middleware(Guard, settings)  # the last one added comes first
     app.include_router(routes(dispatchers, settings))
     collected = metrics_of(dispatchers)
 

@@ -8,7 +8,7 @@ from typing import Any
 from kalmanrt import Model, ReadingError
 from kalmanrt.track import step_together
 from kalmanrt_service.live_track import Connection, LiveTrack
-from kalmanrt_service.protocol import Request, SequenceError, decode, error_reply, estimate_body, estimate_reply
+from kalmanrt_service.protocol import Request, SequenceError, decode, error_reply, estimate_reply, with_saved
 from kalmanrt_service.registry import Registry, taken_over
 from kalmanrt_service.settings import Settings
 from kalmanrt_service.stores.store import Store
@@ -37,14 +37,14 @@ class Dispatcher:
     async def apply(self, connection: Connection, message: Any) -> list[Request]:
         """Each reading of `message`, with its reply."""
         model, settings, held = self.model, self._settings, connection.held
-        requests = [Request(item, model, settings) for item in (message if type(message) is list else (message,))]
-        if names := {request.name: None for request in requests if request.name not in held and not request.reply}:
-            if None in names:
-                LiveTrack(None, model.track()).give_to(connection)
-            refusals = await self.registry.take([name for name in names if name], connection)
-            for request in requests:
-                if request.name in refusals and not request.reply:
-                    request.refuse(refusals[request.name])
+        if type(message) is list:
+            requests = [Request(item, model, settings) for item in message]
+        else:
+            requests = [Request(message, model, settings)]
+        for request in requests:
+            if request.name not in held:
+                await self._take_tracks(connection, requests)
+                break
         waiting = self._waiting
         waiting.append((connection, requests))
         if self.connections > 1:
@@ -56,54 +56,67 @@ class Dispatcher:
                 self.refusals[request.error.code] += 1
         return requests
 
+    async def _take_tracks(self, connection: Connection, requests: list[Request]) -> None:
+        names = {request.name: None for request in requests if not (request.reply or request.name in connection.held)}
+        if None in names:
+            LiveTrack(None, self.model.track()).give_to(connection)
+        refusals = await self.registry.take([name for name in names if name], connection)
+        for request in requests:
+            if request.name in refusals and not request.reply:
+                request.refuse(refusals[request.name])
+
     def _step_waiting(self) -> None:
         """Wave k holds the k-th waiting reading of each track, and is one step of the model."""
         waiting, self._waiting = self._waiting, []
-        waves: list[list[tuple[LiveTrack, Request]]] = [[]]
+        waves: list[list[Request]] = [[]]
         turns: dict[LiveTrack, int] = {}
         for connection, requests in waiting:
+            held = connection.held
             for request in requests:
                 if request.reply:
                     continue
-                if (live := connection.held.get(request.name)) is None:
+                if request.name not in held:
                     request.refuse(taken_over(request.name))
                     continue
-                turn = turns[live] = turns.get(live, -1) + 1
+                request.live = live = held[request.name]
+                turn = turns[live] = turns[live] + 1 if live in turns else 0
                 if turn == len(waves):
                     waves.append([])
-                waves[turn].append((live, request))
+                waves[turn].append(request)
         for wave in waves:
-            self._step([(live, request) for live, request in wave if _is_next(live, request)])
+            if due := [request for request in wave if request.seq is None or _is_next(request, request.seq)]:
+                self._step(due)
 
-    def _step(self, wave: list[tuple[LiveTrack, Request]]) -> None:
-        if not wave:
-            return
-        now, changed = time.monotonic(), self.registry.changed
-        results = step_together([(live.track, request.row, request.time) for live, request in wave])
+    def _step(self, wave: list[Request]) -> None:
+        now, is_stored, unsaved = time.monotonic(), self.registry.has_store, self.registry.unsaved
+        results = step_together([(request.live.track, request.row, request.time) for request in wave])
         self.step_seconds += time.monotonic() - now
         self.steps += 1
-        for (live, request), result in zip(wave, results, strict=True):
-            if isinstance(result, ReadingError):
+        self.readings += len(wave)
+        for request, result in zip(wave, results, strict=True):
+            if not isinstance(result, tuple):
                 request.refuse(result)
+                self.readings -= 1
                 continue
-            self.readings += 1
+            live = request.live
             live.seq += 1
-            live.used_at, live.latest = now, estimate_body(live.name, live.seq, request.time, *result)
-            request.reply = estimate_reply(live.latest, live.saved)
-            changed(live)
+            live.used_at = now
+            request.reply = live.latest = estimate_reply(live, result[0], result[1])
+            if is_stored and live.name is not None:
+                unsaved[live.name] = live
 
 
-def _is_next(live: LiveTrack, request: Request) -> bool:
+def _is_next(request: Request, seq: int) -> bool:
     """If the reading is not its track's next, this gives it its reply."""
-    if request.seq is None or request.seq == live.seq + 1:
-        return True
-    if request.seq == live.seq:
-        request.reply = estimate_reply(live.latest, live.saved)
-    else:
-        request.refuse(SequenceError(request.seq, live.seq + 1))
-    return False
+    live = request.live
+    if seq == live.seq:
+        request.reply = with_saved(live.latest, live.saved)
+    elif seq != live.seq + 1:
+        request.refuse(SequenceError(seq, live.seq + 1))
+    return request.reply is None
 
 
 def joined(requests: list[Request], message: Any) -> bytes:
-    replies = b",".join([request.reply or b"" for request in requests])
-    return b"[%b]" % replies if type(message) is list else replies
+    if type(message) is not list:
+        return requests[0].reply or b""
+    return b"[%b]" % b",".join([request.reply or b"" for request in requests])

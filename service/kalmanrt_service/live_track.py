@@ -32,7 +32,7 @@ class LiveTrack:
         self.name, self.track = name, track
         self.claim = claim  # lets this copy of the track, and no other, write to the store
         self.seq = self.saved = 0
-        self.latest = b""  # the body of the reply to reading `seq`
+        self.latest = b""  # the reply to reading `seq`
         self.owner: Connection | None = None
         self.used_at = time.monotonic()
 

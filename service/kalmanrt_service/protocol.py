@@ -8,6 +8,7 @@ import orjson
 from kalmanrt import Model, ReadingError
 from kalmanrt.errors import quoted, suggestion
 from kalmanrt.readings import checked_time
+from kalmanrt_service.live_track import LiveTrack
 from kalmanrt_service.settings import Settings
 
 _KEYS = frozenset(("values", "time", "seq", "track"))
@@ -24,7 +25,8 @@ class SequenceError(ReadingError):
 class Request:
     """One reading on its way to a reply. It is checked as far as it can be without its track."""
 
-    __slots__ = ("error", "name", "reply", "row", "seq", "time")
+    __slots__ = ("error", "live", "name", "reply", "row", "seq", "time")
+    live: LiveTrack  # set once it is its turn
 
     def __init__(self, message: Any, model: Model, settings: Settings) -> None:
         self.name: str | None = None
@@ -34,19 +36,20 @@ class Request:
         try:
             if type(message) is not dict:
                 raise ReadingError("bad_message", f'A reading is an object with "values"; got {quoted(message)}.')
-            name, seq, values = message.get("track"), message.get("seq"), message.get("values")
+            name, seq = message.get("track"), message.get("seq")
+            values, time = message.get("values"), message.get("time")
             if is_seq := type(seq) is int and 0 < seq <= _LARGEST_SEQ:
                 self.seq = seq
             if name is not None:
                 self.name = checked_name(name, settings)
             if seq is not None and not is_seq:
                 raise ReadingError("bad_message", f'"seq" is a whole number from 1; got {quoted(seq)}.')
-            if not message.keys() <= _KEYS:
+            if not _KEYS.issuperset(message):
                 key = min(message.keys() - _KEYS)
                 raise ReadingError("bad_message", f"Unknown key {quoted(key)}. {suggestion(key, sorted(_KEYS))}")
             if type(values) is not dict:
                 raise ReadingError("bad_message", 'A reading needs "values": an object of names and numbers.')
-            self.row, self.time = model.build_row(values), checked_time(message.get("time"))
+            self.row, self.time = model.build_row(values), None if time is None else checked_time(time)
         except ReadingError as error:
             self.refuse(_too_deep(settings) if _is_deeper(message, settings.max_nesting) else error)
 
@@ -105,15 +108,24 @@ def _is_deeper(message: Any, limit: int) -> bool:
     return any(type(item) in (dict, list) for item in level)
 
 
-def estimate_body(name: str | None, seq: int, time: float | None, mean: Any, covariance: Any) -> bytes:
-    """A reply up to its `saved`, which is added each time that the reply is sent."""
+def estimate_reply(live: LiveTrack, mean: Any, covariance: Any) -> bytes:
     if mean[0] != mean[0]:
         mean = covariance = None
-    return orjson.dumps({"track": name, "seq": seq, "time": time, "mean": mean, "covariance": covariance})[:-1]
+    fields = {
+        "track": live.name,
+        "seq": live.seq,
+        "time": live.track.time,
+        "mean": mean,
+        "covariance": covariance,
+        "saved": live.saved,
+    }
+    # The slice is a copy: each track keeps its latest reply, and orjson's own result holds on to 4 KiB.
+    return orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE)[:-1]
 
 
-def estimate_reply(body: bytes, saved: int) -> bytes:
-    return b'%b,"saved":%d}' % (body, saved)
+def with_saved(reply: bytes, saved: int) -> bytes:
+    """An earlier estimate's reply, with its last field brought up to date."""
+    return b"%b:%d}" % (reply.rpartition(b":")[0], saved)
 
 
 def error_reply(error: ReadingError, name: str | None = None, seq: int | None = None) -> bytes:

@@ -31,6 +31,7 @@ class Registry:
         self._model, self._store, self._settings = model, store, settings
         self.tracks: dict[str, LiveTrack] = {}
         self.unsaved: dict[str, LiveTrack] = {}
+        self.has_store = store is not None
         self.store_errors = 0
         self._is_store_down = False
         self._claiming: dict[str, asyncio.Event] = {}
@@ -38,10 +39,6 @@ class Registry:
 
     def _key(self, name: str) -> str:
         return f"{self._model.name}/{name}"  # a file's stem has no slash
-
-    def changed(self, live: LiveTrack) -> None:
-        if self._store and live.name is not None:
-            self.unsaved[live.name] = live
 
     async def take(self, names: Collection[str], connection: Connection) -> dict[str, ReadingError]:
         """Give `connection` these tracks, new ones too. Returns why it cannot have some."""

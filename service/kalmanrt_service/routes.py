@@ -1,17 +1,16 @@
-"""The HTTP routes under `/v1`, and the socket."""
+"""The HTTP routes under `/v1`."""
 
 from collections.abc import Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import Any
 
-from fastapi import APIRouter, Request, Response, WebSocket, WebSocketDisconnect
+from fastapi import APIRouter, Request, Response
 from starlette.requests import ClientDisconnect
 
 from kalmanrt import ReadingError
 from kalmanrt.errors import quoted, suggestion
 from kalmanrt_service import protocol, schemas
 from kalmanrt_service.dispatcher import Dispatcher, joined
-from kalmanrt_service.guard import SUBPROTOCOL, refusal
 from kalmanrt_service.live_track import Connection
 from kalmanrt_service.settings import Settings
 
@@ -27,6 +26,12 @@ _TRACK = "/models/{model}/tracks/{track:path}"
 
 def status_of(error: ReadingError | None) -> int:
     return _STATUS.get(error.code, 422) if error else 200
+
+
+def served(dispatchers: Mapping[str, Dispatcher], model: str) -> Dispatcher:
+    if model not in dispatchers:
+        raise ReadingError("unknown_model", f"Unknown model {quoted(model)}. {suggestion(model, dispatchers)}")
+    return dispatchers[model]
 
 
 def _json(content: bytes, status: int = 200) -> Response:
@@ -46,30 +51,25 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
     """A route refuses by raising `ReadingError`."""
     router = APIRouter(prefix="/v1", responses={"4XX": {"model": schemas.Refusal}, 503: {"model": schemas.Refusal}})
 
-    def served(model: str) -> Dispatcher:
-        if model not in dispatchers:
-            raise ReadingError("unknown_model", f"Unknown model {quoted(model)}. {suggestion(model, dispatchers)}")
-        return dispatchers[model]
-
     @router.get("/models", response_model=list[schemas.ModelDescription])
     async def list_models() -> list[dict[str, Any]]:
         return list(map(_described, dispatchers.values()))
 
     @router.get("/models/{model}", response_model=schemas.ModelDescription)
     async def show_model(model: str) -> dict[str, Any]:
-        return _described(served(model))
+        return _described(served(dispatchers, model))
 
     @router.get(_TRACK, response_model=schemas.Estimate)
     async def show_track(model: str, track: str) -> Response:
         """The track's latest estimate. This does not take the track from its connection."""
-        live = await served(model).registry.peek(protocol.checked_name(track, settings))
+        live = await served(dispatchers, model).registry.peek(protocol.checked_name(track, settings))
         if not live.seq:
             raise _unknown_track(track)
-        return _json(protocol.estimate_reply(live.latest, live.saved))
+        return _json(protocol.with_saved(live.latest, live.saved))
 
     @router.delete(_TRACK, status_code=204)
     async def delete_track(model: str, track: str) -> None:
-        if not await served(model).registry.delete(protocol.checked_name(track, settings)):
+        if not await served(dispatchers, model).registry.delete(protocol.checked_name(track, settings)):
             raise _unknown_track(track)
 
     @router.post(
@@ -79,7 +79,7 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
     )
     async def add_readings(model: str, track: str, request: Request) -> Response:
         """Take the track and apply a reading, or an array of them. The reply waits for the store, if that is up."""
-        dispatcher, name = served(model), protocol.checked_name(track, settings)
+        dispatcher, name = served(dispatchers, model), protocol.checked_name(track, settings)
         message = protocol.decode(await _body(request, settings), settings)
         for item in message if isinstance(message, list) else [message]:
             if isinstance(item, dict):
@@ -93,26 +93,8 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
         await dispatcher.registry.save_if_up()
         for applied in requests:
             if live and applied.reply and not applied.error:
-                applied.reply = protocol.estimate_reply(applied.reply.rpartition(b",")[0], live.saved)
+                applied.reply = protocol.with_saved(applied.reply, live.saved)
         return _json(joined(requests, message), 200 if isinstance(message, list) else status_of(requests[0].error))
-
-    @router.websocket("/models/{model}/stream")
-    async def stream(socket: WebSocket, model: str) -> None:
-        try:
-            dispatcher = served(model)
-            if sum(other.connections for other in dispatchers.values()) >= settings.max_connections:
-                raise ReadingError("too_many_connections", f"This server takes {settings.max_connections:,} sockets.")
-        except ReadingError as error:
-            return await socket.send_denial_response(refusal(status_of(error), error.code, error.message))
-        dispatcher.connections += 1
-        try:
-            with closing(Connection()) as connection, suppress(WebSocketDisconnect):
-                await socket.accept(SUBPROTOCOL if SUBPROTOCOL in socket.scope.get("subprotocols", ()) else None)
-                # A client that stops reading holds up this loop alone.
-                while (message := await socket.receive())["type"] == "websocket.receive":
-                    await socket.send_text((await dispatcher.answer(connection, message.get("text"))).decode())
-        finally:
-            dispatcher.connections -= 1
 
     return router
 

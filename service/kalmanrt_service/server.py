@@ -1,5 +1,6 @@
 """Running the app on uvicorn."""
 
+import gc
 import ipaddress
 import socket
 import threading
@@ -49,11 +50,15 @@ class Server:
 
     def run(self) -> None:
         """Serve until SIGINT or SIGTERM."""
+        # Each reading makes a few short-lived objects. By default the collector would keep stopping to look
+        # through all the libraries' objects and every track, for a third of the time and in long pauses.
+        gc.freeze()
+        gc.set_threshold(20_000, 20, 20)
         self._uvicorn.run([self._socket])
 
     @contextmanager
     def in_background(self) -> Iterator["Server"]:
-        thread = threading.Thread(target=self.run, daemon=True)
+        thread = threading.Thread(target=self._uvicorn.run, args=([self._socket],), daemon=True)
         thread.start()
         try:
             while not self._uvicorn.started:
