@@ -63,6 +63,8 @@ class KalmanNet1(nn.Module):
         self.rnn_GRU = nn.GRU(11, 7, layers)
         self.KG_l2, self.KG_relu2 = relu_layers(7, 5)
         self.KG_l3 = nn.Linear(5, M * N)
+        for parameter in self.KG_l3.parameters():  # at full size, this random gain makes the filter diverge
+            parameter.data *= 0.3
 
     def expected(self, start=START):
         mean, older, last_prior, last_seen, hidden = start, 0 * start, start, H @ F @ start, None
