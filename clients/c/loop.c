@@ -17,15 +17,17 @@
 #define MACRO(name) JOINED(MODEL_UPPER, name)
 #include QUOTED(MODEL.h)
 
+typedef SYMBOL(real) real;
+enum { DIGITS = sizeof(real) == sizeof(float) ? 9 : 17 };
 enum { STATES = MACRO(NUM_STATES), INPUTS = MACRO(NUM_OBSERVATIONS) + MACRO(NUM_CONTROLS) };
 
 /* Returns 1, or 0 at the end of the input, or -1 for a line that is not INPUTS numbers. */
-static int read_sensors(float *reading)
+static int read_sensors(real *reading)
 {
     char line[4096], *cell = line, *end;
     if (!fgets(line, sizeof line, stdin)) return 0;
     for (int i = 0; i < INPUTS; i++, cell = end + 1) {
-        reading[i] = strtof(cell, &end);
+        reading[i] = (real)strtod(cell, &end);
         if (end == cell) reading[i] = NAN;
         end += strspn(end, " \r\n");
         if (*end != (i + 1 < INPUTS ? ',' : '\0')) return -1;
@@ -46,15 +48,15 @@ static void wait_for_next(struct timespec *deadline)
 int main(void)
 {
     SYMBOL(state) state = {0};
-    float reading[MACRO(NUM_READING_VALUES)], estimate[STATES];
+    real reading[MACRO(NUM_READING_VALUES)], estimate[STATES];
     struct timespec deadline;
     int ticks = 1, got; /* ticks since the last step that succeeded */
 
     clock_gettime(CLOCK_MONOTONIC, &deadline);
     while ((got = read_sensors(reading)) != 0) {
-        reading[MACRO(READING_DT)] = (float)ticks * MACRO(DT);
+        reading[MACRO(READING_DT)] = (real)ticks * MACRO(DT);
         if (got > 0 && SYMBOL(step)(&state, reading, estimate, NULL) == MACRO(OK)) {
-            for (int i = 0; i < STATES; i++) printf("%.9g%c", (double)estimate[i], i + 1 < STATES ? ',' : '\n');
+            for (int i = 0; i < STATES; i++) printf("%.*g%c", DIGITS, (double)estimate[i], i + 1 < STATES ? ',' : '\n');
             fflush(stdout);
             ticks = 1;
         } else {

@@ -11,6 +11,7 @@ import pytest
 from kalmanrt import KalmanrtError, Model, ReadingError, bundled
 from kalmanrt.engines import native_file
 from kalmanrt_client import Client
+from kalmanrt_export.c.sources import c_sources
 from kalmanrt_models.systems.simulation import simulate
 from kalmanrt_models.systems.system import load_system
 from kalmanrt_service.app import create_app
@@ -183,6 +184,23 @@ def test_a_native_model_goes_wherever_an_onnx_one_does(kalmanrt, kind):
     without_compiler = subprocess.check_output(command, text=True, env=os.environ | {"PATH": ""})
     for name, column in read_columns(kalmanrt("run", "model.onnx", "log.csv").out).items():
         np.testing.assert_allclose(read_columns(without_compiler)[name], column, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["original-rkn", "kalmannet2"])
+def test_tracks_that_step_together_get_what_each_would_alone(kalmanrt, kind):
+    model = native(kalmanrt, model_bytes(ROBOT, kind, settled=True))
+    assert "first_parts" in c_sources(model_bytes(ROBOT, kind, True), made_model(ROBOT, kind, settled=True)).native
+    random = np.random.default_rng(0)
+    tracks = np.concatenate([random.permutation(21), random.integers(21, size=100), random.permutation(21)])
+    readings = np.column_stack([random.normal(size=(len(tracks), 4)), np.full(len(tracks), 0.2)])
+    readings[[3, 130], 4], readings[[4, 12], 0] = -1, np.nan
+    states = np.zeros((21, model.description.state_layout.size), np.float32)
+    found, alone = model.engine.step_log(readings, tracks, states), np.zeros_like(states)
+    assert np.flatnonzero(found.refused).tolist() == [3, 130]
+    for row, track in enumerate(tracks):
+        expected = model.engine.step_batch(readings[row : row + 1], alone[track : track + 1])
+        np.testing.assert_allclose(found.mean[row], expected.mean[0], atol=1e-4)
+    np.testing.assert_allclose(states, alone, atol=1e-3, rtol=1e-4)
 
 
 def test_a_library_that_is_replaced_under_its_name_is_loaded_anew(kalmanrt):

@@ -12,7 +12,7 @@ from pathlib import Path
 from kalmanrt import KalmanrtError, Model
 from kalmanrt.engines import native_file
 from kalmanrt.engines.native_engine import NativeEngine
-from kalmanrt_export.c.sources import Sources, template
+from kalmanrt_export.c.sources import Sources
 from kalmanrt_export.verification import ExportError
 
 # None of these changes what NaN means, as -ffast-math would.
@@ -63,7 +63,7 @@ def native_library(sources: Sources, model: Model) -> bytes:
     """The content of a `.so` file, which has been loaded and found to agree with `model`."""
     if (compiler := find_compiler()) is None:
         raise KalmanrtError("--format native needs a C compiler. Install gcc or clang, or name one in CC.")
-    files = sources.files | {"native-library.c": template("native.c", sources.prefix)}
+    files = sources.files | {"native-library.c": sources.native}
     with _built(compiler, files, *_NATIVE_FLAGS, "native-library.c") as library:
         content = native_file.pack(library.read_bytes(), model.description, model.engine.identity)
     if not sources.reference.agrees_with(NativeEngine(content, "The native library")):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt_export.c.statements import Statements, Value, spelt
+from kalmanrt_export.c.statements import Product, Statements, Value
 
 _DENSE_ROWS, _DENSE_WEIGHTS = 4, 64  # anything smaller is written out
 _TERMS_PER_STATEMENT = 16
@@ -24,9 +24,10 @@ def product(
         start = code.weights(np.array(first)) if is_constant else code.pointer(first)
         # Either way the inner loop runs along memory and needs no regrouping of sums, so it vectorises.
         kernel, weights = ("few_outputs", block.T) if len(columns) < _FEW_OUTPUTS else ("many_outputs", block)
-        arguments = f"{code.pointer([inputs[row] for row in rows])}, {code.weights(weights)}, {start}"
-        filling = f"{kernel}(@, {arguments}, {len(rows)}, {len(columns)});" + f"\nrelu(@, {len(columns)});" * relu
-        for column, value in zip(columns, code.array(len(columns), filling, block.size), strict=True):
+        given = code.pointer([inputs[row] for row in rows])
+        layer = Product(given, code.weights(weights), start, len(rows), len(columns), relu)
+        filling = f"{kernel}(@, {', '.join(map(str, layer[:5]))});" + f"\nrelu(@, {len(columns)});" * relu
+        for column, value in zip(columns, code.array(len(columns), filling, block.size, layer), strict=True):
             results[column] = value
     return results
 
@@ -63,12 +64,12 @@ def weighted_sum(code: Statements, terms: Sequence[tuple[float, Value]]) -> Valu
         parts.append((1, offset))
     while len(parts) > 1 or parts[0][0] != 1:
         now, rest = parts[:_TERMS_PER_STATEMENT], parts[_TERMS_PER_STATEMENT:]
-        text = " ".join(_signed(weight, value) for weight, value in now).removeprefix("+ ")
+        text = " ".join(_signed(code, weight, value) for weight, value in now).removeprefix("+ ")
         products = sum(abs(weight) != 1 for weight, _ in now)
         parts = [(1, code.scalar(text, len(now) - 1 + products, max(len(now) - 1, products))), *rest]
     return parts[0][1]
 
 
-def _signed(weight: float, value: Value) -> str:
-    factor = "" if abs(weight) == 1 else f"{spelt(abs(weight))} * "
-    return f"{'-' if weight < 0 else '+'} {factor}{spelt(value)}"
+def _signed(code: Statements, weight: float, value: Value) -> str:
+    factor = "" if abs(weight) == 1 else f"{code.spelt(abs(weight))} * "
+    return f"{'-' if weight < 0 else '+'} {factor}{code.spelt(value)}"

@@ -19,10 +19,9 @@ class Reference(NamedTuple):
     tolerances: Floats  # outputs
 
     def agrees_with(self, engine: Engine) -> bool:
-        found = _run(engine, self.readings[:, None])[:, 0]
-        return bool(
-            ((np.abs(found - self.expected) <= self.tolerances) | (np.isnan(found) & np.isnan(self.expected))).all()
-        )
+        """In enough copies that some step together in a native library, and one alone."""
+        found, expected = _run(engine, self.readings[:, None].repeat(9, axis=1)), self.expected[:, None]
+        return bool(((np.abs(found - expected) <= self.tolerances) | (np.isnan(found) & np.isnan(expected))).all())
 
 
 @torch.no_grad()

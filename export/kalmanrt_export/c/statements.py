@@ -17,14 +17,25 @@ class Element(NamedTuple):
 Value = float | str | Element  # a constant, a scalar variable, or an element of an array
 
 
-def spelt(value: Value) -> str:
-    if isinstance(value, Element):
-        return f"{value.array}[{value.place}]"
-    if isinstance(value, str):
-        return value
-    if not math.isfinite(value):
-        return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
-    return f"{np.float32(value)!s}f"
+class Precision(NamedTuple):
+    """How C spells a model's numbers."""
+
+    real: str
+    f: str  # ends a literal, and the name of a function of libm
+    largest: str
+    size: int  # in bytes
+
+    def spelt(self, value: Value) -> str:
+        if isinstance(value, Element):
+            return f"{value.array}[{value.place}]"
+        if isinstance(value, str):
+            return value
+        if not math.isfinite(value):
+            return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+        return f"{np.float32(value)!s}f" if self.f else repr(float(value))
+
+
+PRECISIONS = {"float32": Precision("float", "f", "FLT_MAX", 4), "float64": Precision("double", "", "DBL_MAX", 8)}
 
 
 def wrapped(items: Sequence[str], indent: str = "    ") -> str:
@@ -41,38 +52,55 @@ class Needs(NamedTuple):
     multiply_adds: int
 
 
-class _Statement(NamedTuple):
+class Product(NamedTuple):
+    """A dense layer: the addresses of its operands, and its size."""
+
+    inputs: str
+    weights: str
+    start: str
+    rows: int
+    columns: int
+    relu: bool
+
+
+class Statement(NamedTuple):
+    name: str  # of the variable that it defines: t… for a local one, w… for a constant array
     text: str
     needs: Needs
+    size: int | None = None  # None for a scalar
+    product: Product | None = None
 
 
-_NAME = re.compile(r"\b[tw]\d+\b")
+NAME = re.compile(r"\b[tw]\d+\b")
 
 
 class Statements:
-    def __init__(self) -> None:
-        self._statements: dict[str, _Statement] = {}  # by the name that each defines, in order
+    def __init__(self, precision: Precision) -> None:
+        self.precision, self.spelt, self._real = precision, precision.spelt, precision.real
+        self._statements: list[Statement] = []
         self._scalars: dict[str, str] = {}
 
-    def _define(self, letter: str, text: str, needs: Needs) -> str:
+    def _define(
+        self, letter: str, text: str, needs: Needs, size: int | None = None, product: Product | None = None
+    ) -> str:
         name = f"{letter}{len(self._statements)}"
-        self._statements[name] = _Statement(text.replace("@", name), needs)
+        self._statements.append(Statement(name, text.replace("@", name), needs, size, product))
         return name
 
     def scalar(self, expression: str, operations: int = 1, multiply_adds: int = 0) -> str:
         if expression not in self._scalars:
-            text = f"const float @ = {expression};"
+            text = f"const {self._real} @ = {expression};"
             self._scalars[expression] = self._define("t", text, Needs(0, 0, operations, multiply_adds))
         return self._scalars[expression]
 
     def weights(self, values: NDArray[np.floating]) -> str:
-        numbers = wrapped([spelt(value) for value in values.ravel().tolist()])
-        text = f"static const float @[{values.size}] = {{\n{numbers}\n}};"
+        numbers = wrapped([self.spelt(value) for value in values.ravel().tolist()])
+        text = f"static const {self._real} @[{values.size}] = {{\n{numbers}\n}};"
         return self._define("w", text, Needs(values.size, 0, 0, 0))
 
-    def array(self, size: int, filling: str, multiply_adds: int = 0) -> list[Value]:
+    def array(self, size: int, filling: str, multiply_adds: int = 0, product: Product | None = None) -> list[Value]:
         """A local array. `filling` is the code that fills it, with @ for its name."""
-        name = self._define("t", f"float @[{size}];\n{filling}", Needs(0, size, 4, multiply_adds))
+        name = self._define("t", f"{self._real} @[{size}];\n{filling}", Needs(0, size, 4, multiply_adds), size, product)
         return [Element(name, place) for place in range(size)]
 
     def pointer(self, values: Sequence[Value]) -> str:
@@ -80,19 +108,17 @@ class Statements:
         first = values[0]
         if isinstance(first, Element) and all(v == (first.array, first.place + k) for k, v in enumerate(values)):
             return f"{first.array} + {first.place}" if first.place else first.array
-        text = f"const float @[{len(values)}] = {{\n{wrapped(list(map(spelt, values)))}\n}};"
+        text = f"const {self._real} @[{len(values)}] = {{\n{wrapped(list(map(self.spelt, values)))}\n}};"
         if text not in self._scalars:
-            self._scalars[text] = self._define("t", text, Needs(0, len(values), len(values), 0))
+            self._scalars[text] = self._define("t", text, Needs(0, len(values), len(values), 0), len(values))
         return self._scalars[text]
 
-    def finish(self, ending: str) -> tuple[str, str, Needs]:
-        """(the constant arrays, the body, their needs), with only the statements that `ending` depends on."""
-        needed, kept = set(_NAME.findall(ending)), []
-        for name, statement in reversed(self._statements.items()):
-            if name in needed:
-                kept.append((name[0], statement))
-                needed.update(_NAME.findall(statement.text) if name[0] == "t" else ())
+    def needed_by(self, ending: str) -> tuple[list[Statement], list[Statement]]:
+        """(the constant arrays, the body), with only the statements that `ending` depends on."""
+        needed, kept = set(NAME.findall(ending)), []
+        for statement in reversed(self._statements):
+            if statement.name in needed:
+                kept.append(statement)
+                needed.update(NAME.findall(statement.text) if statement.name[0] == "t" else ())
         kept.reverse()
-        tables, body = ("\n".join(s.text for letter, s in kept if letter == kind) for kind in "wt")
-        totals = Needs(*(sum(statement.needs[at] for _, statement in kept) for at in range(len(Needs._fields))))
-        return tables, f"{body}\n{ending}", totals
+        return [s for s in kept if s.name[0] == "w"], [s for s in kept if s.name[0] == "t"]

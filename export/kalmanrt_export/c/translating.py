@@ -10,21 +10,21 @@ from numpy.typing import NDArray
 
 from kalmanrt.errors import ModelError
 from kalmanrt_export.c.products import product, weighted_sum
-from kalmanrt_export.c.statements import Element, Statements, Value, spelt
+from kalmanrt_export.c.statements import Element, Statements, Value
 
 Values = NDArray[Any]  # of `Value`s, with a batch of one; or of numbers, for an initializer
 
 _FUNCTIONS = "Acos Asin Asinh Atan Cos Exp Floor Log Sin Sqrt Tan".split()  # noqa: SIM905
 _EXPRESSIONS = {
-    **{name: f"{name.lower()}f({{0}})" for name in _FUNCTIONS},
-    "Abs": "fabsf({0})",
+    **{name: f"{name.lower()}{{f}}({{0}})" for name in _FUNCTIONS},
+    "Abs": "fabs{f}({0})",
     "Div": "{0} / {1}",
-    "IsNaN": "isnan({0}) ? 1.0f : 0.0f",
+    "IsNaN": "isnan({0}) ? 1.0{f} : 0.0{f}",
     "Mul": "{0} * {1}",
-    "Pow": "powf({0}, {1})",
-    "Relu": "{0} < 0.0f ? 0.0f : {0}",  # this way round, a NaN stays one
-    "Sign": "{0} > 0.0f ? 1.0f : {0} < 0.0f ? -1.0f : {0}",
-    "Where": "{0} != 0.0f ? {1} : {2}",
+    "Pow": "pow{f}({0}, {1})",
+    "Relu": "{0} < 0.0{f} ? 0.0{f} : {0}",  # this way round, a NaN stays one
+    "Sign": "{0} > 0.0{f} ? 1.0{f} : {0} < 0.0{f} ? -1.0{f} : {0}",
+    "Where": "{0} != 0.0{f} ? {1} : {2}",
 }
 
 
@@ -64,11 +64,13 @@ def _each(function: Callable[..., Value], *operands: Values) -> Values:
 def _gemm(code: Statements, relu: bool, left: Values, matrix: Values, added: Any = 0.0, beta: Any = 1.0) -> Values:
     inputs = left[0].tolist()
     addends = np.broadcast_to(added, (1, matrix.shape[1]))[0].tolist()
-    scaled = [weighted_sum(code, [(beta, value)]) for value in addends]
-    results = product(code, inputs, matrix, scaled, relu)
+    known = np.array([value if isinstance(value, float) else 0.0 for value in inputs])  # such as a column of ones
+    addends = [weighted_sum(code, [(beta, a), (1, b)]) for a, b in zip(addends, (known @ matrix).tolist(), strict=True)]
+    matrix = matrix * (known == 0)[:, None]
+    results = product(code, inputs, matrix, addends, relu)
     for column in (column for column, result in enumerate(results) if result is None):
         terms = [(float(matrix[row, column]), inputs[row]) for row in np.flatnonzero(matrix[:, column])]
-        total = weighted_sum(code, [(beta, addends[column]), *terms])
+        total = weighted_sum(code, [(1, addends[column]), *terms])
         results[column] = _elementwise(code, "Relu", total) if relu else total
     return _row(results)
 
@@ -93,8 +95,11 @@ def _other(code: Statements, operator: str, operands: list[Values], attributes: 
 
 
 def _elementwise(code: Statements, operator: str, *values: Value) -> Value:
+    if operator == "Relu" and isinstance(values[0], float):
+        return max(values[0], 0.0)
     if operator in ("Mul", "Div") and values[1] == 1:
         return values[0]
     if operator == "Mul" and isinstance(values[0], float):
         return weighted_sum(code, [(values[0], values[1])])
-    return code.scalar(_EXPRESSIONS[operator].format(*map(spelt, values)), multiply_adds=operator in ("Mul", "Div"))
+    expression = _EXPRESSIONS[operator].format(*map(code.spelt, values), f=code.precision.f)
+    return code.scalar(expression, multiply_adds=operator in ("Mul", "Div"))

@@ -8,6 +8,7 @@ import numpy as np
 import onnx
 from torch import Tensor
 
+from kalmanrt_export.graph.biases import fold_biases
 from kalmanrt_export.graph.grouping import group_atoms, share_sums
 from kalmanrt_export.graph.nodes import Nodes
 from kalmanrt_export.graph.scalars import Circuit, Sum, constant
@@ -47,8 +48,9 @@ def to_onnx(
         ]
 
     nodes = emitter.nodes
+    fold_biases(nodes)
     graph = onnx.helper.make_graph(
-        nodes.nodes, "step", declared(list(examples), inputs), declared(outputs, results), nodes.initializers
+        nodes.nodes, "step", declared(list(examples), inputs), declared(outputs, results), nodes.initializers()
     )
     return onnx.helper.make_model(
         graph, opset_imports=[onnx.helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION, producer_name="kalmanrt"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import onnx
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 # Costs in units of one small node. They need only be roughly right.
 MULTIPLY_ADD = 1 / 7000  # dearer than in a single step, for the sake of batches
@@ -20,8 +20,8 @@ class Nodes:
     def __init__(self, dtype: DTypeLike) -> None:
         self.dtype = np.dtype(dtype)
         self.nodes: list[onnx.NodeProto] = []
-        self.initializers: list[onnx.TensorProto] = []
-        self._constants: dict[Hashable, str] = {}
+        self._names: dict[Hashable, str] = {}
+        self._constants: dict[str, NDArray[Any]] = {}
 
     def add(self, operator: str, *inputs: str, **attributes: Any) -> str:
         """Append a node, and give the name of its result."""
@@ -35,7 +35,7 @@ class Nodes:
         return names
 
     def cost(self) -> float:
-        shapes = {tensor.name: tensor.dims for tensor in self.initializers}
+        shapes = {name: array.shape for name, array in self._constants.items()}
 
         def extra(node: onnx.NodeProto) -> float:
             if node.op_type == "Gemm":
@@ -54,12 +54,20 @@ class Nodes:
     def integers(self, values: ArrayLike) -> str:
         return self._constant(np.asarray(values, np.int64))
 
-    def _constant(self, array: np.ndarray[Any, Any]) -> str:
-        key = (array.dtype, array.shape, array.tobytes())
-        if key not in self._constants:
-            self._constants[key] = f"constant_{len(self._constants)}"
-            self.initializers.append(onnx.numpy_helper.from_array(array, self._constants[key]))
-        return self._constants[key]
+    def _constant(self, array: NDArray[Any]) -> str:
+        name = self._names.setdefault((array.dtype, array.shape, array.tobytes()), f"constant_{len(self._names)}")
+        self._constants[name] = array
+        return name
+
+    def is_constant(self, tensor: str) -> bool:
+        return tensor in self._constants
+
+    def value(self, constant: str) -> NDArray[Any]:
+        return self._constants[constant]
+
+    def initializers(self) -> list[onnx.TensorProto]:
+        used = {name for node in self.nodes for name in node.input}
+        return [onnx.numpy_helper.from_array(array, name) for name, array in self._constants.items() if name in used]
 
     def rename(self, tensor: str, name: str) -> None:
         for node in self.nodes:

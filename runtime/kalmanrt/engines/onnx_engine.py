@@ -140,6 +140,7 @@ def _open(content: bytes, source: str) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.enable_mem_reuse = False  # checking that a buffer can be reused costs more than these small ones do
+    options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED  # as written, which keeps a batch in cache
     options.log_severity_level = 4
     try:
         return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"], enable_fallback=False)

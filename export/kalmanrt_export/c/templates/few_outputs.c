@@ -1,10 +1,10 @@
 /* y = start + x W, with W stored one output after another. Sixteen sums run side by side. */
-static void few_outputs(float *restrict y, const float *restrict x, const float *restrict w,
-                        const float *restrict start, int inputs, int outputs)
+static void few_outputs($real *restrict y, const $real *restrict x, const $real *restrict w,
+                        const $real *restrict start, int inputs, int outputs)
 {
     const int grouped = inputs - inputs % 16;
     for (int j = 0; j < outputs; j++, w += inputs) {
-        float sums[16] = {0.0f}, total = start[j];
+        $real sums[16] = {0.0$f}, total = start[j];
         for (int i = 0; i < grouped; i += 16) {
             for (int k = 0; k < 16; k++) sums[k] += x[i + k] * w[i + k];
         }

@@ -10,27 +10,32 @@
 
 $tables
 
-${kernels}static int all_finite(const float *values, int count)
+${kernels}static int all_finite(const $real *values, int count)
 {
     int finite = 1;
-    for (int i = 0; i < count; i++) finite &= fabsf(values[i]) <= FLT_MAX;
+    for (int i = 0; i < count; i++) finite &= fabs$f(values[i]) <= $largest;
     return finite;
 }
 
-int ${name}_set_start(${name}_state *state, int index, float value)
+static int is_bad(const $real *reading)
+{
+    int bad = reading[${NAME}_READING_DT] < 0.0$f;
+    for (int i = 0; i < ${NAME}_NUM_READING_VALUES; i++) bad |= fabs$f(reading[i]) > $largest;
+    return bad;
+}
+
+int ${name}_set_start(${name}_state *state, int index, $real value)
 {
     if (index < 0 || index >= ${NAME}_NUM_STATES || !all_finite(&value, 1)) return ${NAME}_BAD_READING;
     state->values[$mean + index] = value;
-    state->values[$known + index] = 1.0f;
+    state->values[$known + index] = 1.0$f;
     return ${NAME}_OK;
 }
 
-int ${name}_step(${name}_state *state, const float *reading, float *estimate, float *covariance)
+int ${name}_step(${name}_state *state, const $real *reading, $real *estimate, $real *covariance)
 {
-    const float *const old = state->values;
-    int bad = reading[${NAME}_READING_DT] < 0.0f;
-    for (int i = 0; i < ${NAME}_NUM_READING_VALUES; i++) bad |= fabsf(reading[i]) > FLT_MAX;
-    if (bad) return ${NAME}_BAD_READING;
+    const $real *const old = state->values;
+    if (is_bad(reading)) return ${NAME}_BAD_READING;
 
 $body
     return ${NAME}_OK;

@@ -26,19 +26,21 @@ $estimate_indices
 #define ${NAME}_RESULT_NOT_FINITE 1
 #define ${NAME}_BAD_READING 2 /* an infinity, or a negative dt */
 
+typedef $real ${name}_real; /* by the system's `precision` */
+
 /* All that a track remembers. All zeros starts a track. */
 typedef struct {
-    float values[${NAME}_STATE_SIZE];
+    $real values[${NAME}_STATE_SIZE];
 } ${name}_state;
 
 /* One predict and one correct.
- *   reading     ${NAME}_NUM_READING_VALUES floats. NAN is absent, and an absent dt is the usual one.
- *   estimate    ${NAME}_NUM_STATES floats. They are NAN while the track waits for its start observations.
+ *   reading     ${NAME}_NUM_READING_VALUES values. NAN is absent, and an absent dt is the usual one.
+ *   estimate    ${NAME}_NUM_STATES values. They are NAN while the track waits for its start observations.
  *   covariance  that many squared, row by row; or NULL. A filter that has none leaves it alone. */
-int ${name}_step(${name}_state *state, const float *reading, float *estimate, float *covariance);
+int ${name}_step(${name}_state *state, const $real *reading, $real *estimate, $real *covariance);
 
 /* Before a track's first step, start the state with this index at `value`. Returns as a step does. */
-int ${name}_set_start(${name}_state *state, int index, float value);
+int ${name}_set_start(${name}_state *state, int index, $real value);
 
 /* In ${name}_selftest.c. Returns 0 if this build computes what the model does, else the first wrong step. */
 int ${name}_selftest(void);

@@ -2,30 +2,64 @@
 #include "${name}.c"
 
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 #define PUBLIC __attribute__((visibility("default")))
 
-enum { M = ${NAME}_NUM_STATES, COVARIANCE_SIZE = ${NAME}_HAS_COVARIANCE * M * M };
+enum { M = ${NAME}_NUM_STATES, COVARIANCE_SIZE = ${NAME}_HAS_COVARIANCE * M * M, WIDTH = ${NAME}_NUM_READING_VALUES };
 
+$together
 /* `out` takes the next state, the estimate and the covariance. */
-PUBLIC int krt_native_one(const char *reading, const char *state, float *out)
+PUBLIC int krt_native_one(const char *reading, const char *state, $real *out)
 {
-    float values[${NAME}_NUM_READING_VALUES], *const estimate = out + ${NAME}_STATE_SIZE;
+    $real values[WIDTH], *const estimate = out + ${NAME}_STATE_SIZE;
     memcpy(values, reading, sizeof values);
     memcpy(out, state, sizeof(${name}_state));
     return ${name}_step((${name}_state *)out, values, estimate, estimate + M);
 }
 
-/* Row i goes to states[tracks[i]]. A refused row's outputs are NaN. */
-PUBLIC void krt_native_many(intptr_t rows, const float *readings, const intptr_t *tracks, ${name}_state *states,
-                            float *means, float *covariances, uint8_t *refused)
+#ifdef TOGETHER
+/* Starts the next TOGETHER rows, unless two are of one track. */
+static int start_together(work *all, const $real *readings, const intptr_t *tracks, const ${name}_state *states)
 {
+    for (int k = 1; k < TOGETHER; k++) {
+        for (int other = 0; other < k; other++) {
+            if (tracks[other] == tracks[k]) return 0;
+        }
+    }
+    for (int k = 0; k < TOGETHER; k++) {
+        memcpy(all[k].reading, readings + k * WIDTH, sizeof all->reading);
+        memcpy(all[k].old, states + tracks[k], sizeof all->old);
+    }
+    first_parts(all);
+    return 1;
+}
+#endif
+
+/* Row i goes to states[tracks[i]]. A refused row's outputs are NaN. */
+PUBLIC void krt_native_many(intptr_t rows, const $real *readings, const intptr_t *tracks, ${name}_state *states,
+                            $real *means, $real *covariances, uint8_t *refused)
+{
+#ifdef TOGETHER
+    work *const all = rows >= TOGETHER ? malloc(TOGETHER * sizeof(work)) : NULL;
+    int started = 0;
+#endif
     for (intptr_t row = 0; row < rows; row++) {
-        float *const mean = means + row * M, *const covariance = covariances ? covariances + row * COVARIANCE_SIZE : NULL;
-        const float *const reading = readings + row * ${NAME}_NUM_READING_VALUES;
-        refused[row] = ${name}_step(states + tracks[row], reading, mean, covariance) != ${NAME}_OK;
+        $real *const mean = means + row * M, *const covariance = covariances ? covariances + row * COVARIANCE_SIZE : NULL;
+        const $real *const reading = readings + row * WIDTH;
+#ifdef TOGETHER
+        if (!started && all && rows - row >= TOGETHER && start_together(all, reading, tracks + row, states)) {
+            started = TOGETHER;
+        }
+        if (started) refused[row] = last_part(all + TOGETHER - started--, states + tracks[row], mean, covariance) != 0;
+        else
+#endif
+            refused[row] = ${name}_step(states + tracks[row], reading, mean, covariance) != 0;
         for (int i = 0; refused[row] && i < M; i++) mean[i] = NAN;
         for (int i = 0; refused[row] && i < COVARIANCE_SIZE; i++) covariance[i] = NAN;
     }
+#ifdef TOGETHER
+    free(all);
+#endif
 }

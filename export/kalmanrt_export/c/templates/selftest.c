@@ -7,32 +7,32 @@
 
 enum { STEPS = $steps, OUTPUTS = $outputs };
 
-static const float readings[STEPS * ${NAME}_NUM_READING_VALUES] = {
+static const $real readings[STEPS * ${NAME}_NUM_READING_VALUES] = {
 $readings
 };
 
 /* For each step the estimate, then the covariance's upper triangle. */
-static const float expected[STEPS * OUTPUTS] = {
+static const $real expected[STEPS * OUTPUTS] = {
 $expected
 };
 
-static const float tolerances[OUTPUTS] = {
+static const $real tolerances[OUTPUTS] = {
 $tolerances
 };
 
-static int agrees(float found, int step, int output)
+static int agrees($real found, int step, int output)
 {
-    const float wanted = expected[step * OUTPUTS + output];
-    return isnan(wanted) ? isnan(found) != 0 : fabsf(found - wanted) <= tolerances[output];
+    const $real wanted = expected[step * OUTPUTS + output];
+    return isnan(wanted) ? isnan(found) != 0 : fabs$f(found - wanted) <= tolerances[output];
 }
 
 int ${name}_selftest(void)
 {
     enum { M = ${NAME}_NUM_STATES };
     ${name}_state state = {0};
-    float estimate[M], covariance[M * M];
+    $real estimate[M], covariance[M * M];
     for (int step = 0; step < STEPS; step++) {
-        const float *const reading = readings + step * ${NAME}_NUM_READING_VALUES;
+        const $real *const reading = readings + step * ${NAME}_NUM_READING_VALUES;
         int output = 0, good = ${name}_step(&state, reading, estimate, covariance) == ${NAME}_OK;
         for (int i = 0; i < M; i++) good = good && agrees(estimate[i], step, output++);
 #if ${NAME}_HAS_COVARIANCE
