@@ -14,14 +14,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import uvicorn
 import uvloop
 from fastapi import FastAPI, WebSocket, WebSocketDisconnect
 
+from benchmarks.commands import kalmanrt
 from benchmarks.socket_load import Load, run_load
 from kalmanrt_cli.terminal import table
-from kalmanrt_service.server import Server
 
-ROUNDS, SECONDS = 5, 0.8
+ROUNDS, SECONDS = 9, 0.8
 
 
 class Running(NamedTuple):
@@ -39,7 +40,7 @@ def serve_echo(port: int) -> None:
             while True:
                 await client.send_text(await client.receive_text())
 
-    Server(app, port=port).run()
+    uvicorn.run(app, port=port, log_level="warning", ws_per_message_deflate=False)
 
 
 @contextmanager
@@ -114,8 +115,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         model = Path(folder, "reference.onnx")
         model.write_bytes(export_onnx(reference_rkn()))
+        kalmanrt("export", model, "-o", model.with_suffix(".so"))
 
-        def serve(*options: str) -> Running:
+        def serve(*options: str, model: Path = model) -> Running:
             return stack.enter_context(
                 started(sys.executable, "-m", "kalmanrt_cli", "serve", model, *options, "--port")
             )
@@ -125,6 +127,7 @@ def main() -> None:
         servers = {
             "echo": stack.enter_context(started(sys.executable, "-m", "benchmarks.service")),
             "memory": serve(),
+            "memory, .so": serve(model=model.with_suffix(".so")),
             "SQLite": serve("--store", f"{folder}/tracks.db"),
             "Redis": serve("--store", f"redis://127.0.0.1:{redis.port}"),
         }

@@ -1,7 +1,7 @@
 """The result of one step."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -49,6 +49,13 @@ class Estimate:
 
     def __repr__(self) -> str:
         return f"Estimate({', '.join(f'{name}={self[name]:.6g}' for name in self.names)})"
+
+
+def as_lists(model: "Model", raw: bytes) -> tuple[list[float], list[list[float]] | None]:
+    """The mean and the covariance in the result of an engine's single step."""
+    values: list[Any] = memoryview(raw).cast("d" if model.dtype.itemsize == 8 else "f").tolist()
+    size = len(model.states)
+    return values[:size], [values[first : first + size] for first in range(size, len(values), size)] or None
 
 
 def state_index(name: str, names: tuple[str, ...]) -> int:

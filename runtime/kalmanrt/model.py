@@ -14,6 +14,7 @@ from kalmanrt.errors import KalmanrtError, ModelError
 from kalmanrt.estimate import state_index
 from kalmanrt.file_kind import FileKind, kind_of
 from kalmanrt.readings import RowBuilder, number
+from kalmanrt.recent import Recent
 from kalmanrt.track import Track
 
 
@@ -49,13 +50,24 @@ class Model:
 
         return cls(OnnxEngine(content, str(file)), file.stem)
 
-    def track(self, start: Mapping[str, float] | None = None, resume: bytes | None = None) -> Track:
-        """A new track, or with `resume` a saved one. `start` replaces the system's `start` for some states."""
-        if resume is None:
-            return Track(self, self._new_state(start).tobytes(), None)
-        if start is not None:
+    def track(
+        self, start: Mapping[str, float] | None = None, resume: bytes | None = None, max_delay: float | None = None
+    ) -> Track:
+        """A new track, or with `resume` a saved one. `start` replaces the system's `start` for some states.
+
+        A reading may be up to `max_delay` seconds older than the latest. By default that is 0, or as it was saved.
+        """
+        if resume is not None and start is not None:
             raise KalmanrtError("Give `start` or `resume`, not both.")
-        return Track(self, *saved_track.unpack(self, resume))
+        if resume is None:
+            state, time, recent = self._new_state(start).tobytes(), None, None
+        else:
+            state, time, recent = saved_track.unpack(self, resume)
+        if max_delay is not None:
+            if not (seconds := number("max_delay", max_delay)) >= 0:
+                raise KalmanrtError(f"`max_delay` is in seconds, 0 or more; got {max_delay}.")
+            recent = Recent(seconds, recent.kept if recent else []) if seconds else None
+        return Track(self, state, time, recent)
 
     def batch(self, size: int, start: Mapping[str, float] | None = None) -> Batch:
         """`size` new tracks that step together."""

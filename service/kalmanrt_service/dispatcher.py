@@ -8,7 +8,7 @@ from typing import Any
 from kalmanrt import Model, ReadingError
 from kalmanrt.track import step_together
 from kalmanrt_service.live_track import Connection, LiveTrack
-from kalmanrt_service.protocol import Request, SequenceError, decode, error_reply, estimate_reply, with_saved
+from kalmanrt_service.protocol import Request, SequenceError, decode, error_reply, estimate_replies, with_saved
 from kalmanrt_service.registry import Registry, taken_over
 from kalmanrt_service.settings import Settings
 from kalmanrt_service.stores.store import Store
@@ -38,9 +38,9 @@ class Dispatcher:
         """Each reading of `message`, with its reply."""
         model, settings, held = self.model, self._settings, connection.held
         if type(message) is list:
-            requests = [Request(item, model, settings) for item in message]
+            requests = [Request(item, model, settings, held) for item in message]
         else:
-            requests = [Request(message, model, settings)]
+            requests = [Request(message, model, settings, held)]
         for request in requests:
             if request.name not in held:
                 await self._take_tracks(connection, requests)
@@ -59,7 +59,7 @@ class Dispatcher:
     async def _take_tracks(self, connection: Connection, requests: list[Request]) -> None:
         names = {request.name: None for request in requests if not (request.reply or request.name in connection.held)}
         if None in names:
-            LiveTrack(None, self.model.track()).give_to(connection)
+            self.registry.new_track(None).give_to(connection)
         refusals = await self.registry.take([name for name in names if name], connection)
         for request in requests:
             if request.name in refusals and not request.reply:
@@ -88,22 +88,24 @@ class Dispatcher:
                 self._step(due)
 
     def _step(self, wave: list[Request]) -> None:
-        now, is_stored, unsaved = time.monotonic(), self.registry.has_store, self.registry.unsaved
-        results = step_together([(request.live.track, request.row, request.time) for request in wave])
+        now, tracks = time.monotonic(), [request.live for request in wave]
+        means, covariances, refusals = step_together(
+            [live.track for live in tracks], [request.row for request in wave], [request.time for request in wave]
+        )
         self.step_seconds += time.monotonic() - now
         self.steps += 1
+        for place in sorted(refusals, reverse=True):
+            wave[place].refuse(refusals[place])
+            del wave[place], tracks[place], means[place], covariances[place]
+        if not wave:
+            return
         self.readings += len(wave)
-        for request, result in zip(wave, results, strict=True):
-            if not isinstance(result, tuple):
-                request.refuse(result)
-                self.readings -= 1
-                continue
-            live = request.live
+        for live in tracks:
             live.seq += 1
             live.used_at = now
-            request.reply = live.latest = estimate_reply(live, result[0], result[1])
-            if is_stored and live.name is not None:
-                unsaved[live.name] = live
+        for request, reply in zip(wave, estimate_replies(tracks, means, covariances), strict=True):
+            request.reply = request.live.latest = reply
+        self.registry.mark_unsaved(tracks)
 
 
 def _is_next(request: Request, seq: int) -> bool:

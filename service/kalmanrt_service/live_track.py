@@ -53,11 +53,11 @@ class LiveTrack:
         return _HEADER.pack(FORMAT, self.seq, len(self.latest)) + self.latest + self.track.save()
 
     @classmethod
-    def from_record(cls, name: str, model: Model, record: bytes, claim: str = "") -> "LiveTrack":
+    def from_record(cls, name: str, model: Model, record: bytes, claim: str = "", max_delay: float = 0) -> "LiveTrack":
         try:
             version, seq, length = _HEADER.unpack_from(record)
             check_format("It", "record", version, FORMAT)
-            live = cls(name, model.track(resume=record[_HEADER.size + length :]), claim)
+            live = cls(name, model.track(resume=record[_HEADER.size + length :], max_delay=max_delay), claim)
         except (ModelError, struct.error) as error:
             message = f"The stored track {quoted(name)} cannot be used. {error} DELETE it to start anew."
             raise ReadingError("incompatible_track", message) from None

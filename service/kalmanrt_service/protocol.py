@@ -1,6 +1,7 @@
 """The messages of the stream: readings in, one reply for each out."""
 
 import json
+from collections.abc import Container
 from typing import Any
 
 import orjson
@@ -28,7 +29,8 @@ class Request:
     __slots__ = ("error", "live", "name", "reply", "row", "seq", "time")
     live: LiveTrack  # set once it is its turn
 
-    def __init__(self, message: Any, model: Model, settings: Settings) -> None:
+    def __init__(self, message: Any, model: Model, settings: Settings, held: Container[str | None]) -> None:
+        """`held` has names that are known to be good."""
         self.name: str | None = None
         self.seq: int | None = None
         self.reply: bytes | None = None
@@ -38,11 +40,11 @@ class Request:
                 raise ReadingError("bad_message", f'A reading is an object with "values"; got {quoted(message)}.')
             name, seq = message.get("track"), message.get("seq")
             values, time = message.get("values"), message.get("time")
-            if is_seq := type(seq) is int and 0 < seq <= _LARGEST_SEQ:
+            if type(seq) is int and 0 < seq <= _LARGEST_SEQ:
                 self.seq = seq
             if name is not None:
-                self.name = checked_name(name, settings)
-            if seq is not None and not is_seq:
+                self.name = name if type(name) is str and name in held else checked_name(name, settings)
+            if seq is not self.seq:
                 raise ReadingError("bad_message", f'"seq" is a whole number from 1; got {quoted(seq)}.')
             if not _KEYS.issuperset(message):
                 key = min(message.keys() - _KEYS)
@@ -108,19 +110,21 @@ def _is_deeper(message: Any, limit: int) -> bool:
     return any(type(item) in (dict, list) for item in level)
 
 
-def estimate_reply(live: LiveTrack, mean: Any, covariance: Any) -> bytes:
-    if mean[0] != mean[0]:
-        mean = covariance = None
-    fields = {
-        "track": live.name,
-        "seq": live.seq,
-        "time": live.track.time,
-        "mean": mean,
-        "covariance": covariance,
-        "saved": live.saved,
-    }
-    # The slice is a copy: each track keeps its latest reply, and orjson's own result holds on to 4 KiB.
-    return orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE)[:-1]
+def estimate_replies(tracks: list[LiveTrack], means: list[Any], covariances: list[Any]) -> list[bytes]:
+    """One dump for all costs half as much as one for each. Its pieces are copies: orjson's result holds on to 4 KiB."""
+    replies = [
+        {
+            "track": live.name,
+            "seq": live.seq,
+            "time": live.track.time,
+            "mean": mean if (has_started := mean[0] == mean[0]) else None,
+            "covariance": covariance if has_started else None,
+            "saved": live.saved,
+        }
+        for live, mean, covariance in zip(tracks, means, covariances, strict=True)
+    ]
+    # Inside a name a quote is escaped, and JSON has no other line ends.
+    return orjson.dumps(replies)[1:-1].replace(b',{"track":', b'\n{"track":').split(b"\n")
 
 
 def with_saved(reply: bytes, saved: int) -> bytes:

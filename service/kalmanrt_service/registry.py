@@ -31,7 +31,6 @@ class Registry:
         self._model, self._store, self._settings = model, store, settings
         self.tracks: dict[str, LiveTrack] = {}
         self.unsaved: dict[str, LiveTrack] = {}
-        self.has_store = store is not None
         self.store_errors = 0
         self._is_store_down = False
         self._claiming: dict[str, asyncio.Event] = {}
@@ -39,6 +38,13 @@ class Registry:
 
     def _key(self, name: str) -> str:
         return f"{self._model.name}/{name}"  # a file's stem has no slash
+
+    def new_track(self, name: str | None, claim: str = "") -> LiveTrack:
+        return LiveTrack(name, self._model.track(max_delay=self._settings.max_delay), claim)
+
+    def mark_unsaved(self, tracks: list[LiveTrack]) -> None:
+        if self._store:
+            self.unsaved |= {live.name: live for live in tracks if live.name is not None}
 
     async def take(self, names: Collection[str], connection: Connection) -> dict[str, ReadingError]:
         """Give `connection` these tracks, new ones too. Returns why it cannot have some."""
@@ -54,7 +60,7 @@ class Registry:
             refusals |= await self._claim(self._store, wanted)
         for name in (name for name in wanted if name not in refusals):
             if name not in self.tracks:
-                self.tracks[name] = LiveTrack(name, self._model.track())
+                self.tracks[name] = self.new_track(name)
             self.tracks[name].give_to(connection)
         return refusals
 
@@ -104,8 +110,8 @@ class Registry:
 
     def _restored(self, name: str, record: bytes | None, claim: str = "") -> LiveTrack:
         if record is None:
-            return LiveTrack(name, self._model.track(), claim)
-        return LiveTrack.from_record(name, self._model, record, claim)
+            return self.new_track(name, claim)
+        return LiveTrack.from_record(name, self._model, record, claim, self._settings.max_delay)
 
     def _forget(self, live: LiveTrack, taken: bool) -> None:
         live.release(taken)

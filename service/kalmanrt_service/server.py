@@ -14,6 +14,7 @@ from fastapi import FastAPI
 
 from kalmanrt import KalmanrtError
 from kalmanrt_service.settings import Settings
+from kalmanrt_service.transport import LazilyPausingProtocol
 
 
 class Server:
@@ -38,6 +39,7 @@ class Server:
             uvicorn.Config(
                 app,
                 log_level="warning",  # at lower levels uvicorn logs headers, and so the token
+                ws=LazilyPausingProtocol,
                 ws_per_message_deflate=False,
                 # A message somewhat over the limit gets a reply. One far over it is not worth reading.
                 ws_max_size=4 * settings.max_message_bytes,

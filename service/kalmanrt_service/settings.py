@@ -17,3 +17,4 @@ class Settings:
     max_name_length: int = 128
     max_connections: int = 10_000
     max_tracks: int = 1_000_000
+    max_delay: float = 0  # seconds by which a reading may be older than its track's latest

@@ -119,3 +119,17 @@ def test_tracks_in_memory_go_on_while_redis_is_down_and_then_catch_up(redis):
         eventually(lambda: service.track("car").json()["saved"] == 20)
     with serving(store=redis.url) as other:
         assert other.track("car").json()["mean"] == reply["mean"]
+
+
+def test_a_late_reading_is_put_in_its_place_after_a_restart_and_inside_an_array(store):
+    def reading(track, time):
+        return {"track": track, "time": time, "values": {"place": time**2}}
+
+    with serving(store=store, max_delay=2) as service:
+        ask = service.socket()
+        ask([reading(track, time) for time in (1, 2, 4) for track in ("late", "other")])
+        expected = ask([reading("sorted", time) for time in (1, 2, 3, 4)])[-1]
+    with serving(store=store, max_delay=2) as service:
+        late, too_late, plain = service.socket()([reading("late", 3), reading("other", 1.5), reading("sorted", 5)])
+    assert (late["seq"], late["time"], late["mean"]) == (4, 4, pytest.approx(expected["mean"], rel=1e-5))
+    assert too_late["error"]["code"] == "too_late" and plain["seq"] == 5

@@ -37,6 +37,9 @@ def serve(
     idle: Annotated[float, _seconds("idle", "A stored track this idle leaves memory.")] = Settings.idle_seconds,
     expire: Annotated[float, _seconds("expire", "A track this idle is gone.")] = Settings.expire_seconds,
     save: Annotated[float, _seconds("save", "The pause between writes to the store.")] = Settings.save_seconds,
+    delay: Annotated[
+        float, _option("max-delay", "Put a reading this late in its place.", min=0, max=1e10, metavar="SECONDS")
+    ] = Settings.max_delay,
     message: Annotated[int, _limit("message-bytes", "In one message.")] = Settings.max_message_bytes,
     nesting: Annotated[int, _limit("nesting", "Levels in one reading.", least=2)] = Settings.max_nesting,
     array: Annotated[int, _limit("array-length", "Readings in one message.")] = Settings.max_array_length,
@@ -72,6 +75,7 @@ def serve(
         max_name_length=name,
         max_connections=connections,
         max_tracks=tracks,
+        max_delay=delay,
     )
     loaded = [Model.load(path) for path in models or bundled.MODELS]
     server = Server(create_app(loaded, settings), host, port, allow_no_token=no_token)

@@ -18,6 +18,7 @@ from kalmanrt.errors import ModelError
 from kalmanrt.file_kind import FileKind, kind_of
 
 _DTYPES = {"tensor(float)": np.float32, "tensor(double)": np.float64}
+_BEST_BATCH = 256  # with more rows, a wide layer no longer fits in the cache
 
 
 class OnnxEngine:
@@ -77,7 +78,7 @@ class OnnxEngine:
         return estimate, state
 
     def step_batch(self, readings: Floats, states: Floats) -> Outputs:
-        *results, next_states = self._session.run(self._outputs, {"reading": readings, "state": states})
+        *results, next_states = self._run_rows(readings, states)
         refused = np.zeros(len(states), np.bool_)
         if not (finite := np.isfinite(next_states)).all():
             refused = ~finite.all(axis=1)
@@ -86,6 +87,13 @@ class OnnxEngine:
                 result[refused] = np.nan
         states[:] = next_states
         return Outputs(results[0], results[1] if self.description.covariance else None, refused)
+
+    def _run_rows(self, readings: Floats, states: Floats) -> list[Floats]:
+        if (count := round(len(states) / _BEST_BATCH)) > 1:
+            runs = map(self._run_rows, np.array_split(readings, count), np.array_split(states, count))
+            return [np.concatenate(parts) for parts in zip(*runs, strict=True)]
+        results: list[Floats] = self._session.run(self._outputs, {"reading": readings, "state": states})
+        return results
 
     def step_log(self, readings: Floats, tracks: NDArray[np.intp], states: Floats) -> Outputs:
         outputs = blank_outputs(self.description, len(readings), self.dtype)
