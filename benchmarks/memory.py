@@ -19,7 +19,7 @@ def resident_bytes() -> int:
 
 def measure(path: Path) -> list[str]:
     model = Model.load(path)
-    drive = Log(bundled.DRIVE, model.inputs, model.states).whole().values.tolist()
+    drive = Log(bundled.DRIVE, model.description).whole().values.tolist()
     track, early = model.track(), 0
     for step in range(STEPS):
         covariance = track.step(drive[step % len(drive)], step * model.dt).covariance

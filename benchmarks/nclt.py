@@ -10,7 +10,7 @@ from kalmanrt import Model
 from kalmanrt.logs.reader import Log
 from kalmanrt.scores import Scorer
 from kalmanrt_cli.remote_replay import stream_log
-from kalmanrt_cli.terminal import table, warn
+from kalmanrt_cli.terminal import table
 from kalmanrt_service.app import create_app
 from kalmanrt_service.server import Server
 
@@ -20,8 +20,8 @@ def score(model: Model, drives: list[Path]) -> list[str]:
     cells, errors = [], []
     with Server(create_app([model]), port=0).in_background() as server:
         for drive in drives:
-            log = Log(drive, model.inputs, model.states)
-            rows, outputs = stream_log(server.stream_url(model.name), model.description, log, warn)
+            log = Log(drive, model.description)
+            rows, outputs = stream_log(server.stream_url(model.name), model.description, log)
             scorer = Scorer(model.description.states)
             scorer.add(rows.truth, outputs.mean, outputs.covariance)
             scores = scorer.scores()

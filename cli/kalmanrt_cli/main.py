@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -21,7 +22,7 @@ from kalmanrt_cli.commands import (
     stream,
     train,
 )
-from kalmanrt_cli.terminal import say
+from kalmanrt_cli.terminal import say, warn
 
 app = typer.Typer(
     help="Learned Kalman filters, from sensor logs to real-time estimates.",
@@ -64,7 +65,9 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # as in a file, whatever the locale
     try:
-        app(prog_name="kalmanrt")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: warn(str(message))
+            app(prog_name="kalmanrt")
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Literal, TextIO
 
 import typer
 
+from kalmanrt_cli.terminal import warn
+
 if TYPE_CHECKING:
     from kalmanrt.logs.reader import LogOptions
 
@@ -32,7 +34,10 @@ Columns = Annotated[
     list[str] | None,
     typer.Option("--column", metavar="NAME=HEADER", help="Read NAME from the log's column HEADER. Repeatable."),
 ]
-TimeUnit = Annotated[Literal["s", "ms", "us", "ns"], typer.Option(help="The unit of the log's time column.")]
+TimeUnit = Annotated[
+    Literal["s", "ms", "us", "ns", "min", "h", "d"] | None,
+    typer.Option(help="The unit of the log's time column. [default: the one in its header, or s]"),
+]
 
 
 def pairs(flag: str, given: Sequence[str] | None) -> dict[str, str]:
@@ -47,10 +52,10 @@ def pairs(flag: str, given: Sequence[str] | None) -> dict[str, str]:
     return result
 
 
-def log_options(columns: Sequence[str] | None, time_unit: str) -> "LogOptions":
+def log_options(columns: Sequence[str] | None, time_unit: str | None) -> "LogOptions":
     from kalmanrt.logs.reader import LogOptions
 
-    return LogOptions(pairs("--column", columns), time_unit)
+    return LogOptions(pairs("--column", columns), time_unit, warn)
 
 
 @contextmanager

@@ -1,14 +1,14 @@
 """Joining the log reader to the client, neither of which may import the other."""
 
 import json
-from collections.abc import Callable
 
 import numpy as np
 
 from kalmanrt.description import Description
 from kalmanrt.engines.engine import Outputs, blank_outputs
 from kalmanrt.errors import LogError
-from kalmanrt.logs.reader import Block, Log
+from kalmanrt.logs.block import Block
+from kalmanrt.logs.reader import Log
 from kalmanrt.logs.replay import Refusals
 from kalmanrt_client import Client, Reading, RefusedError
 from kalmanrt_client.address import describe
@@ -18,11 +18,11 @@ def served_description(url: str) -> Description:
     return Description.from_json(json.dumps(describe(url)), url)
 
 
-def stream_log(url: str, model: Description, log: Log, warn: Callable[[str], None]) -> tuple[Block, Outputs]:
+def stream_log(url: str, model: Description, log: Log) -> tuple[Block, Outputs]:
     """The whole log and its estimates. Its tracks go one after another, each on a connection of its own."""
     block = log.whole()
     outputs = blank_outputs(model, len(block.lines), np.dtype(model.precision))
-    refusals = Refusals(log, warn)
+    refusals = Refusals(log)
     for rows in block.rows_by_track():
         readings = [
             Reading(dict(zip(model.input_names, values, strict=True)), time)

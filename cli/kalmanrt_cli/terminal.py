@@ -34,9 +34,9 @@ class Advance(Protocol):
 
 
 @contextmanager
-def progress_bar() -> Iterator[Advance]:
+def progress_bar(is_wanted: bool = True) -> Iterator[Advance]:
     """A bar on a terminal, and nothing elsewhere."""
-    if not sys.stderr.isatty():
+    if not (is_wanted and sys.stderr.isatty()):
         yield lambda share, text: None
         return
     from rich.console import Console

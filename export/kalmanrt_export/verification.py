@@ -13,7 +13,7 @@ _TRACKS, _STEPS = 32, 12
 _TOLERANCE = 1e-4  # of a value's size
 _DIVERGED = 1e30
 _ACTIVATION_ERROR = 2e-6  # engines compute sigmoid and tanh to a fixed precision, however small the result
-_NUDGE, _NUDGES, _ALLOWANCE = 3e-7, 12, 8  # enough nudges to find a tie, such as an angle of π
+_NUDGE, _NUDGES, _ALLOWANCE = 2.5, 12, 8  # enough nudges to find a tie, such as an angle of π
 
 
 class ExportError(KalmanrtError):
@@ -26,11 +26,11 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
 
     Both sides take each step from the same state, so that a chaotic system cannot blow rounding up. A
     value may also differ by what a nudge of the inputs in their last digits does to it in torch: no
-    float32 computation can pin it down more closely than that.
+    computation at that precision can pin it down more closely than that.
     """
     system, random = flat.system, torch.Generator().manual_seed(0)
     size = engine.description.state_layout.size
-    state = torch.zeros(_TRACKS, size)
+    state = torch.zeros(_TRACKS, size, dtype=system.dtype)
     steps = []
     for step in range(_STEPS):
         reading = made_up_readings(system, _TRACKS, state[:, : system.m] if step else None, random)
@@ -72,8 +72,10 @@ def _joined(outputs: tuple[Tensor, ...] | list[Tensor]) -> Tensor:
 def _nudged_step(flat: FlatFilter, reading: Tensor, state: Tensor, random: torch.Generator) -> tuple[Tensor, ...]:
     """The step with its inputs and the system's noises changed in their last digits."""
 
+    size = _NUDGE * torch.finfo(state.dtype).eps
+
     def nudge(values: Tensor) -> Tensor:
-        nudged = values * (1 + _NUDGE * torch.randn(values.shape, generator=random))
+        nudged = values * (1 + size * torch.randn(values.shape, generator=random).to(values.dtype))
         return torch.where(values == 1, values, nudged)  # flags must stay flags
 
     noises = {name: value for name, value in flat.system.named_buffers() if name.endswith("_std")}
@@ -90,10 +92,10 @@ def made_up_readings(system: System, tracks: int, mean: Tensor | None, random: t
     """Readings near what each track expects, of which a fifth of the values and some whole rows are absent."""
 
     def uniform(width: int) -> Tensor:
-        return torch.rand(tracks, width, generator=random)
+        return torch.rand(tracks, width, generator=random).to(system.dtype)
 
     dt = system.dt * torch.where(uniform(1) < 0.1, 0, 0.5 + uniform(1))
-    ones = torch.ones(tracks, system.n)
+    ones = torch.ones(tracks, system.n, dtype=system.dtype)
     reading = Reading(ones, ones, uniform(len(system.controls)), dt)
     mean = system.start(reading) if mean is None else mean
     context = system.context(reading)

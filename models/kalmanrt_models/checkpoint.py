@@ -16,6 +16,7 @@ from kalmanrt_models.filters.registry import build_filter, filter_name
 from kalmanrt_models.systems.system import System
 
 FORMAT = 1
+_OPTIONAL = ("system.typical_interval", "system.control_limits")
 
 
 class CheckpointError(KalmanrtError):
@@ -79,7 +80,8 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
                 f"{path} was trained for {_sizes(own)}, but {system.equations.source} has {_sizes(system)}."
             )
         filter_ = build_filter(metadata["filter"], system or own, metadata["settings"])
-        filter_.load_state_dict(weights)
+        unmeasured = {name: value for name, value in filter_.state_dict().items() if name.endswith(_OPTIONAL)}
+        filter_.load_state_dict(unmeasured | weights)
         training = dict(metadata["training"])
     except (ValueError, KeyError, TypeError, RuntimeError) as error:
         raise CheckpointError(f"{path} is damaged: {' '.join(repr(error).split())[:300]}") from None

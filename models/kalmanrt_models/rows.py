@@ -1,15 +1,16 @@
 """Whole logs in memory, track by track, for the filters in torch."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from kalmanrt.errors import LogError
-from kalmanrt.logs.reader import Block, Log
-from kalmanrt.logs.replay import time_steps
+from kalmanrt.logs.block import Block
+from kalmanrt.logs.reader import Log
 from kalmanrt_models.systems.system import Reading, System
 
 Array = NDArray[np.float64]
@@ -59,6 +60,22 @@ class Rows:
     truth: Array  # NaN is unknown
     is_first: NDArray[np.bool_]
     is_validation: NDArray[np.bool_]  # from a log that was given for validation
+    is_blind: NDArray[np.bool_]  # no truth is near, so training goes by the observations' likelihood
+    dtype: torch.dtype
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        names = [field.name for field in fields(cls) if field.name != "dtype"]
+        arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return replace(parts[0], **arrays)
+
+    @property
+    def has_truth(self) -> NDArray[np.bool_]:
+        return np.asarray(~np.isnan(self.truth).all(axis=1))
+
+    @property
+    def is_scored(self) -> NDArray[np.bool_]:
+        return np.asarray(self.has_truth | (self.is_blind & ~np.isnan(self.observations).all(axis=1)))
 
     def tracks(self) -> Spans:
         starts = np.flatnonzero(self.is_first)
@@ -69,16 +86,12 @@ class Rows:
         values = self.observations[rows] if observations is None else observations
         present = ~np.isnan(values)
         parts = (np.where(present, values, 0), present, self.controls[rows], self.dt[rows][..., None])
-        return Reading(*(tensor(part) for part in parts))
-
-
-def tensor(array: NDArray[np.generic]) -> torch.Tensor:
-    return torch.from_numpy(array).to(torch.get_default_dtype())
+        return Reading(*(torch.from_numpy(part).to(self.dtype) for part in parts))
 
 
 def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indices]:
     """The rows of `block` at which a track has started, and the place of each in `block`."""
-    dt = np.nan_to_num(time_steps(block.tracks, block.times, np.full(len(log.track_names), np.nan)), nan=system.dt)
+    dt = np.nan_to_num(block.steps(), nan=system.dt)
     observations, controls = np.split(block.values.copy(), [system.n], axis=1)
     can_start = np.isnan(observations) @ system.start_needs.sum(1).numpy() == 0
     tracks = []
@@ -90,10 +103,8 @@ def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indice
         raise LogError(f"{log.path} has no row with the observations that the system's `start` needs.")
     places = np.concatenate(tracks)
     is_first = np.isin(places, [track[0] for track in tracks])
-    started = Rows(
-        observations[places], controls[places], dt[places], block.truth[places], is_first, np.zeros_like(is_first)
-    )
-    return started, places
+    parts = observations[places], controls[places], dt[places], block.truth[places]
+    return Rows(*parts, is_first, np.zeros_like(is_first), np.zeros_like(is_first), system.dtype), places
 
 
 def held(values: Array) -> Array:

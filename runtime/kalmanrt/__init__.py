@@ -4,6 +4,7 @@ from kalmanrt.batch import Batch, Estimates
 from kalmanrt.errors import KalmanrtError, LogError, ModelError, ReadingError
 from kalmanrt.estimate import Estimate
 from kalmanrt.model import Model
+from kalmanrt.precision import PrecisionWarning
 from kalmanrt.track import Track
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "LogError",
     "Model",
     "ModelError",
+    "PrecisionWarning",
     "ReadingError",
     "Track",
 ]

@@ -52,6 +52,7 @@ class Batch:
         if (too_large := np.abs(table) > model.largest).any():
             row, column = np.argwhere(too_large)[0]
             number(f"{model.inputs[column]} of track {row}", table[row, column], model.largest)
+        model.build_row(table[0])  # for its warning of coarse values
         times, steps = (np.nan, model.dt) if time is None else self._checked_times(time)
         outputs = model.engine.step_batch(reading_tensor(model, table, steps), self._states)
         np.copyto(self._times, times, where=~outputs.refused)

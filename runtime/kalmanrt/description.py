@@ -9,6 +9,7 @@ from kalmanrt.errors import ModelError, check_format
 
 FORMAT = 1
 METADATA_KEY = "kalmanrt"
+SENSORS_KEY = "kalmanrt.sensors"  # a second, small ONNX graph, in base64
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Description:
     precision: str
     state_layout: StateLayout
     system: str  # the text of the system file
+    observation_std: tuple[float, ...] = ()  # the system file's, or the trained one if that is smaller
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:
@@ -71,6 +73,7 @@ class Description:
                 precision=str(fields["precision"]),
                 state_layout=StateLayout(*(int(fields["state_layout"][k]) for k in ("size", "mean", "known"))),
                 system=str(fields["system"]),
+                observation_std=tuple(map(float, fields.get("observation_std", ()))),
             )
         except (ValueError, KeyError, TypeError) as error:
             raise ModelError(f"{source} has damaged kalmanrt metadata ({error!r}).") from None

@@ -31,7 +31,7 @@ class Model:
         self.dt = self.description.dt
         self.states = self.description.state_names
         self.inputs = self.description.input_names
-        self.build_row = RowBuilder(self.inputs, self.dtype).build
+        self.build_row = RowBuilder(self.description, name).build
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":

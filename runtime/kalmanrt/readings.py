@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmanrt.description import Description
 from kalmanrt.errors import ReadingError, quoted, suggestion
+from kalmanrt.precision import CoarsenessWatch
 
 Values = Mapping[str, float | None] | Sequence[float | None] | NDArray[Any]
 
@@ -17,14 +19,15 @@ Values = Mapping[str, float | None] | Sequence[float | None] | NDArray[Any]
 class RowBuilder:
     """Puts values, named or in order, into a list in which NaN is absent."""
 
-    def __init__(self, names: Sequence[str], dtype: np.dtype[Any]) -> None:
-        self._names = names
+    def __init__(self, model: Description, name: str) -> None:
+        self._names = names = model.input_names
         self._positions = {name: position for position, name in enumerate(names)}
         self._absent = [math.nan] * len(names)
-        self._largest = float(np.finfo(dtype).max)
+        self._largest = float(np.finfo(model.precision).max)
+        self._watch = CoarsenessWatch(model, name)
 
     def build(self, values: Values) -> list[float]:
-        largest = self._largest
+        limits = self._watch.limits
         if type(values) is dict or isinstance(values, Mapping):
             row = self._absent.copy()
             for name, value in values.items():
@@ -32,8 +35,8 @@ class RowBuilder:
                 if position is None:
                     message = f"Unknown name {quoted(name)}. {suggestion(name, self._names)}"
                     raise ReadingError("unknown_name", message)
-                if type(value) is not float or abs(value) > largest:
-                    value = number(name, value, largest)
+                if type(value) is not float or abs(value) > limits[position]:
+                    value = self._checked(position, value)
                 row[position] = value
             return row
         listed: Any = values.tolist() if isinstance(values, np.ndarray) else values
@@ -46,9 +49,15 @@ class RowBuilder:
             )
         row = list(listed)
         for position, value in enumerate(row):
-            if type(value) is not float or abs(value) > largest:
-                row[position] = number(self._names[position], value, largest)
+            if type(value) is not float or abs(value) > limits[position]:
+                row[position] = self._checked(position, value)
         return row
+
+    def _checked(self, position: int, value: object) -> float:
+        checked = number(self._names[position], value, self._largest)
+        if abs(checked) > self._watch.limits[position]:
+            self._watch.look_at(position, checked)
+        return checked
 
 
 def number(name: str, value: object, largest: float = math.inf) -> float:

@@ -30,9 +30,7 @@ class Scorer:
         self._distance: float | None = None
 
     def add(self, truth: Floats, mean: Floats, covariance: Floats | None) -> None:
-        errors = np.asarray(truth, np.float64) - mean
-        angles = [state.angle for state in self._states]
-        errors[:, angles] = math.pi - (math.pi - errors[:, angles]) % math.tau
+        errors = wrapped(np.asarray(truth, np.float64) - mean, self._states)
         scored = ~np.isnan(errors).all(axis=1)
         known = ~np.isnan(errors[scored])
         errors = np.where(known, errors[scored], 0)
@@ -41,7 +39,7 @@ class Scorer:
         self.rows += len(errors)
         if covariance is not None and len(errors):
             distances = _mahalanobis(errors, covariance[scored] * (known[:, :, None] & known[:, None, :]))
-            limits = np.array([chi_square_95(size) for size in range(1, len(angles) + 1)])
+            limits = np.array([chi_square_95(size) for size in range(1, len(self._states) + 1)])
             self._inside += int((distances <= limits[known.sum(axis=1) - 1]).sum())
             self._distance = (self._distance or 0.0) + float(distances.sum())
 
@@ -56,6 +54,11 @@ class Scorer:
             nees=None if self._distance is None else self._distance / count,
             coverage=None if self._distance is None else self._inside / self.rows,
         )
+
+
+def wrapped(errors: Floats, quantities: Sequence[Quantity]) -> Floats:
+    """`errors` (rows × quantities), with those of angles in (−π, π]."""
+    return np.where([q.angle for q in quantities], math.pi - (math.pi - errors) % math.tau, errors)
 
 
 def _mahalanobis(errors: Floats, covariance: Floats) -> Floats:

@@ -47,6 +47,7 @@ class ModelDescription(BaseModel):
     precision: str
     state_layout: StateLayout
     system: str
+    observation_std: list[float]
 
 
 def readings_body() -> dict[str, Any]:

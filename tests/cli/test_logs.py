@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from filterpy.kalman import KalmanFilter
 
 from kalmanrt.logs import reader
 from tests.systems import CART, ROBOT, made_model, model_bytes, read_columns, write_log
@@ -73,8 +74,7 @@ def test_other_headers_and_time_units(kalmanrt):
         ("2.5,1,0", "2.5,one,0", "line 4, column mixed: 'one' is not a number"),
         ("2.5,1,0", "2.5,1_0,0", "line 4, column mixed: '1_0' is not a number"),
         ("2.5,1,0", "inf,1,0", "line 4, column place: 'inf' is infinite"),
-        ("2.5,1,0", "1e39,1,0", "line 4, column place: 1e+39 is too large"),
-        ("\n2.5", "\n1.5", "line 4: time goes backwards, from 2.0 to 1.5"),
+        ("2.5,1,0", "1e39,1,0", "line 4, column place: '1e39' is too large"),
         (",,b", ",b", "line 3: 4 cells under 5"),
         (",,b", ',,"b', "broken CSV"),
         (LOG, "", "is empty"),
@@ -95,9 +95,9 @@ def test_an_output_never_replaces_an_input(kalmanrt):
 
 
 def test_a_track_name_is_never_a_formula(kalmanrt):
-    Path("log.csv").write_text('track,place,mixed,push\n=1+1,1,,\n-3,1,,\n"a,b",1,,\n')
+    Path("log.csv").write_text('track,place,mixed,push\n=1+1,1,,\n-3,1,,\n"a,b",1,,\na;=1,1,,\n')
     lines = kalmanrt("run", "cart.onnx", "log.csv").out.splitlines()
-    assert [line.rsplit(",", 4)[0] for line in lines] == ["track", "'=1+1", "-3", '"a,b"']
+    assert [line.rsplit(",", 4)[0] for line in lines] == ["track", "'=1+1", "-3", '"a,b"', '"a;=1"']
 
 
 def test_the_kalman_filter_of_the_true_system_scores_as_honest(kalmanrt):
@@ -107,4 +107,28 @@ def test_the_kalman_filter_of_the_true_system_scores_as_honest(kalmanrt):
     errors = read_columns(kalmanrt("run", "cart.onnx", logs[1]).out)["v"] - read_columns(logs[1].read_text())["v"]
     assert result["logs"][1]["rmse"]["v"] == pytest.approx(np.sqrt(np.mean(errors**2)))
     assert f"{result['mse_db']:.2f}" in kalmanrt("evaluate", "--log", *logs, "cart.onnx").out
-    assert "no ground truth" in kalmanrt("evaluate", "cart.onnx", "--log", "log.csv", status=1).err
+
+
+def test_without_truth_evaluate_gives_the_innovations_of_filterpy(kalmanrt):
+    lines = write_log(Path("full.csv"), CART, 2, 400).read_text().splitlines()
+    Path("log.csv").write_text("\n".join(line.rsplit(",", 2)[0] for line in lines) + "\n")
+    log, innovations, scaled = read_columns(Path("log.csv").read_text()), [], []
+    for track in (0, 1):
+        kalman = KalmanFilter(dim_x=2, dim_z=2, dim_u=1)
+        kalman.x, kalman.P, kalman.B = np.array([1, -0.5]), np.diag([4.0, 1]), np.array([0.125, 0.5])
+        kalman.F, kalman.H = np.array([[1, 0.5], [0, 1]]), np.array([[1, 0], [0.5, 2]])
+        kalman.Q, kalman.R = np.diag([0.1, 0.2]) ** 2, np.diag([0.7, 1.5]) ** 2
+        for row in np.flatnonzero(log["track"] == track):
+            kalman.predict(log["push"][row])
+            kalman.update([log["place"][row], log["mixed"][row]])
+            innovations.append(kalman.y[1])
+            scaled.append(kalman.y[1] ** 2 / kalman.S[1, 1])
+    (result,) = json.loads(kalmanrt("evaluate", "cart.onnx", "--log", "log.csv", "--json").out)
+    found = result["innovations"]["mixed"]
+    assert (result["rmse"], result["nees"], found["count"]) == ({}, None, 800)
+    expected = np.mean(innovations), np.sqrt(np.mean(np.square(innovations))), np.mean(scaled)
+    assert (found["mean"], found["rms"], found["nis"]) == pytest.approx(expected, abs=1e-3)
+    assert abs(found["correlation"]) < 0.1 and found["coverage"] == pytest.approx(0.95, abs=0.02)
+    Path("gain.onnx").write_bytes(model_bytes(CART, "kalmannet2", settled=True))
+    printed = kalmanrt("evaluate", "cart.onnx", "gain.onnx", "--log", "log.csv", "full.csv").out
+    assert "NEES" in printed and f"{found['rms']:#.4g}" in printed

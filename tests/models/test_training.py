@@ -9,6 +9,7 @@ from kalmanrt import KalmanrtError
 from kalmanrt.logs.reader import Log
 from kalmanrt_models.checkpoint import Checkpoint, load_checkpoint
 from kalmanrt_models.filters.base import Belief
+from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.training.data import read_rows, split
 from kalmanrt_models.training.loss import window_sums
@@ -19,7 +20,8 @@ from tests.systems import CART, FILTERS, RADAR, ROBOT, WALK, made_filter, system
 
 
 def rows_of(made, *paths):
-    return read_rows(made, [Log(path, made.input_names, made.state_names) for path in paths])
+    ekf = build_filter("ekf", made)
+    return read_rows(ekf, [Log(path, FlatFilter(ekf).describe()) for path in paths])
 
 
 def trained(text, log, name="ekf", settings=None, **plan):

@@ -6,7 +6,7 @@ import typer
 
 from kalmanrt_cli.extras import require
 from kalmanrt_cli.score_table import figure
-from kalmanrt_cli.terminal import say, table, warn
+from kalmanrt_cli.terminal import say, table
 
 if TYPE_CHECKING:
     from kalmanrt import Model
@@ -61,8 +61,8 @@ def _position_table(server: "Server", models: list["Model"]) -> str:
 
     rows = []
     for model in models:
-        log = Log(bundled.DRIVE, model.inputs, model.states)
-        drive, outputs = stream_log(server.stream_url(model.name), model.description, log, warn)
+        log = Log(bundled.DRIVE, model.description)
+        drive, outputs = stream_log(server.stream_url(model.name), model.description, log)
         rows.append(row(model.description.filter, drive.truth, outputs.mean, outputs.covariance))
     heading = ["", "position RMSE, m", "95% coverage", "rows"]
     return table([heading, row("raw GPS", drive.truth, drive.values, None), *rows])

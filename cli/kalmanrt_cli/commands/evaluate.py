@@ -1,14 +1,17 @@
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
 from kalmanrt_cli.options import Columns, ModelsArgument, TimeUnit, log_options
-from kalmanrt_cli.score_table import score_table
-from kalmanrt_cli.terminal import warn
+from kalmanrt_cli.score_table import innovation_table, score_table
+from kalmanrt_cli.terminal import progress_bar
+
+if TYPE_CHECKING:
+    from kalmanrt.evaluation import Score
 
 
 class ManyLogs(TyperCommand):
@@ -28,14 +31,15 @@ class ManyLogs(TyperCommand):
 
 def evaluate(
     models: ModelsArgument,
-    logs: Annotated[list[Path], typer.Option("--log", metavar="LOG...", help="Logs with ground truth.")],
+    logs: Annotated[list[Path], typer.Option("--log", metavar="LOG...", help="Logs, with ground truth or without.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    innovations: Annotated[bool, typer.Option("--innovations", help="Give them beside ground truth too.")] = False,
     columns: Columns = None,
-    time_unit: TimeUnit = "s",
+    time_unit: TimeUnit = None,
 ) -> None:
-    """Score models against ground truth.
+    """Score models against ground truth, or by their innovations on a log that has none.
 
-    NEES is per state: 1 is an honest covariance, and more is an overconfident one.
+    NEES and NIS are per value: 1 is an honest covariance, and more is an overconfident one.
 
     \b
     Example: kalmanrt evaluate car.onnx plain.onnx --log friday.csv saturday.csv
@@ -43,18 +47,38 @@ def evaluate(
     from kalmanrt import Model
     from kalmanrt.evaluation import evaluate_model
 
-    options = log_options(columns, time_unit)
-    results = [evaluate_model(model, logs, options, warn) for model in [Model.load(path) for path in models]]
+    options, results = log_options(columns, time_unit), []
+    with progress_bar() as advance:
+        for done, model in enumerate([Model.load(path) for path in models]):
+
+            def report(share: float, done: int = done, name: str = model.name) -> None:
+                advance((done + share) / len(models), name)
+
+            results.append(evaluate_model(model, logs, options, innovations, report))
     if as_json:
         listed = [
-            {"model": name, **asdict(overall), "logs": [{"log": str(log), **asdict(scores)} for log, scores in by_log]}
+            {"model": name, **_fields(overall), "logs": [{"log": str(log), **_fields(score)} for log, score in by_log]}
             for name, overall, by_log in results
         ]
         print(json.dumps(listed, indent=2))
         return
     rows = []
     for name, overall, by_log in results:
-        rows += [([name, log.name], scores) for log, scores in by_log]
+        rows += [([name, log.name], score) for log, score in by_log]
         if len(by_log) > 1:
             rows.append(([name, "all"], overall))
-    print(score_table(["model", "log"], rows))
+    tables = []
+    if errors := [(labels, score.errors) for labels, score in rows if score.errors]:
+        tables.append(score_table(["model", "log"], errors))
+    if any(score.innovations for _, score in rows):
+        tables.append(innovation_table(["model", "log"], [(labels, score.innovations) for labels, score in rows]))
+    print("\n\n".join(tables))
+
+
+def _fields(score: "Score") -> dict[str, Any]:
+    errors = (
+        asdict(score.errors)
+        if score.errors
+        else {"rows": 0, "rmse": {}, "mse_db": None, "nees": None, "coverage": None}
+    )
+    return errors | {"innovations": {name: asdict(figures) for name, figures in score.innovations.items()}}

@@ -1,3 +1,6 @@
+import sys
+from typing import Annotated
+
 import typer
 
 from kalmanrt_cli.options import (
@@ -10,7 +13,7 @@ from kalmanrt_cli.options import (
     log_options,
     text_output,
 )
-from kalmanrt_cli.terminal import warn
+from kalmanrt_cli.terminal import progress_bar
 
 
 def run(
@@ -19,7 +22,11 @@ def run(
     covariance: Covariance = False,
     output: Output = None,
     columns: Columns = None,
-    time_unit: TimeUnit = "s",
+    time_unit: TimeUnit = None,
+    max_delay: Annotated[
+        float | None,
+        typer.Option(min=0, max=1e10, metavar="SECONDS", help="Refuse later rows. [default: sort a file, 0 on a pipe]"),
+    ] = None,
 ) -> None:
     """Run a model over a log, and write an estimate for each row.
 
@@ -31,17 +38,19 @@ def run(
     from kalmanrt import Model
     from kalmanrt.logs.reader import Log
     from kalmanrt.logs.replay import follow, replay
-    from kalmanrt.logs.table import PIPE
+    from kalmanrt.logs.source import PIPE
     from kalmanrt.logs.writer import EstimatesWriter
 
     loaded = Model.load(model)
-    opened = Log(log, loaded.inputs, loaded.states, log_options(columns, time_unit), with_truth=False)
+    opened = Log(log, loaded.description, log_options(columns, time_unit), with_truth=False)
     refused = 0
-    with text_output(output, model, log) as file:
+    is_shown = log != PIPE and (output is not None or not sys.stdout.isatty())
+    with text_output(output, model, log) as file, progress_bar(is_shown) as advance:
         writer = EstimatesWriter(file, opened, loaded.states, loaded.description.covariance, covariance)
-        for block, estimates in (follow if log == PIPE else replay)(loaded, opened, warn):
+        for block, estimates, _ in (follow if log == PIPE else replay)(loaded, opened, max_delay):
             writer.write(block, estimates.mean, estimates.covariance)
             file.flush()
+            advance(opened.share_read(), f"line {block.lines[-1]:,}")
             refused += estimates.refused.sum()
     if refused and log == PIPE:
         raise typer.Exit(1)

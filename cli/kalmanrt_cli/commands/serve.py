@@ -1,5 +1,6 @@
 import logging
 import os
+import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -62,6 +63,7 @@ def serve(
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("kalmanrt").setLevel(level.upper())
+    warnings.showwarning = lambda message, *_: logging.getLogger("kalmanrt").warning("%s", message)
     settings = Settings(
         store=store,
         token=os.environ.get("KALMANRT_TOKEN", "").strip() or None,

@@ -22,7 +22,7 @@ def smooth(
     covariance: Covariance = False,
     output: Output = None,
     columns: Columns = None,
-    time_unit: TimeUnit = "s",
+    time_unit: TimeUnit = None,
 ) -> None:
     """Estimate each row of a log from all its readings, the later ones too.
 
@@ -35,11 +35,12 @@ def smooth(
     from kalmanrt.logs.reader import Log
     from kalmanrt.logs.writer import EstimatesWriter
     from kalmanrt_export.sources import open_source
+    from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.smoothers.smoothing import smooth_log
 
     filter_ = open_source(source, system, variant, warn).filter
     states = filter_.system.state_names
-    opened = Log(log, filter_.system.input_names, states, log_options(columns, time_unit), with_truth=False)
+    opened = Log(log, FlatFilter(filter_).describe(), log_options(columns, time_unit), with_truth=False)
     with text_output(output, source, system, log) as file:
         writer = EstimatesWriter(file, opened, states, filter_.has_covariance, covariance)
         with progress_bar() as advance:

@@ -3,7 +3,6 @@ from typing import Annotated
 import typer
 
 from kalmanrt_cli.options import Columns, Covariance, LogArgument, Output, TimeUnit, log_options, text_output
-from kalmanrt_cli.terminal import warn
 
 
 def stream(
@@ -12,7 +11,7 @@ def stream(
     covariance: Covariance = False,
     output: Output = None,
     columns: Columns = None,
-    time_unit: TimeUnit = "s",
+    time_unit: TimeUnit = None,
 ) -> None:
     """Send a log through a running service, and write an estimate for each row.
 
@@ -24,8 +23,8 @@ def stream(
     from kalmanrt_cli.remote_replay import served_description, stream_log
 
     model = served_description(url)
-    opened = Log(log, model.input_names, model.state_names, log_options(columns, time_unit), with_truth=False)
+    opened = Log(log, model, log_options(columns, time_unit), with_truth=False)
     with text_output(output, log) as file:
         writer = EstimatesWriter(file, opened, model.state_names, model.covariance, covariance)
-        block, outputs = stream_log(url, model, opened, warn)
+        block, outputs = stream_log(url, model, opened)
         writer.write(block, outputs.mean, outputs.covariance)

@@ -34,7 +34,9 @@ _SECONDS_TO_EXIT = 1.5
 
 def train(
     system: SystemArgument,
-    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs with ground truth.")],
+    logs: Annotated[
+        list[Path], typer.Argument(metavar="LOG...", help="Logs. adaptive and ekf need no ground truth in them.")
+    ],
     output: RequiredOutput,
     name: Annotated[
         str | None,
@@ -61,7 +63,7 @@ def train(
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A setting of the filter. Repeatable.")
     ] = None,
     columns: Columns = None,
-    time_unit: TimeUnit = "s",
+    time_unit: TimeUnit = None,
 ) -> None:
     """Train a filter on logs, and write a checkpoint. Ctrl-C ends early and keeps the best so far.
 
@@ -75,6 +77,7 @@ def train(
     from kalmanrt.logs.reader import Log
     from kalmanrt_export.sources import open_checkpoint
     from kalmanrt_models.checkpoint import Checkpoint
+    from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.filters.registry import build_filter, filter_name
     from kalmanrt_models.systems.system import load_system
     from kalmanrt_models.training import trainer
@@ -90,11 +93,8 @@ def train(
         else:
             filter_, origin = build_filter(name or "adaptive", load_system(system), chosen, seed), trainer.Origin.NEW
         name = filter_name(filter_)
-        names = (filter_.system.input_names, filter_.system.state_names)
-        options = log_options(columns, time_unit)
-        rows = read_rows(
-            filter_.system, *([Log(path, *names, options) for path in paths] for paths in (logs, validate or ()))
-        )
+        model, options = FlatFilter(filter_).describe(), log_options(columns, time_unit)
+        rows = read_rows(filter_, *([Log(path, model, options) for path in paths] for paths in (logs, validate or ())))
         with _interruption() as interrupted:
             say(f"Training {name} on {len(rows.dt):,} rows, for at most {minutes:g} minutes.")
             with _reporter() as report:

@@ -65,7 +65,7 @@ def native_library(sources: Sources, model: Model) -> bytes:
         raise KalmanrtError("--format native needs a C compiler. Install gcc or clang, or name one in CC.")
     files = sources.files | {"native-library.c": sources.native}
     with _built(compiler, files, *_NATIVE_FLAGS, "native-library.c") as library:
-        content = native_file.pack(library.read_bytes(), model.description, model.engine.identity)
+        content = native_file.pack(library.read_bytes(), model.description, model.engine.identity, model.engine.sensors)
     if not sources.reference.agrees_with(NativeEngine(content, "The native library")):
         raise ExportError("The native library differs from its model, so it was not written.")
     return content

@@ -86,6 +86,9 @@ class _Emitter:
         elif kind == "hide":
             flags = nodes.add("Cast", operands[0], to=onnx.TensorProto.BOOL)
             name = nodes.add("Where", flags, operands[1], nodes.numbers(math.nan))
+        elif kind == "rough_atan":
+            narrow = nodes.add("Cast", operands[0], to=onnx.TensorProto.FLOAT)
+            name = nodes.add("Cast", nodes.add("Atan", narrow), to=self.element)
         else:
             name = nodes.add(kind, *operands)
         block = Block(name, tuple(lanes), may_hold_nan=kind == "hide")

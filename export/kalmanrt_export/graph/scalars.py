@@ -51,7 +51,7 @@ def weighted(parts: Iterable[tuple[float, Sum]], offset: float = 0.0) -> Sum:
 class Atom(NamedTuple):
     # An element-wise ONNX operator, or one of:
     #   input;  settle(x) = x;  absent(x) = 1 for NaN, else 0;  present(x) = 0 for NaN, else x;
-    #   hide(flag, x) = NaN where the flag is 0, else x
+    #   hide(flag, x) = NaN where the flag is 0, else x;  rough_atan(x) = atan(x) to float32's precision
     kind: str
     operands: tuple[Sum, ...]
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from kalmanrt_export.graph.doubles import DoubleCircuit
 from kalmanrt_export.graph.scalars import Circuit, Sum, constant, weighted
 
 _UNARY = "abs acos asin asinh atan cos exp floor log relu sigmoid sign sin sqrt tan tanh".split()  # noqa: SIM905
@@ -31,7 +32,7 @@ def trace(
     function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]
 ) -> tuple[Circuit, list[Traced], list[Traced]]:
     """The circuit of `function`, with its inputs and its outputs. Each example has a batch of one."""
-    tracer = _Tracer()
+    tracer = _Tracer(DoubleCircuit() if examples[0].dtype == torch.float64 else Circuit())
     for example in examples:
         tracer.record(example, tracer.store([tracer.circuit.input() for _ in range(example.numel())], example.shape))
     with torch.no_grad(), tracer:
@@ -43,9 +44,9 @@ def trace(
 class _Tracer(TorchDispatchMode):
     """Shadows each tensor that depends on the inputs with a tensor of positions in a table of sums."""
 
-    def __init__(self) -> None:
+    def __init__(self, circuit: Circuit) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self.circuit = circuit = Circuit()
+        self.circuit = circuit
         self._table = [constant(0.0)]  # first, so that the zeros with which torch pads mean zero
         # Each entry holds its tensor too, so that no other tensor can take its id.
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}

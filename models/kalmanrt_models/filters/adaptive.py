@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import torch
 from pydantic import Field
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
 from kalmanrt_models.filters.base import Belief, Settings, TwoStageFilter
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
+from kalmanrt_models.filters.guard import guard, no_doubt, tame_controls
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
 from kalmanrt_models.systems.system import Prior, Reading, System
 
@@ -19,6 +21,8 @@ class AdaptiveSettings(Settings):
 class AdaptiveMemory(NamedTuple):
     residual: Tensor
     silence: Tensor
+    doubt: Tensor
+    controls: Tensor
     hidden: Tensor
 
 
@@ -29,29 +33,36 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
     differ from what the gain implies, which it must when errors are heavy-tailed or last a while.
     """
 
+    needs_truth = False
+
     def __init__(self, system: System, settings: AdaptiveSettings) -> None:
         super().__init__(system, settings)
         shape = NetworkShape(encoder=(settings.hidden + 8,), hidden=settings.hidden)
         self.network = RecurrentNetwork(feature_count(system), shape, system.m + 2 * system.n).silenced()
 
+    def expect_no_truth(self) -> None:
+        """Joseph's factor would make the covariance fit the next forecast, and no longer the state's error."""
+        moving = torch.arange(self.network.output.out_features) < self.system.m + self.system.n
+        self.network.output.weight.register_hook(lambda gradient: gradient * moving.unsqueeze(1))
+        self.network.output.bias.register_hook(lambda gradient: gradient * moving)
+
     def begin(self, mean: Tensor, reading: Reading) -> AdaptiveMemory:
-        return AdaptiveMemory(*no_history(reading), self.network.begin(mean))
+        return AdaptiveMemory(*no_history(reading), *no_doubt(reading), self.network.begin(mean))
 
     def stages(
         self, reading: Reading, belief: Belief, memory: AdaptiveMemory
     ) -> tuple[Prior, Tensor, Belief, AdaptiveMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
+        reading = tame_controls(system, reading, memory.controls)
         prior = system.predict(belief.mean, reading)
-        moved = kalman.propagate(belief.covariance, prior.transition)
+        moved = kalman.propagate(system, belief.covariance, prior.transition)
+        reading, prior, widening, carries_on, doubt = guard(system, reading, prior, moved + prior.noise, memory.doubt)
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
         outputs, hidden = self.network(seen, memory.hidden)
-        of_motion, of_sensors, of_joseph = bounded_factors(outputs).split([system.m, system.n, system.n], 1)
+        factors = bounded_factors(carries_on * outputs)
+        of_motion, of_sensors, of_joseph = factors.split([system.m, system.n, system.n], 1)
         noise = (system.observation_std() * of_sensors).square()
-        covariance = moved + kalman.rescaled(prior.noise, of_motion)
+        covariance = moved + kalman.rescaled(prior.noise, of_motion) + widening
         belief = kalman.correct(prior, covariance, reading.present, noise, noise * of_joseph.square())
-        return (
-            prior,
-            covariance,
-            belief,
-            AdaptiveMemory(*remember(system, reading, prior, belief.mean, history), hidden),
-        )
+        history = remember(system, reading, prior, belief.mean, history)
+        return prior, covariance, belief, AdaptiveMemory(*history, doubt, reading.controls, carries_on * hidden)

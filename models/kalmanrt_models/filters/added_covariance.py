@@ -43,7 +43,7 @@ class AddedCovariance(Filter[AddedMemory]):
         prior = system.predict(belief.mean, reading)
         gain, kept = self.source.gain(reading, belief.mean, prior.mean, prior.innovation, GainMemory(*memory[:4]))
         mean = prior.mean + kept.correction
-        moved = kalman.propagate(belief.covariance, prior.transition)
+        moved = kalman.propagate(system, belief.covariance, prior.transition)
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
         added, factors, hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
         noise = (system.observation_std().square() * factors).unsqueeze(1)

@@ -36,6 +36,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     """A filter keeps nothing between calls: what a track remembers goes in and comes out."""
 
     has_covariance: ClassVar[bool] = True
+    needs_truth: ClassVar[bool] = True
     recipe = Recipe()
 
     def __init__(self, system: System, settings: Settings) -> None:
@@ -48,6 +49,9 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
     def start_from_gain(self, gain: Tensor) -> None:
         """Offers an untrained filter the tuned EKF's mean gain (m × n). Most begin as that EKF anyway."""
+
+    def expect_no_truth(self) -> None:
+        """Training will go mostly by the observations: hold still what only truth could keep honest."""
 
     def smooth(self, readings: Reading, means: Tensor) -> Tensor | None:
         """A learned backward pass over the `means` from `run`, for a filter that has one."""

@@ -8,6 +8,7 @@ from kalmanrt_models.systems.system import Prior, Reading
 
 
 class ExtendedKalman(TwoStageFilter[tuple[()]]):
+    needs_truth = False
     recipe = Recipe(updates=0)
 
     def begin(self, mean: Tensor, reading: Reading) -> tuple[()]:
@@ -15,6 +16,6 @@ class ExtendedKalman(TwoStageFilter[tuple[()]]):
 
     def stages(self, reading: Reading, belief: Belief, memory: tuple[()]) -> tuple[Prior, Tensor, Belief, tuple[()]]:
         prior = self.system.predict(belief.mean, reading)
-        covariance = kalman.propagate(belief.covariance, prior.transition) + prior.noise
+        covariance = kalman.propagate(self.system, belief.covariance, prior.transition) + prior.noise
         noise = self.system.observation_std().square().unsqueeze(0)
         return prior, covariance, kalman.correct(prior, covariance, reading.present, noise), ()

@@ -31,7 +31,7 @@ def features(
 
     No gradient passes through: it would make training less stable and twice as slow.
     """
-    spread = ((covariance @ prior.sensitivity.mT) * prior.sensitivity.mT).sum(1)
+    spread = kalman.spread(covariance, prior.sensitivity)
     change = system.wrap_observation(prior.innovation - history.residual) * reading.present
     squashed = torch.asinh(
         torch.cat(

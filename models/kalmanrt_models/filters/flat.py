@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from kalmanrt.description import Description, StateLayout
 from kalmanrt_models.filters.base import Belief, Filter
-from kalmanrt_models.filters.kalman import settled
+from kalmanrt_models.filters.kalman import settled, spread
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.systems.system import Reading
 
@@ -29,8 +29,8 @@ class FlatFilter(nn.Module):
         self._upper = tuple(torch.triu_indices(m, m))
         self._places = torch.zeros(m, m, dtype=torch.long)
         self._places[self._upper] = self._places.mT[self._upper] = torch.arange(len(self._upper[0]))
-        blank = Reading(torch.zeros(1, n), torch.ones(1, n), torch.zeros(1, controls), torch.ones(1, 1))
-        memory = filter_.begin(torch.zeros(1, m), blank)
+        mean, *parts = torch.ones(1, m + 2 * n + controls + 1, dtype=system.dtype).split([m, n, n, controls, 1], 1)
+        memory = filter_.begin(mean, Reading(*parts))
         triangle = len(self._upper[0]) if filter_.has_covariance else 0
         self._sizes = [m, m, 1, controls, triangle, *(part.shape[1] for part in memory)]
         self.memory_size = sum(part.shape[1] for part in memory)
@@ -46,9 +46,10 @@ class FlatFilter(nn.Module):
             observations=system.observations,
             controls=system.controls,
             covariance=self.filter.has_covariance,
-            precision="float32",
+            precision=system.precision,
             state_layout=StateLayout(size=sum(self._sizes), mean=0, known=system.m),
             system=system.text,
+            observation_std=tuple(system.observation_std().minimum(system.first_observation_std).tolist()),
         )
 
     def forward(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
@@ -79,6 +80,16 @@ class FlatFilter(nn.Module):
         kept = [ready * mean + waiting * given, ready + waiting * known, ready, reading.controls]
         next_state = torch.cat([*kept, ready * torch.cat([triangle, *memory], 1)], 1)
         return *(_hidden_unless(ready, output) for output in outputs), next_state
+
+    def expected(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
+        """What the sensors should read in `state`, and with what variance if the filter has a covariance."""
+        system = self.system
+        mean, _, _, controls, triangle, *_ = state.split(self._sizes, 1)
+        observed, sensitivity = system.sensors(mean, system.context(self._reading(values, controls)), True)
+        if not self.filter.has_covariance:
+            return (observed,)
+        variance = spread(triangle[:, self._places], sensitivity) + system.observation_std().square()
+        return (torch.cat([observed, variance], 1),)
 
     def _reading(self, values: Tensor, last_controls: Tensor) -> Reading:
         sizes = [self.system.n, len(self.system.controls), 1]

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters.base import Belief
-from kalmanrt_models.systems.system import Prior
+from kalmanrt_models.systems.system import Prior, System
+
+_ROUNDING = 16  # in units of the last digit
 
 
 def settled(value: Tensor) -> Tensor:
@@ -27,13 +29,26 @@ def rescaled(covariance: Tensor, factors: Tensor) -> Tensor:
     return covariance * (factors.unsqueeze(2) * factors.unsqueeze(1))
 
 
-def propagate(covariance: Tensor, transition: Tensor) -> Tensor:
-    """F P Fᵀ"""
-    return symmetric((covariance @ transition.mT).mT @ transition.mT)
+def spread(covariance: Tensor, sensitivity: Tensor) -> Tensor:
+    """The diagonal of H P Hᵀ."""
+    return ((covariance @ sensitivity.mT) * sensitivity.mT).sum(1)
+
+
+def propagate(system: System, covariance: Tensor, transition: Tensor) -> Tensor:
+    """F P Fᵀ, kept below the system's ceiling: without readings, an unstable motion would soon overflow it."""
+    moved = symmetric((covariance @ transition.mT).mT @ transition.mT)
+    if system.ceiling is None:
+        return moved
+    excess = torch.relu(variances(moved).detach() / system.ceiling.square() - 1)
+    # It also stretches P along one direction, until rounding would make the others negative.
+    return rescaled(
+        moved * (1 + _ROUNDING * torch.finfo(moved.dtype).eps * torch.eye(system.m, dtype=moved.dtype)),
+        1 / (1 + excess).sqrt(),
+    )
 
 
 def joseph(
-    covariance: Tensor, gain: Tensor, sensitivity: Tensor, noise: Tensor | float = 0.0, present: Tensor | None = None
+    covariance: Tensor, gain: Tensor, sensitivity: Tensor, noise: Tensor | None = None, present: Tensor | None = None
 ) -> Tensor:
     """(I − K H) P (I − K H)ᵀ + K R Kᵀ, which holds for any gain K.
 
@@ -46,7 +61,9 @@ def joseph(
         cross, counted = cross * present.unsqueeze(1), gain * present.unsqueeze(1)
     # Both uses must see the same rounding: the second factor then shrinks the error of the first.
     shrunk = settled(covariance - product(gain, cross.mT))
-    return symmetric(shrunk - product(shrunk @ sensitivity.mT - gain * noise, counted.mT))
+    kept = shrunk - product(shrunk @ sensitivity.mT, counted.mT)
+    # K R Kᵀ comes last, or it would be lost in the rounding of a P that is far larger.
+    return symmetric(kept if noise is None else settled(kept) + product(gain * noise, counted.mT))
 
 
 def correct(
@@ -69,12 +86,14 @@ def correct(
     for index, (row, innovation, is_present, r, joseph_r) in enumerate(
         zip(prior.sensitivity.split(1, -2), *columns, strict=True)
     ):
+        if len(is_present) > 1 and not is_present.any():  # saves training time. Export traces one track, and so all.
+            continue
         cross = covariance @ row.mT
-        spread = _project(cross, row)
+        projected = _project(cross, row)
         if tilt is not None:
-            largest = (variances(covariance).unsqueeze(2) * spread).detach().relu().sqrt()
+            largest = (variances(covariance).unsqueeze(2) * projected).detach().relu().sqrt()
             cross = torch.addcmul(cross, tilt[:, :, index, None], largest)
-        gain = cross * (is_present / (spread + r))
+        gain = cross * (is_present / (projected + r))
         shift = torch.addcmul(shift, gain, innovation - _project(shift, row))
         covariance = settled(joseph(covariance, gain, row, joseph_r))
     return Belief(prior.mean + shift.squeeze(2), covariance)

@@ -48,7 +48,7 @@ def build_filter(name: str, system: System, settings: Mapping[str, Any] | None =
     try:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            return build(system, settings_type.model_validate(settings or {}))
+            return build(system, settings_type.model_validate(settings or {})).to(system.dtype)
     except ValidationError as error:
         key, fault = explain(error, settings_type)
         raise KalmanrtError(f"Setting {quoted(key)} of the filter {name}: {fault}") from None

@@ -9,6 +9,7 @@ from kalmanrt_models.filters import kalman
 from kalmanrt_models.filters.base import Belief, Filter, Recipe, Settings
 from kalmanrt_models.filters.covariance_network import USUAL_SHAPE, CovarianceNetwork
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
+from kalmanrt_models.filters.guard import guard, no_doubt, tame_controls
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors, start_output_at
 from kalmanrt_models.filters.triangle import LowerTriangle
 from kalmanrt_models.systems.system import Reading, System
@@ -79,7 +80,7 @@ class OriginalRkn(Filter[OriginalMemory]):
         entries, covariance_hidden = self.covariance_network(seen, memory.covariance_hidden)
         gain = gain.unflatten(1, (system.m, system.n))
         correction = (gain * prior.innovation.unsqueeze(1)).sum(2)
-        moved = kalman.propagate(belief.covariance, prior.transition)
+        moved = kalman.propagate(system, belief.covariance, prior.transition)
         covariance = (
             kalman.joseph(moved, gain, prior.sensitivity, present=reading.present)
             + self.triangle.squared(entries)
@@ -94,6 +95,8 @@ class OriginalRkn(Filter[OriginalMemory]):
 class AnchoredMemory(NamedTuple):
     residual: Tensor
     silence: Tensor
+    doubt: Tensor
+    controls: Tensor
     gain_hidden: Tensor
     covariance_hidden: Tensor
 
@@ -114,19 +117,25 @@ class AnchoredRkn(Filter[AnchoredMemory]):
         self.covariance_network = CovarianceNetwork(system, settings.covariance)
 
     def begin(self, mean: Tensor, reading: Reading) -> AnchoredMemory:
-        return AnchoredMemory(*no_history(reading), self.gain_network.begin(mean), self.covariance_network.begin(mean))
+        return AnchoredMemory(
+            *no_history(reading), *no_doubt(reading), self.gain_network.begin(mean), self.covariance_network.begin(mean)
+        )
 
     def step(self, reading: Reading, belief: Belief, memory: AnchoredMemory) -> tuple[Belief, AnchoredMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
         m, n = system.m, system.n
+        reading = tame_controls(system, reading, memory.controls)
         prior = system.predict(belief.mean, reading)
-        moved = kalman.propagate(belief.covariance, prior.transition)
+        moved = kalman.propagate(system, belief.covariance, prior.transition)
+        reading, prior, widening, carries_on, doubt = guard(system, reading, prior, moved + prior.noise, memory.doubt)
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
         for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
         added, factors, covariance_hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
-        tilt, of_columns = for_gain.split([m * n, n], 1)
+        tilt, of_columns = (carries_on * for_gain).split([m * n, n], 1)
         noise = (system.observation_std() * bounded_factors(of_columns)).square()
         tilt = torch.tanh(_TILT_PACE * tilt).unflatten(1, (m, n))
-        belief = kalman.correct(prior, moved + added, reading.present, noise, noise * factors, tilt)
+        belief = kalman.correct(prior, moved + added + widening, reading.present, noise, noise * factors, tilt)
         history = remember(system, reading, prior, belief.mean, history)
-        return belief, AnchoredMemory(*history, gain_hidden, covariance_hidden)
+        return belief, AnchoredMemory(
+            *history, doubt, reading.controls, carries_on * gain_hidden, carries_on * covariance_hidden
+        )

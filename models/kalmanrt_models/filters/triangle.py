@@ -18,7 +18,7 @@ class LowerTriangle(nn.Module):
 
     def identity(self) -> Tensor:
         """The entries of I."""
-        return self.placement @ torch.eye(self.size).flatten()
+        return self.placement @ torch.eye(self.size, dtype=self.placement.dtype).flatten()
 
     def squared(self, entries: Tensor) -> Tensor:
         """L Lᵀ, from batch × `count` entries."""

@@ -32,7 +32,7 @@ def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief)
 def backward_pass(system: System, forward: ForwardPass) -> Belief:
     """With G = Pₜ Fᵀ (P⁻ₜ₊₁)⁻¹:  xˢₜ = x̂ₜ + G (xˢₜ₊₁ − x⁻ₜ₊₁)  and  Pˢₜ = Pₜ + G (Pˢₜ₊₁ − P⁻ₜ₊₁) Gᵀ."""
     means, covariances, prior_means, prior_covariances, transitions = (part.double() for part in forward)
-    gains = covariances[:-1] @ transitions[1:].mT @ _inverse(prior_covariances[1:])
+    gains = covariances[:-1] @ transitions[1:].mT @ _inverse(prior_covariances[1:], forward.mean.dtype)
     means, covariances = means.clone(), covariances.clone()
     for step in reversed(range(len(gains))):
         gain, surprise = gains[step], system.wrap_state(means[step + 1] - prior_means[step + 1])
@@ -41,9 +41,9 @@ def backward_pass(system: System, forward: ForwardPass) -> Belief:
     return Belief(means, covariances)
 
 
-def _inverse(covariance: Tensor) -> Tensor:
+def _inverse(covariance: Tensor, precision: torch.dtype) -> Tensor:
     """A pseudo-inverse through the correlations, which bears states that are known exactly or differ in size."""
     spread = variances(covariance).clamp(min=1e-60).sqrt()
     scale = spread.unsqueeze(-1) * spread.unsqueeze(-2)
-    inverse: Tensor = torch.linalg.pinv(covariance / scale, rtol=1e-6, hermitian=True) / scale
+    inverse: Tensor = torch.linalg.pinv(covariance / scale, rtol=8 * torch.finfo(precision).eps, hermitian=True) / scale
     return inverse

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from kalmanrt.engines.engine import Outputs, blank_outputs
 from kalmanrt.errors import KalmanrtError, LogError
-from kalmanrt.logs.reader import Block, Log
+from kalmanrt.logs.block import Block
+from kalmanrt.logs.reader import Log
 from kalmanrt_models.filters.base import Belief, Filter, TwoStageFilter
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.registry import filter_name
@@ -31,7 +32,7 @@ def smooth_log(filter_: Filter[Any], log: Log, report: Callable[[float], None]) 
         )
     block = log.whole()
     rows, places = started_tracks(filter_.system, log, block)
-    outputs = blank_outputs(FlatFilter(filter_).describe(), len(block.lines), np.dtype(np.float32))
+    outputs = blank_outputs(FlatFilter(filter_).describe(), len(block.lines), np.dtype(filter_.system.precision))
     done = 0
     for tracks in _groups(rows.tracks()):
         grid, real = tracks.grid()

@@ -15,7 +15,7 @@ class Wrap(nn.Module):
     def __init__(self, flags: Sequence[bool]) -> None:
         super().__init__()
         self._needed = any(flags)
-        self.register_buffer("flags", torch.tensor(flags, dtype=torch.get_default_dtype()), persistent=False)
+        self.register_buffer("flags", torch.tensor(flags, dtype=torch.float64), persistent=False)
 
     def forward(self, values: Tensor) -> Tensor:
         if not self._needed:

@@ -1,9 +1,11 @@
 """Finding a system's text: in a file, or among the built-in systems. Needs no torch."""
 
 import codecs
+import re
 from pathlib import Path
 
 from kalmanrt.errors import KalmanrtError, quoted, suggestion
+from kalmanrt.logs.source import legacy_text
 
 BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "builtin").glob("*.toml"))}
 _MAX_BYTES = 1_000_000
@@ -28,7 +30,7 @@ def system_text(name_or_path: str | Path) -> str:
     if len(content) > _MAX_BYTES:
         raise KalmanrtError(f"{path} is not a system file: it is larger than {_MAX_BYTES:,} bytes.")
     is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return content.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeError:
-        raise KalmanrtError(f"{path} is not a system file: it is not UTF-8 or UTF-16 text.") from None
+    text = content.decode("utf-16", "replace") if is_utf16 else content.decode("utf-8-sig", "surrogateescape")
+    if "\0" in text:
+        raise KalmanrtError(f"{path} is not a system file: it is not text.")
+    return re.sub("\r+\n?", "\n", legacy_text(text)).rstrip("\x1a")

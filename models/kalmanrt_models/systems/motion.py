@@ -1,5 +1,6 @@
 """One step of the motion, x' = f(x), with its Jacobian F."""
 
+import math
 from collections.abc import Sequence
 
 import sympy
@@ -92,10 +93,21 @@ class Motion(nn.Module):
             self.substep = RungeKutta(equations, following, changes)
         else:
             self.substep = Function(equations, following)
+        self.is_integrated = not isinstance(self.substep, Function)
+        self.horizon = math.inf
+        self._dt_place = len(equations.controls)
+
+    def with_dt_times(self, context: Tensor, factor: Tensor) -> Tensor:
+        before, dt, after = context.expand(len(factor), -1).tensor_split([self._dt_place, self._dt_place + 1], 1)
+        return torch.cat([before, dt * factor, after], 1)
 
     def forward(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
-        total = None
+        """Beyond the horizon the state stands still, and its uncertainty grows in proportion to the time."""
+        total = stretch = None
+        if self.horizon < math.inf:
+            stretch = 1 + torch.relu(context[:, self._dt_place, None] / self.horizon - 1)
+            context = self.with_dt_times(context, 1 / stretch)
         for _ in range(self._substeps):
             state, local = self.substep(state, context, jacobian)
             total = local if total is None else local @ total
-        return state, total
+        return state, total if total is None or stretch is None else total * stretch.unsqueeze(2)

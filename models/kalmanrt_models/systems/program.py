@@ -37,7 +37,9 @@ class Program(nn.Module):
 
 
 def _atan2(y: Tensor | float, x: Tensor | float) -> Tensor:
-    return torch.atan2(torch.as_tensor(y), torch.as_tensor(x))
+    return torch.atan2(
+        *(side if isinstance(side, Tensor) else torch.tensor(side, dtype=torch.float64) for side in (y, x))
+    )
 
 
 class _Code:
@@ -108,11 +110,13 @@ class _AffineArray(nn.Module):
         self.steps_needed = len(code.steps)
 
         def coefficients(of: Sequence[Expr]) -> Tensor | None:
-            matrix = torch.tensor([[float(entry.get(part, 0)) for entry in entries] for part in of])
+            matrix = torch.tensor(
+                [[float(entry.get(part, 0)) for entry in entries] for part in of], dtype=torch.float64
+            )
             return matrix if matrix.any() else None
 
         offset = [sum(float(part * factor) for part, factor in e.items() if part.is_number) for e in entries]
-        self.register_buffer("offset", torch.tensor(offset, dtype=torch.get_default_dtype()), persistent=False)
+        self.register_buffer("offset", torch.tensor(offset, dtype=torch.float64), persistent=False)
         self.register_buffer("linear", coefficients(variables), persistent=False)
         self.register_buffer("weights", coefficients(terms), persistent=False)
 

@@ -84,6 +84,7 @@ class SystemFile(Table):
     name: str = Field(min_length=1)
     dt: float = Field(gt=0)
     controls: list[str] = []
+    precision: Literal["float32", "float64"] = "float32"
     constants: dict[str, Annotated[Constant, BeforeValidator(_constant)]] = {}
     definitions: dict[str, Formula] = {}
     states: dict[str, State] = Field(min_length=1, max_length=MAX_SIZE)

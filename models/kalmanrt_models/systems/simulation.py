@@ -33,7 +33,7 @@ def simulate(system: System, tracks: int, steps: int, random: np.random.Generato
 
     equations = system.equations
     motion = Motion(equations, equations.simulated_next).double()
-    world = System(system.text, equations.source).double()
+    world = System(system.text, equations.source, "float64")
     world.load_state_dict(system.state_dict())
     ones = torch.ones(tracks, system.n, dtype=torch.float64)
     reading = Reading(0 * ones, ones, normal(len(system.controls)), torch.full_like(ones[:, :1], system.dt))
@@ -96,11 +96,12 @@ def write_simulated_log(file: TextIO, system: System, tracks: int, steps: int, s
     random = np.random.default_rng(seed)
     writer = csv.writer(file, lineterminator="\n")
     times = [f"{(step + 1) * system.dt:.12g}" for step in range(steps)]
+    digits = 10 if system.precision == "float32" else None
     group = max(1, _ROWS_AT_ONCE // steps)
     for first in range(0, tracks, group):
         tables = np.concatenate(simulate(system, min(group, tracks - first), steps, random), axis=2)
         if first == 0:
             writer.writerow(["track", "time", *system.input_names, *system.state_names])
         for track, table in enumerate(tables, first):
-            writer.writerows(zip([track] * steps, times, *number_columns(table, digits=10), strict=True))
+            writer.writerows(zip([track] * steps, times, *number_columns(table, digits), strict=True))
             yield track + 1

@@ -4,15 +4,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from kalmanrt.description import Quantity
 from kalmanrt_models.systems.angles import Wrap
 from kalmanrt_models.systems.catalogue import system_text
 from kalmanrt_models.systems.equations import Equations
+from kalmanrt_models.systems.limits import find_limits
 from kalmanrt_models.systems.motion import Function, Motion
 from kalmanrt_models.systems.program import Program
 from kalmanrt_models.systems.schema import parse_system_file
+
+_NO_LIMIT = 1e30
 
 
 class Reading(NamedTuple):
@@ -50,17 +54,22 @@ class System(nn.Module):
     first_state_std: Tensor
     first_observation_std: Tensor
     start_needs: Tensor
+    ceiling: Tensor | None
     constant_scales: Tensor
     typical_std: Tensor
     typical_move: Tensor
     typical_innovation: Tensor
     typical_change: Tensor
+    typical_interval: Tensor
+    control_limits: Tensor
 
-    def __init__(self, text: str, source: str) -> None:
+    def __init__(self, text: str, source: str, precision: str | None = None) -> None:
         super().__init__()
         file = parse_system_file(text, source)
         self.equations = equations = Equations(file, source)
         self.text, self.name, self.dt = text, file.name, file.dt
+        self.precision = precision or file.precision
+        self.dtype: torch.dtype = getattr(torch, self.precision)
         self.states = tuple(Quantity(name, s.unit, s.angle) for name, s in file.states.items())
         self.observations = tuple(Quantity(name, o.unit, o.angle) for name, o in file.observations.items())
         self.controls = tuple(Quantity(name) for name in file.controls)
@@ -87,7 +96,7 @@ class System(nn.Module):
             "start_needs": [[start.has(y) for start in equations.starts] for y in equations.observations],
         }
         for name, values in fixed.items():
-            self.register_buffer(name, torch.tensor(values, dtype=torch.get_default_dtype()), persistent=False)
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
 
         # Training moves these from zero, in steps that mean the same whatever the units.
         self.constant_shifts = nn.Parameter(torch.zeros(len(equations.learnable)))
@@ -100,6 +109,23 @@ class System(nn.Module):
         self.register_buffer("typical_move", torch.ones(self.m))  # in one step
         self.register_buffer("typical_innovation", self.first_observation_std.clone())
         self.register_buffer("typical_change", self.first_observation_std.clone())  # of it, since the last residual
+        self.register_buffer("typical_interval", torch.full((self.n,), file.dt))  # between a sensor's readings
+        self.register_buffer("control_limits", torch.full((len(self.controls),), _NO_LIMIT))
+
+        self.to(torch.float64)
+        self._set_limits()
+        self.to(self.dtype)
+
+    @torch.no_grad()
+    def _set_limits(self) -> None:
+        ones = self.log_observation_scale.new_ones(1, self.n)
+        reading = Reading(ones, ones, ones.new_ones(1, len(self.controls)), self.dt * ones[:, :1])
+        start, spread = self.start(reading).nan_to_num(1, 1, 1), torch.maximum(self.start_std(), self.state_std())
+        self.motion.horizon, ceiling = find_limits(self.motion, start, spread, self.context(reading), self.dt)
+        self.register_buffer("ceiling", ceiling, persistent=False)
+
+    def tensor(self, array: NDArray[Any]) -> Tensor:
+        return torch.from_numpy(array).to(self.dtype)
 
     def constants(self) -> Tensor:
         """The learnable constants. sinh makes steps fine near the first guess, and lets them reach far."""

@@ -25,47 +25,61 @@ class WindowSums(NamedTuple):
     squares: Tensor  # batch × m: e²
     counts: Tensor  # batch × m: the steps that have truth
     is_sound: Tensor  # batch: every belief was finite
+    forecast: Tensor  # batch: the negative log-likelihood of the observations, far from any truth
+    forecast_counts: Tensor  # batch: those observations
+
+    @property
+    def weights(self) -> Tensor:
+        return self.counts.sum(1) + self.forecast_counts
 
     def loss(self) -> Tensor:
         """Of the sound windows."""
         surprise, squares, counts = (part[self.is_sound].sum(0) for part in self[:3])
         scored = counts > 0
-        accuracy = 0.5 * torch.log(squares[scored] / counts[scored] + 1e-12).mean()
-        return accuracy + surprise / counts.sum()
+        accuracy = 0.5 * torch.log(squares[scored] / counts[scored] + 1e-12).sum() / scored.sum().clamp(min=1)
+        total = accuracy * counts.sum() + surprise + self.forecast[self.is_sound].sum()
+        return total / self.weights[self.is_sound].sum()
 
 
 def window_sums(system: System, beliefs: Belief, truth: Tensor, with_likelihood: bool) -> WindowSums:
     """`beliefs` and `truth` are steps × batch × …. Errors are in units of the system's `typical_std`."""
     scale, known = system.typical_std, (~truth.isnan()).double()
     errors = system.wrap_state(truth.nan_to_num() - beliefs.mean).double() / scale * known
-    squares = _softened(errors.square(), _FAR_ERROR).sum(0)
+    squares = softened(errors.square(), _FAR_ERROR).sum(0)
     surprise = torch.zeros_like(squares[:, 0])
-    if with_likelihood:
-        surprise = _surprise(beliefs.covariance.double() / torch.outer(scale, scale), errors, known).sum(0)
+    if with_likelihood and (scored := known.flatten(0, 1).any(0)).any():
+        covariance = beliefs.covariance.double() / torch.outer(scale, scale)
+        parts = (covariance, errors, known)
+        if not scored.all():
+            parts = covariance[:, :, scored][..., scored], errors[..., scored], known[..., scored]
+        distances, logs = conditional_errors(*parts)
+        surprise = 0.5 * (softened(distances.sum(2), _FAR) + logs.sum(2)).sum(0)
     is_sound = (surprise + squares.sum(1) + beliefs.covariance.sum((0, 2, 3))).isfinite()
-    return WindowSums(surprise, squares, known.sum(0), is_sound)
+    return WindowSums(surprise, squares, known.sum(0), is_sound, *torch.zeros(2, len(surprise)))
 
 
-def _softened(squares: Tensor, far: float) -> Tensor:
+def softened(squares: Tensor, far: float) -> Tensor:
     """`squares` up to `far`, and from there on their log, so that one wild row cannot own a gradient."""
     return squares.clamp(max=far) + far * torch.log(squares.clamp(min=far) / far)
 
 
-def _surprise(covariance: Tensor, errors: Tensor, known: Tensor) -> Tensor:
-    """Conditions on one state at a time, which is far quicker than many tiny Cholesky factorisations."""
-    if not (scored := known.flatten(0, 1).any(0)).all():
-        covariance, errors, known = covariance[:, :, scored][..., scored], errors[..., scored], known[..., scored]
-    covariance = covariance * (known.unsqueeze(3) * known.unsqueeze(2))
-    # An unknown state gets unit variance, and has no error. The rest keeps a singular P in bounds.
+def conditional_errors(covariance: Tensor, errors: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Each error's square over its variance, and the log of that variance, given the errors before it.
+
+    They add up to eᵀP⁻¹e and log det P, and are far quicker than many tiny Cholesky factorisations.
+    """
+    covariance = covariance * (known.unsqueeze(-1) * known.unsqueeze(-2))
+    # An unknown value gets unit variance, and has no error. The rest keeps a singular P in bounds.
     floors = (1 - known) + 1e-6 * variances(covariance).detach() + 1e-8
-    covariance, errors = covariance.movedim((2, 3), (0, 1)).contiguous(), errors.movedim(2, 0).contiguous()
-    distance = log_determinant = errors.new_zeros(errors.shape[1:])
-    for floor in floors.unbind(2):
+    covariance, errors = covariance.movedim((-2, -1), (0, 1)).contiguous(), errors.movedim(-1, 0).contiguous()
+    distances, logs = [], []
+    for floor in floors.unbind(-1):
         top, covariance = covariance.split([1, len(covariance) - 1])
         error, errors = errors.split([1, len(errors) - 1])
         variance, cross = top[0].split([1, len(covariance)])
         variance = torch.maximum(variance, floor)
-        distance, log_determinant = distance + (error.square() / variance)[0], log_determinant + variance[0].log()
+        distances.append(error.square() / variance)
+        logs.append(variance.log())
         slope = cross / variance
         errors, covariance = errors - slope * error, covariance[:, 1:] - slope.unsqueeze(1) * cross
-    return 0.5 * (_softened(distance, _FAR) + log_determinant)
+    return torch.cat(distances).movedim(0, -1), torch.cat(logs).movedim(0, -1)

@@ -8,12 +8,13 @@ import torch
 from kalmanrt_models.filters.base import Belief, Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.kalman import variances
-from kalmanrt_models.rows import Array, Indices, Rows, held, tensor
+from kalmanrt_models.rows import Array, Indices, Rows, held
 from kalmanrt_models.systems.system import Reading, System
 
 _PIECE = 400  # long tracks run as pieces of this many rows, side by side
 _SAMPLE = 20_000
 _NORMAL_90 = 1.645  # nine in ten Gaussian errors are within this many standard deviations
+_WILD_CONTROL = 1000  # times the largest in the logs
 _STRAYING = 4  # times `start_std`
 
 
@@ -38,7 +39,7 @@ def survey(system: System, rows: Rows) -> Survey:
     result = Survey(np.empty_like(rows.truth), np.empty_like(rows.truth))
     # Where truth cannot start a piece, a second sweep starts it where the first left the piece before.
     for _ in range(1 + np.isnan(rows.truth[before]).any()):
-        belief = Belief(tensor(mean), torch.diag_embed(tensor(std).square()))
+        belief = Belief(system.tensor(mean), torch.diag_embed(system.tensor(std).square()))
         for step, (now, is_real) in enumerate(zip(grid, real, strict=True)):
             belief, _ = ekf.step(readings.at(step), belief, ())
             found = belief.mean.numpy(), variances(belief.covariance).sqrt().numpy()
@@ -57,7 +58,7 @@ def window_starts(system: System, rows: Rows, found: Survey, fitted: Indices) ->
     far from its `start` is a bias, and begins afresh: its estimate has soaked up the errors of the constants,
     and would hide them from training.
     """
-    errors = system.wrap_state(tensor(rows.truth - found.mean)[_sample(fitted)]).abs()
+    errors = system.wrap_state(system.tensor(rows.truth - found.mean)[_sample(fitted)]).abs()
     std = np.maximum(found.std, errors.nanquantile(0.9, 0).nan_to_num(posinf=0).numpy() / _NORMAL_90)
     start = system.start(rows.reading(np.arange(len(rows.dt)))).numpy()
     spread = system.start_std().numpy()
@@ -70,30 +71,42 @@ def window_starts(system: System, rows: Rows, found: Survey, fitted: Indices) ->
 def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Indices) -> None:
     """Set the sizes against which a network's features are measured."""
     everywhere = rows.reading(np.arange(len(rows.dt)))
-    residuals = system.difference(everywhere, system.observe(tensor(found.mean), system.context(everywhere)))
-    residuals = tensor(held(np.where(np.isnan(rows.observations), np.nan, residuals.numpy())))
+    residuals = system.difference(everywhere, system.observe(system.tensor(found.mean), system.context(everywhere)))
+    residuals = system.tensor(held(np.where(np.isnan(rows.observations), np.nan, residuals.numpy())))
     sample = _sample(fitted)
     before = np.where(rows.is_first[sample], sample, sample - 1)
-    mean, reading = tensor(found.mean[before]), everywhere.at(sample)
+    mean, reading = system.tensor(found.mean[before]), everywhere.at(sample)
     prior = system.predict(mean, reading)
     innovation = torch.where(reading.present > 0, prior.innovation, torch.nan)
 
     def typical(values: torch.Tensor, otherwise: torch.Tensor | float) -> torch.Tensor:
         return _positive(values.abs().nanquantile(0.7, 0), otherwise)
 
-    system.typical_std.copy_(_positive(tensor(found.std[sample]).median(0).values))
+    system.typical_std.copy_(_positive(system.tensor(found.std[sample]).median(0).values))
     system.typical_move.copy_(typical(system.wrap_state(prior.mean - mean), system.typical_std))
     system.typical_innovation.copy_(typical(innovation, system.observation_std()))
     system.typical_change.copy_(
         typical(system.wrap_observation(innovation - residuals[before]), system.observation_std())
     )
+    system.typical_interval.copy_(_positive(system.tensor(sensor_intervals(rows)), system.dt))
+    largest = system.tensor(np.abs(rows.controls).max(axis=0))
+    system.control_limits.copy_(_positive(_WILD_CONTROL * largest, system.control_limits))
+
+
+def sensor_intervals(rows: Rows) -> Array:
+    """The median seconds between each sensor's readings; NaN for one that is never read twice."""
+    clock, owners, intervals = np.cumsum(rows.dt), np.cumsum(rows.is_first), []
+    for is_present in ~np.isnan(rows.observations.T):
+        steps = np.diff(clock[is_present])[np.diff(owners[is_present]) == 0]
+        intervals.append(np.median(steps[steps > 0]) if steps.any() else np.nan)
+    return np.array(intervals)
 
 
 @torch.no_grad()
 def measure_constant_scales(system: System, rows: Rows, found: Survey, fitted: Indices) -> None:
     """Scale each learnable constant by the change in it that moves a prediction by about its uncertainty."""
     sample = _sample(fitted)
-    mean, context = tensor(found.mean[sample]), system.context(rows.reading(sample))
+    mean, context = system.tensor(found.mean[sample]), system.context(rows.reading(sample))
     constants = system.constants()
 
     def predictions(shift: torch.Tensor) -> torch.Tensor:
@@ -101,7 +114,7 @@ def measure_constant_scales(system: System, rows: Rows, found: Survey, fitted: I
         moved, observed = system.move(mean, shifted), system.observe(mean, shifted)
         return torch.cat([moved / system.typical_std, observed / system.observation_std()], 1)
 
-    for index, direction in enumerate(torch.eye(len(constants))):
+    for index, direction in enumerate(torch.eye(len(constants), dtype=system.dtype)):
         slopes = torch.autograd.functional.jvp(predictions, torch.zeros_like(direction), direction)[1]
         scale = _positive(1 / slopes.norm(dim=1).nanquantile(0.7))
         system.constant_scales[index] = 0.1 * torch.minimum(scale, _positive(constants[index].abs(), scale))

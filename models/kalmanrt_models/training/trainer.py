@@ -1,5 +1,6 @@
 """Training from start to end: first the system's noises and constants in an EKF, then everything."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ from kalmanrt_models.training.survey import (
     mean_gain,
     measure_constant_scales,
     measure_typical_sizes,
+    sensor_intervals,
     survey,
     window_starts,
 )
@@ -30,8 +32,12 @@ from kalmanrt_models.training.windows import WindowMaker
 _BATCH = 128  # windows in an update
 _GOING_ON = 0.25  # the share of its learning rate that a trained network gets
 _TUNING_UPDATES, _TUNING_RATE = 45, 0.2
+_BLIND_TUNING = 2  # times as many updates: observations tell the noises apart less clearly than truth does
+_TUNING_TIME = 0.4  # the most of the time limit that tuning may take from a network
 _REAL_GAIN = 0.003  # in the loss; about 0.03 dB
 _CHECKS_TO_FINISH = 7  # the last update, the last validation and the verdicts take as long as this many
+_SLOW_READINGS = 20  # of the slowest sensor, in a long window
+_LONGEST, _ROWS_A_MINUTE = 4000, 600  # the limits on a long window's rows: in all, and for each minute allowed
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
 
@@ -109,9 +115,18 @@ class _Run:
         self._fitted, self._held_out = split(rows, self._random)
         recipe = filter_.recipe
         tuning = _TUNING_UPDATES if plan.origin is Origin.NEW or not recipe.updates else 0
+        tuning *= _BLIND_TUNING if rows.is_blind.any() else 1
         self._tuning_share = tuning / (tuning + recipe.updates)
         shortness = recipe.window / min(recipe.window, self._fitted.lengths.max())
         self._updates = plan.updates or round((tuning + recipe.updates) * min(3, shortness**0.5))
+        self._done, self._is_hurried = 0, False
+        slowest = np.nanmax([*sensor_intervals(rows), self._system.dt])
+        allowed = _ROWS_A_MINUTE * math.ceil(min(plan.deadline - time.monotonic(), 3600) / 60)
+        wanted = _SLOW_READINGS * slowest / max(np.mean(np.minimum(rows.dt, slowest)), 1e-30)
+        self._long = max(recipe.window, round(min(wanted, _LONGEST, allowed)))
+
+    def _batch(self, length: int) -> int:
+        return max(_BATCH // 4, _BATCH * self._filter.recipe.window // length)
 
     def train(self) -> Outcome:
         filter_, system, is_new = self._filter, self._system, self._plan.origin is Origin.NEW
@@ -121,7 +136,6 @@ class _Run:
         if self._rows.is_first[self._fitted.starts].sum() >= _STARTS_TO_LEARN_FROM:
             tuned.append(system.log_start_scale)
         self._survey(for_network=not self._tuning_share)
-        self._schedule = Schedule(self._updates, self._plan.deadline)
         if self._tuning_share:
             self._stage("tuning the EKF", ekf, [(tuned, _TUNING_RATE)], 0, self._tuning_share)
         tuned_verdict = None
@@ -132,13 +146,15 @@ class _Run:
                 with torch.no_grad():
                     sample = self._maker.varied(self._fitted, self._fitted, _BATCH, 100, np.random.default_rng(0))
                     filter_.start_from_gain(mean_gain(system, sample.readings, sample.run(ekf)))
+            if self._rows.is_blind.sum() > 2 * (~self._rows.is_blind).sum():
+                filter_.expect_no_truth()
             rate = filter_.recipe.learning_rate * (1 if is_new else _GOING_ON)
             groups = [(filter_.network_parameters(), rate), (tuned, _TUNING_RATE / 20)]
             self._stage("training the network", filter_, groups, self._tuning_share, 1)
         plain.system.typical_std.copy_(system.typical_std)  # the unit of the loss
         return Outcome(
-            self._schedule.done,
-            self._schedule.is_hurried,
+            self._done,
+            self._is_hurried,
             int(self._held_out.lengths.sum()),
             self._validation.verdict(plain, filter_.has_covariance),
             tuned_verdict,
@@ -154,28 +170,34 @@ class _Run:
         if not system.constant_shifts.any():
             measure_constant_scales(system, rows, found, fitted.rows())
         self._maker = WindowMaker(system, rows, window_starts(system, rows, found, fitted.rows()), fitted, for_network)
-        donors, window = fitted.joined(self._held_out), self._filter.recipe.window
-        self._validation = Validation(self._maker, self._held_out, donors, window, self._plan.seed)
+        donors, long = fitted.joined(self._held_out), self._long
+        self._validation = Validation(self._maker, self._held_out, donors, self._batch(long), long, self._plan.seed)
 
     def _stage(
         self, name: str, filter_: Filter[Any], groups: Sequence[ParameterGroup], begin: float, end: float
     ) -> None:
-        """Descend while the schedule goes from `begin` to `end`, and keep the best weights."""
-        plan, schedule, fitted = self._plan, self._schedule, self._fitted
+        """Descend through the share of the plan from `begin` to `end`, and keep the best weights."""
+        plan, fitted, short = self._plan, self._fitted, self._filter.recipe.window
         descent = Descent(filter_, groups)
         began = time.monotonic()
         best = Best(filter_, self._validation)
-        schedule.deadline = plan.deadline - _CHECKS_TO_FINISH * (time.monotonic() - began)
-        checked_at, unchecked = begin, 0
-        while (progress := schedule.progress()) < end and not plan.should_stop():
-            plan.report(Status(name, progress, schedule.seconds_left(), best.loss))
-            if progress - checked_at >= 1 / _CHECKS and unchecked >= 10:
+        now = time.monotonic()
+        seconds = (plan.deadline - now - _CHECKS_TO_FINISH * (now - began)) * (1 if end == 1 else _TUNING_TIME)
+        schedule = Schedule(max(1, math.ceil(end * self._updates) - math.ceil(begin * self._updates)), now + seconds)
+        checked_at, unchecked, owed = 0.0, 0, 0
+        while (progress := schedule.progress()) < 1 and not plan.should_stop():
+            plan.report(Status(name, begin + progress * (end - begin), schedule.seconds_left(), best.loss))
+            if (progress - checked_at) * (end - begin) >= 1 / _CHECKS and unchecked >= 10:
                 best.consider()
                 checked_at, unchecked = progress, 0
-            windows = self._maker.varied(fitted, fitted, _BATCH, self._filter.recipe.window, self._random)
-            descent.update(windows, max(0.0, progress - begin) / (end - begin))
+            # Short windows give many cheap updates. Long ones get two thirds of the rows, and the last word.
+            length = self._long if owed >= self._long or progress > 0.9 else short
+            owed += -length if length > short else 2 * short
+            descent.update(self._maker.varied(fitted, fitted, self._batch(length), length, self._random), progress)
             schedule.done += 1
             unchecked += 1
         if unchecked:
             best.consider()
         best.restore()
+        self._done += schedule.done
+        self._is_hurried |= schedule.is_hurried

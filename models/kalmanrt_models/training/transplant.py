@@ -7,7 +7,7 @@ sensors too much on a new drive. So a window may get h(truth) plus the errors an
 import numpy as np
 import torch
 
-from kalmanrt_models.rows import Array, Indices, Rows, Spans, tensor
+from kalmanrt_models.rows import Array, Indices, Rows, Spans
 from kalmanrt_models.systems.system import System
 
 _MOST = 0.7  # the share of windows that get a transplant when errors are scarcest
@@ -23,14 +23,15 @@ class Transplanter:
         equations = system.equations
         reads = np.array([[model.has(state) for model in equations.models] for state in equations.states])
         context = system.context(rows.reading(np.arange(len(rows.dt))))
-        ideal = system.observe(tensor(np.where(known, rows.truth, 1)), context).double().numpy()
+        ideal = system.observe(system.tensor(np.where(known, rows.truth, 1)), context).double().numpy()
         self._ideal = np.where(~known @ reads | ~np.isfinite(ideal), np.nan, ideal)
         self._errors: Array = system.wrap_observation(torch.from_numpy(rows.observations - self._ideal)).numpy()
-        sample = self._errors[fitted.rows()]
+        with_truth = fitted.rows()[~rows.is_blind[fitted.rows()]]
+        sample = self._errors[with_truth]
         columns = [column[~np.isnan(column)] for column in sample.T]
         self._centres = np.array([np.median(column) if len(column) else 0.0 for column in columns])
         # A sensor takes part if the truth explains nearly all of its readings.
-        readings = (~np.isnan(rows.observations[fitted.rows()])).sum(axis=0)
+        readings = (~np.isnan(rows.observations[with_truth])).sum(axis=0)
         self._usable = np.array([len(column) for column in columns]) >= np.maximum(0.8 * readings, 2)
         counts = [_independent_count(column) for column, use in zip(columns, self._usable, strict=True) if use]
         count = np.clip(min(counts, default=_PLENTIFUL), _SCARCE, _PLENTIFUL)

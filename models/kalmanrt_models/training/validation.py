@@ -23,14 +23,14 @@ class Verdict(NamedTuple):
 
 
 class Validation:
-    def __init__(self, maker: WindowMaker, held_out: Spans, donors: Spans, length: int, seed: int) -> None:
+    def __init__(self, maker: WindowMaker, held_out: Spans, donors: Spans, size: int, length: int, seed: int) -> None:
         random = np.random.default_rng(seed)
-        pieces = held_out.cut(_LONGEST)
+        pieces = held_out.cut(max(_LONGEST, length))
         count = max(1, _MOST_ROWS // int(pieces.lengths.max()))
         self._real = maker.plain(pieces.take(random.permutation(len(pieces.starts))[:count]), random)
         self._batches = [self._real]
         # A short held-out stretch may hold none of the rare bad spells that a filter is kept for.
-        if extra := round(128 * maker.scarcity):
+        if extra := round(size * maker.scarcity):
             self._batches.append(maker.varied(held_out, donors, extra, length, random))
 
     @torch.no_grad()
@@ -46,13 +46,15 @@ class Validation:
         scorer = Scorer(filter_.system.states)
         scorer.add(truth[sound], mean[sound], covariance[sound] if filter_.has_covariance else None)
         has_diverged = not np.isnan(truth[~sound]).all()
+        sums = [self._real.sums(filter_, with_likelihood, beliefs)]
+        sums += [batch.sums(filter_, with_likelihood) for batch in self._batches[1:]]
         return Verdict(
-            self.loss(filter_, with_likelihood), None if has_diverged or not scorer.rows else scorer.scores()
+            float(np.mean([*map(_loss, sums)])), None if has_diverged or not scorer.rows else scorer.scores()
         )
 
 
 def _loss(sums: WindowSums) -> float:
-    diverged = sums.counts[~sums.is_sound].sum() / sums.counts.sum().clamp(min=1)
+    diverged = sums.weights[~sums.is_sound].sum() / sums.weights.sum().clamp(min=1)
     return float(sums.loss().nan_to_num() + _DIVERGED * diverged)
 
 

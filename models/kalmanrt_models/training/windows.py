@@ -4,17 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from kalmanrt_models.filters.base import Belief, Filter
-from kalmanrt_models.rows import Array, Rows, Spans, tensor
+from kalmanrt_models.rows import Array, Rows, Spans
 from kalmanrt_models.systems.system import Reading, System
+from kalmanrt_models.training.forecast import forecast_surprise
 from kalmanrt_models.training.loss import WindowSums, window_sums
 from kalmanrt_models.training.survey import Survey
 from kalmanrt_models.training.transplant import Transplanter
 
 _CLOSER = 2.5  # as the log of a factor
 _LIKE_A_START = 0.3  # the share of windows that start as unsure as a new track
+_SETTLING = 0.05  # of a window
 _WITH_GAPS = 0.15  # the share of windows that lose some observations, so that no network meets gaps unprepared
 
 
@@ -24,23 +27,32 @@ class Windows(NamedTuple):
     is_first: Tensor  # batch × 1: the window starts its track, and so starts as the system says
     mean: Tensor  # batch × m: where the others start
     std: Tensor  # batch × m
+    targets: Reading  # what is to be forecast, on rows far from any truth. It has the observations of gaps too.
 
-    def run(self, filter_: Filter[Any]) -> Belief:
-        system = filter_.system
+    def start(self, system: System) -> Belief:
         mean = torch.where(self.is_first, system.start(self.readings.at(0)).detach(), self.mean)
         std = torch.where(self.is_first, system.start_std(), self.std)
-        return filter_.run(self.readings, Belief(mean, torch.diag_embed(std.square())))
+        return Belief(mean, torch.diag_embed(std.square()))
 
-    def sums(self, filter_: Filter[Any], with_likelihood: bool) -> WindowSums:
-        """Of the filter's estimates, and of its smoothed ones too if it learns to smooth."""
-        beliefs, truth = self.run(filter_), self.truth
+    def run(self, filter_: Filter[Any]) -> Belief:
+        return filter_.run(self.readings, self.start(filter_.system))
+
+    def sums(self, filter_: Filter[Any], with_likelihood: bool, beliefs: Belief | None = None) -> WindowSums:
+        """Of the filter's estimates, and of its smoothed ones too if it learns to smooth. `beliefs` is its `run`."""
+        system, beliefs, truth = filter_.system, beliefs or self.run(filter_), self.truth
         if (smoothed := filter_.smooth(self.readings, beliefs.mean)) is not None:
             beliefs, truth = beliefs._replace(mean=torch.cat([beliefs.mean, smoothed])), torch.cat([truth, truth])
-        return window_sums(filter_.system, beliefs, truth, with_likelihood)
+        sums = window_sums(system, beliefs, truth, with_likelihood)
+        if not self.targets.present.any():
+            return sums
+        before = (torch.cat([first[None], rest[:-1]]) for first, rest in zip(self.start(system), beliefs, strict=True))
+        forecast = forecast_surprise(system, Belief(*before), self.targets).sum(0)
+        counts = self.targets.present.sum((0, 2))
+        return sums._replace(is_sound=sums.is_sound & forecast.isfinite(), forecast=forecast, forecast_counts=counts)
 
     def only(self, keep: Tensor) -> "Windows":
-        readings = self.readings.at((slice(None), keep))
-        return Windows(readings, self.truth[:, keep], self.is_first[keep], self.mean[keep], self.std[keep])
+        readings, targets = (part.at((slice(None), keep)) for part in (self.readings, self.targets))
+        return Windows(readings, self.truth[:, keep], self.is_first[keep], self.mean[keep], self.std[keep], targets)
 
 
 class WindowMaker:
@@ -50,7 +62,7 @@ class WindowMaker:
         self._system, self._rows, self._survey = system, rows, found
         self._transplanter = Transplanter(system, rows, fitted)
         self.scarcity = self._transplanter.scarcity
-        self._with_truth = np.asarray(~np.isnan(rows.truth).all(axis=1))
+        self._has_truth, self._is_scored = rows.has_truth, rows.is_scored
 
     def plain(self, spans: Spans, random: np.random.Generator) -> Windows:
         """`spans` as the logs have them."""
@@ -58,9 +70,12 @@ class WindowMaker:
 
     def varied(self, spans: Spans, donors: Spans, count: int, length: int, random: np.random.Generator) -> Windows:
         """Random windows of `spans`, some with errors from `donors`, with gaps, or with a poor start."""
-        chosen = self._draw(spans, count, length, random)
+        chosen = _draw(spans, self._is_scored, count, length, random)
         grid = chosen.grid()[0]
-        observations = self._transplanter.observations(grid, self._draw(donors, count, length, random), random)
+        observations = self._rows.observations[grid]
+        if self._has_truth[donors.rows()].any():
+            givers = _draw(donors, self._has_truth, count, length, random)
+            observations = self._transplanter.observations(grid, givers, random)
         gaps = _gaps(observations.shape, random)
         observations = np.where(gaps, np.nan, observations)
         # A track's first reading must still be able to start it.
@@ -70,15 +85,6 @@ class WindowMaker:
         ]
         spread, doubt = np.exp(random.uniform(-self._reach, 0, (count, 1))), random.random((count, 1)) < _LIKE_A_START
         return self._windows(chosen, observations, spread, doubt, random)
-
-    def _draw(self, spans: Spans, count: int, length: int, random: np.random.Generator) -> Spans:
-        """Windows round random rows that have truth."""
-        rows = spans.rows()
-        owners = np.repeat(np.arange(len(spans.starts)), spans.lengths)
-        picks = random.choice(np.flatnonzero(self._with_truth[rows]), count)
-        starts, stops = spans.take(owners[picks])
-        begins = np.maximum(np.minimum(rows[picks] - random.integers(length, size=count), stops - length), starts)
-        return Spans(begins, np.minimum(begins + length, stops))
 
     def _windows(
         self, spans: Spans, observations: Array, spread: Any, doubt: Any, random: np.random.Generator
@@ -93,12 +99,27 @@ class WindowMaker:
         std = np.where(known, np.hypot(spread * usual, doubt * self._system.start_std().detach().numpy()), usual)
         mean = np.where(known, rows.truth[before] + std * random.standard_normal(std.shape), self._survey.mean[before])
         readings = rows.reading(grid, np.where(real[:, :, None], observations, np.nan))
-        readings = readings._replace(dt=readings.dt * tensor(real).unsqueeze(2))
-        truth = tensor(np.where(real[:, :, None], rows.truth[grid], np.nan))
-        return Windows(readings, truth, torch.from_numpy(is_first).unsqueeze(1), tensor(mean), tensor(std))
+        readings = readings._replace(dt=readings.dt * self._system.tensor(real).unsqueeze(2))
+        truth = self._system.tensor(np.where(real[:, :, None], rows.truth[grid], np.nan))
+        # Inside a track a blind window starts from the survey's guess, and takes a while to shake that off.
+        has_settled = is_first | (np.arange(len(grid))[:, None] >= _SETTLING * spans.lengths)
+        is_target = real & has_settled & rows.is_blind[grid]
+        targets = rows.reading(grid, np.where(is_target[:, :, None], rows.observations[grid], np.nan))
+        first, tensor = torch.from_numpy(is_first).unsqueeze(1), self._system.tensor
+        return Windows(readings, truth, first, tensor(mean), tensor(std), targets._replace(dt=readings.dt))
 
 
-def _gaps(shape: tuple[int, ...], random: np.random.Generator) -> np.typing.NDArray[np.bool_]:
+def _draw(spans: Spans, wanted: NDArray[np.bool_], count: int, length: int, random: np.random.Generator) -> Spans:
+    """Windows round random rows that are `wanted`."""
+    rows = spans.rows()
+    owners = np.repeat(np.arange(len(spans.starts)), spans.lengths)
+    picks = random.choice(np.flatnonzero(wanted[rows]), count)
+    starts, stops = spans.take(owners[picks])
+    begins = np.maximum(np.minimum(rows[picks] - random.integers(length, size=count), stops - length), starts)
+    return Spans(begins, np.minimum(begins + length, stops))
+
+
+def _gaps(shape: tuple[int, ...], random: np.random.Generator) -> NDArray[np.bool_]:
     """One gap in a few windows, in all sensors or in some."""
     steps, count, sensors = shape
     since = np.arange(steps)[:, None] - random.integers(steps, size=count)

@@ -22,6 +22,7 @@ class Outputs(NamedTuple):
 class Engine(Protocol):
     description: Description
     identity: bytes  # SHA-256 of the ONNX file
+    sensors: bytes  # an ONNX graph of what the sensors should read in a state; empty if the model has none
     dtype: np.dtype[Any]
 
     def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
@@ -38,3 +39,15 @@ def blank_outputs(description: Description, rows: int, dtype: np.dtype[Any]) -> 
     size = len(description.states)
     covariance = np.full((rows, size, size), np.nan, dtype) if description.covariance else None
     return Outputs(np.full((rows, size), np.nan, dtype), covariance, np.zeros(rows, np.bool_))
+
+
+def waves(tracks: NDArray[np.intp]) -> list[list[int]]:
+    """Rows grouped so that group k holds the k-th row of every track."""
+    groups: list[list[int]] = []
+    seen: dict[int, int] = {}
+    for row, track in enumerate(tracks.tolist()):
+        turn = seen[track] = seen.get(track, -1) + 1
+        if turn == len(groups):
+            groups.append([])
+        groups[turn].append(row)
+    return groups

@@ -4,6 +4,7 @@ All of it is checked before the library is loaded, because loading a cut-off one
 built for another processor, ends the process with no message.
 """
 
+import base64
 import hashlib
 import json
 import platform
@@ -27,13 +28,15 @@ class NativeFile(NamedTuple):
     library: bytes
     description: Description
     identity: bytes  # that of the ONNX file that it came from
+    sensors: bytes
 
 
-def pack(library: bytes, description: Description, identity: bytes) -> bytes:
+def pack(library: bytes, description: Description, identity: bytes, sensors: bytes) -> bytes:
     fields = {
         "format": FORMAT,
         "description": description.to_dict(),
         "identity": identity.hex(),
+        "sensors": base64.b64encode(sensors).decode(),
         "platform": _platform(),
         "instructions": sorted(_instructions() or ()),
     }
@@ -56,7 +59,8 @@ def unpack(content: bytes, source: str) -> NativeFile:
     if (ours := _instructions()) is not None and (lacking := set(fields["instructions"]) - ours):
         raise ModelError(f"{source} was built for a processor with {', '.join(sorted(lacking))}. {advice}")
     description = Description.from_json(json.dumps(fields["description"]), source)
-    return NativeFile(body[:start], description, bytes.fromhex(fields["identity"]))
+    sensors = base64.b64decode(fields.get("sensors", ""))
+    return NativeFile(body[:start], description, bytes.fromhex(fields["identity"]), sensors)
 
 
 def _platform() -> str:

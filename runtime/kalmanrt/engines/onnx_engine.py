@@ -1,5 +1,6 @@
 """The engine for `.onnx` files: onnxruntime on one thread."""
 
+import base64
 import hashlib
 import struct
 import sys
@@ -12,8 +13,8 @@ import numpy as np
 import onnxruntime
 from numpy.typing import NDArray
 
-from kalmanrt.description import METADATA_KEY, Description
-from kalmanrt.engines.engine import Floats, Outputs, blank_outputs
+from kalmanrt.description import METADATA_KEY, SENSORS_KEY, Description
+from kalmanrt.engines.engine import Floats, Outputs, blank_outputs, waves
 from kalmanrt.errors import ModelError
 from kalmanrt.file_kind import FileKind, kind_of
 
@@ -23,7 +24,7 @@ _BEST_BATCH = 256  # with more rows, a wide layer no longer fits in the cache
 
 class OnnxEngine:
     def __init__(self, content: bytes, source: str) -> None:
-        self._session = _open(content, source)
+        self._session = open_session(content, source)
         metadata = self._session.get_modelmeta().custom_metadata_map
         if METADATA_KEY not in metadata:
             raise ModelError(
@@ -31,6 +32,7 @@ class OnnxEngine:
                 "Make one with `kalmanrt export`."
             )
         self.description = Description.from_json(metadata[METADATA_KEY], source)
+        self.sensors = base64.b64decode(metadata.get(SENSORS_KEY, ""))
         self.identity = hashlib.sha256(content).digest()
         shapes = _tensor_shapes(self.description)
         tensors = [*self._session.get_inputs(), *self._session.get_outputs()]
@@ -81,7 +83,7 @@ class OnnxEngine:
         *results, next_states = self._run_rows(readings, states)
         refused = np.zeros(len(states), np.bool_)
         if not (finite := np.isfinite(next_states)).all():
-            refused = ~finite.all(axis=1)
+            refused[:] = ~finite.all(axis=1)
             next_states[refused] = states[refused]
             for result in results:
                 result[refused] = np.nan
@@ -97,7 +99,7 @@ class OnnxEngine:
 
     def step_log(self, readings: Floats, tracks: NDArray[np.intp], states: Floats) -> Outputs:
         outputs = blank_outputs(self.description, len(readings), self.dtype)
-        for rows in _waves(tracks):
+        for rows in waves(tracks):
             if len(rows) == 1:
                 self._step_row(readings, rows[0], states[tracks[rows[0]]], outputs)
                 continue
@@ -120,18 +122,6 @@ class OnnxEngine:
             outputs.covariance[row] = estimate[size:].reshape(size, size)
 
 
-def _waves(tracks: NDArray[np.intp]) -> list[list[int]]:
-    """Rows grouped so that group k holds the k-th row of every track."""
-    waves: list[list[int]] = []
-    seen: dict[int, int] = {}
-    for row, track in enumerate(tracks.tolist()):
-        turn = seen[track] = seen.get(track, -1) + 1
-        if turn == len(waves):
-            waves.append([])
-        waves[turn].append(row)
-    return waves
-
-
 def _tensor_shapes(description: Description) -> dict[str, tuple[int, ...]]:
     """Each tensor's shape without its batch axis: the two inputs, then the outputs."""
     size, state = len(description.states), (description.state_layout.size,)
@@ -144,7 +134,7 @@ def _tensor_shapes(description: Description) -> dict[str, tuple[int, ...]]:
     }
 
 
-def _open(content: bytes, source: str) -> Any:
+def open_session(content: bytes, source: str) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.enable_mem_reuse = False  # checking that a buffer can be reused costs more than these small ones do

@@ -3,16 +3,13 @@
 import difflib
 import functools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from kalmanrt.description import Description
 from kalmanrt.errors import quoted, suggestion
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    fault: str | None = None
+from kalmanrt.logs.source import legacy_text
+from kalmanrt.logs.table import Row, Table
 
 
 class Columns(NamedTuple):
@@ -24,25 +21,31 @@ class Columns(NamedTuple):
     track: str
 
 
-def json_rows(lines: Iterable[str], columns: Columns) -> Iterator[Row]:
-    """The first line settles whether the log has times and tracks."""
+def json_table(lines: Iterable[str], keys: Mapping[str, str], model: Description) -> Table:
+    """`keys` has the key for each of our names. The first line settles whether the log has times and tracks."""
+    inputs, states = (tuple(keys[name] for name in names) for names in (model.input_names, model.state_names))
+    rows = _rows(lines, Columns(inputs, states, keys["time"], keys["track"]))
+    return Table(next(rows).cells, "json", rows)
+
+
+def _rows(lines: Iterable[str], columns: Columns) -> Iterator[Row]:
     header: list[str] = []
     for number, line in enumerate(lines, 1):
-        if not line.strip():
+        if line.lstrip()[:1] in ("", "#"):
             continue
         try:
-            fields, fault = _fields(line, columns), None
+            fields, fault = _fields(legacy_text(line), columns), None
         except ValueError as error:
             fields, fault = {}, str(error)
         if not header:
             labels = [key for key in (columns.time, columns.track) if key in fields or fault]
-            header = [*columns.inputs, *columns.states, *labels]
+            header = [*dict.fromkeys([*columns.inputs, *columns.states, *labels])]
             yield Row(number, header)
         for key in (columns.time, columns.track):
             if fields.get(key) is not None and key not in header:
                 fault = f'it has "{key}", which the first line must then have too, if only as null'
         fields = dict.fromkeys(columns.inputs, "NaN") | {key: v for key, v in fields.items() if v is not None}
-        yield Row(number, [_cell(fields.get(key)) for key in header], fault)
+        yield Row(number, [_cell(fields.get(key)) for key in header], fault, line.count("{") > line.count("}"))
 
 
 def _fields(line: str, columns: Columns) -> dict[str, Any]:
@@ -71,4 +74,5 @@ def _is_misspelt(key: str, columns: Columns) -> bool:
 
 
 def _cell(value: Any) -> str:
-    return "" if value is None else value if isinstance(value, str) else quoted(value)
+    text = "" if value is None else value if isinstance(value, str) else quoted(value)
+    return text.encode(errors="backslashreplace").decode()  # JSON can spell half of a surrogate pair

@@ -1,194 +1,220 @@
 """Reading a log, a block of rows at a time."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
+from operator import itemgetter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt.errors import LogError, quoted, suggestion
-from kalmanrt.logs.json_lines import Columns, Row
-from kalmanrt.logs.table import read_table, source_name
-from kalmanrt.readings import time_backwards
+from kalmanrt.description import Description
+from kalmanrt.errors import LogError, quoted
+from kalmanrt.logs import plausibility
+from kalmanrt.logs.block import Block, Seconds
+from kalmanrt.logs.dates import Dates, is_date
+from kalmanrt.logs.headers import Headers, split_unit, time_like
+from kalmanrt.logs.json_lines import json_table
+from kalmanrt.logs.numbers import ABSENT, CellError, Numbers
+from kalmanrt.logs.rows import reading_rows
+from kalmanrt.logs.source import Source, legacy_text
+from kalmanrt.logs.table import Row, Table, delimited_table
+from kalmanrt.logs.units import SECONDS, plain_unit
+from kalmanrt.precision import coarse_limits, too_coarse
 
-TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _BLOCK_ROWS = 16384
+_FIRST_ROWS = 6  # of a pipe, by which its steps are judged
 
 
 @dataclass(frozen=True)
 class LogOptions:
     columns: Mapping[str, str] = field(default_factory=dict)  # our name → the log's header
-    time_unit: str = "s"
-
-
-@dataclass(frozen=True)
-class Block:
-    """Consecutive rows of a log. NaN is absent."""
-
-    lines: NDArray[np.intp]  # rows; for messages
-    tracks: NDArray[np.intp]  # rows; positions in `Log.track_names`
-    times: NDArray[np.float64]  # rows; seconds
-    time_texts: Sequence[str]  # rows; as the log has them
-    values: NDArray[np.float64]  # rows × inputs
-    truth: NDArray[np.float64]  # rows × states
-
-    def rows_by_track(self) -> list[NDArray[np.intp]]:
-        return np.split(np.argsort(self.tracks, kind="stable"), np.cumsum(np.bincount(self.tracks))[:-1])
+    time_unit: str | None = None  # by default the one in the header's brackets, else seconds
+    warn: Callable[[str], None] = field(default=warnings.warn)
 
 
 class Log:
-    """A log with its header checked. Iterate over it once."""
+    """A log for `model`, with its header checked. Iterate over it once."""
 
     def __init__(
-        self,
-        path: str | Path,
-        inputs: Sequence[str],
-        states: Sequence[str],
-        options: LogOptions | None = None,
-        with_truth: bool = True,
+        self, path: str | Path, model: Description, options: LogOptions | None = None, with_truth: bool = True
     ) -> None:
-        self.path = source_name(Path(path))
-        self._options = options or LogOptions()
-        self._inputs, self._states = inputs, states
-
-        def headers(*names: str) -> tuple[str, ...]:
-            return tuple(self._options.columns.get(name, name) for name in names)
-
-        self._rows = read_table(Path(path), Columns(headers(*inputs), headers(*states), *headers("time", "track")))
-        header = next((self._sound(row) for row in self._rows if row.cells or row.fault), None)
-        if header is None:
-            raise LogError(f"{self.path} is empty: a log starts with a line of column names.")
-        self._header = [cell.strip() for cell in header]
-        self._positions = self._find_columns(states if with_truth else ())
-        self.has_time = "time" in self._positions
-        self.has_track = "track" in self._positions
+        self._model, self._options = model, options or LogOptions()
+        self._source = Source(Path(path), self._options.warn)
+        self.path, self.warn, self.share_read = self._source.name, self._options.warn, self._source.share_read
+        headers = Headers(model, self._options.columns, with_truth)
+        table = _table(self._source, headers, model)
+        self._header, self._places = table.header, headers.places(table.header, self.path)
+        self._rows = reading_rows(table, self._source, self._places, self.warn)
+        self._pick = itemgetter(*self._places.values(), 0)  # with one more, so that it always gives a tuple
+        self.has_time, self.has_track = "time" in self._places, "track" in self._places
+        self.has_truth = any(name in self._places for name in model.state_names)
+        if not self.has_time and (other := time_like(table.header, model)):
+            self.warn(
+                f"{self.path} has no column 'time', so every step is dt. "
+                f"Did you mean --column {quoted(f'time={other}')}?"
+            )
+        self._unit = self._time_unit()
+        self._numbers = Numbers(table.delimiter)
+        self._dates: Dates | None = None
+        self._has_seen_time = False
         self.track_names: list[str] = []
         self._track_numbers: dict[str, int] = {}
-        self._latest: dict[int, float] = {}
+        self._clocks: dict[int, tuple[float, float]] = {}  # by track: its last time, and its newest
+        self._warned: set[str] = set()
 
     def __iter__(self) -> Iterator[Block]:
-        rows = self._filled_rows()
+        rows, is_first = map(self._picked, self._rows), True
         while some := list(islice(rows, _BLOCK_ROWS)):
-            block = self._parse([(row.line, self._sound(row)) for row in some])
-            if self.has_time:
-                self._check_order(block.lines, block.tracks, block.times)
+            block = self._parse(some)
+            if is_first and self.has_time:
+                self._check_steps(block, is_strict=True)
+            if block.delays.any():
+                line = block.lines[(block.delays > 0).argmax()]
+                self._warn_once("order", f"{self.path}, line {line}: time goes backwards, so the rows are sorted.")
+            if self._has_seen_time and (is_untimed := np.isnan(block.times)).any():
+                line = block.lines[is_untimed.argmax()]
+                self._warn_once("untimed", f"{self.path}, line {line} has no time, so the steps round it are dt.")
+            is_first = False
             yield block
-        if not self.track_names:
+        if is_first:
             raise LogError(f"{self.path} has a header but no rows.")
 
     def one_by_one(self) -> Iterator[tuple[Block, LogError | None]]:
-        """Each row as soon as it arrives. A bad one comes empty, with its fault. Times are not checked for order."""
-        for row in self._filled_rows():
+        """Each row as soon as it arrives. A bad one comes empty, with its fault."""
+        first: list[Block] = []
+        for row in self._rows:
             try:
-                yield self._parse([(row.line, self._sound(row))]), None
+                block = self._parse([self._picked(row)])
             except LogError as error:
-                yield self._parse([(row.line, [""] * len(self._header))]), error
+                yield self._parse([self._picked(Row(row.line, [""] * len(self._header)))]), error
+                continue
+            if self.has_time and len(first) < _FIRST_ROWS and len(first := [*first, block]) == _FIRST_ROWS:
+                self._check_steps(Block.joined(first), is_strict=False)
+            yield block, None
 
     def whole(self) -> Block:
         """All the rows in one block."""
-        blocks = list(self)
+        return Block.joined(list(self))
 
-        def joined(name: str) -> NDArray[Any]:
-            return np.concatenate([getattr(block, name) for block in blocks])
+    def _warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            self.warn(message)
 
-        texts = [text for block in blocks for text in block.time_texts]
-        return Block(joined("lines"), joined("tracks"), joined("times"), texts, joined("values"), joined("truth"))
+    def _time_unit(self) -> str | None:
+        header = self._header[self._places["time"]] if self.has_time else ""
+        given, stated = self._options.time_unit, plain_unit(split_unit(header)[1])
+        if given and stated in SECONDS and SECONDS[given] != SECONDS[stated]:
+            self.warn(f"{self.path}: the column {quoted(header)} is read in {given}, as --time-unit says.")
+        return given or (stated if stated in SECONDS else None)
 
-    def _find_columns(self, truth: Sequence[str]) -> dict[str, int]:
-        names = [*self._inputs, *self._states, "time", "track"]
-        renamed = self._options.columns
-        for name in renamed:
-            if name not in names:
-                raise LogError(f"--column: unknown name {quoted(name)}. {suggestion(name, names)}")
-        taken = {renamed.get(name, name) for name in names}
-        spare = [header for header in self._header if header not in taken]
-        positions = {}
-        for name in [*self._inputs, *truth, "time", "track"]:
-            header = renamed.get(name, name)
-            if self._header.count(header) > 1:
-                raise LogError(f"{self.path} has more than one column named {quoted(header)}.")
-            if header in self._header:
-                positions[name] = self._header.index(header)
-            elif name in self._inputs or name in renamed:
-                hint = suggestion(header, spare or self._header)
-                if len(self._header) == 1 and any(mark in self._header[0] for mark in ";\t| "):
-                    hint = "Its first line must list the columns, with commas between them."
-                raise LogError(
-                    f"{self.path} has no column {quoted(header)}. {hint} "
-                    f"To read it from another column, add --column {name}=HEADER."
-                )
-            elif alike := [other for other in spare if _bare(other) == name.lower()]:
-                # Passing over "Time" in silence would give wrong estimates.
-                raise LogError(
-                    f"{self.path} has a column {quoted(alike[0])} but none named {name!r}. "
-                    f"Add --column {quoted(f'{name}={alike[0]}')} to use it, or rename it."
-                )
-        return positions
+    def _check_steps(self, block: Block, is_strict: bool) -> None:
+        steps, dt = block.steps(), self._model.dt
+        if doubt := plausibility.rounding_doubt(steps, dt):
+            self.warn(f"{self.path}: {doubt}")
+        elif doubt := plausibility.unit_doubt(steps, dt, None if self._dates else self._unit or "s"):
+            if is_strict and not (self._unit or self._dates) and (steps > 0).sum() > 1:
+                raise LogError(f"{self.path}: {doubt}")
+            self.warn(f"{self.path}: {doubt}")
 
-    def _filled_rows(self) -> Iterator[Row]:
-        width = len(self._header)
-        for row in self._rows:
-            is_blank = not any(map(str.strip, row.cells))
-            # Commas alone are a reading with all absent, unless the log's rows have times or tracks.
-            if row.fault or (len(row.cells) == width and not (is_blank and (self.has_time or self.has_track))):
-                yield row
-            elif not row.cells and width == 1:  # how a file of one column spells an absent value
-                yield Row(row.line, [""])
-            elif not is_blank:
-                yield row._replace(fault=f"{len(row.cells)} cells under {width} column names")
-
-    def _sound(self, row: Row) -> list[str]:
+    def _picked(self, row: Row) -> tuple[int, tuple[str, ...]]:
         if row.fault:
             raise LogError(f"{self.path}, line {row.line}: {row.fault}{'' if row.fault.endswith('?') else '.'}")
-        return row.cells
+        return row.line, self._pick(row.cells)
 
-    def _parse(self, rows: list[tuple[int, list[str]]]) -> Block:
-        lines = np.array([line for line, _ in rows])
-        blank = [""] * len(rows)
-        texts = {name: [cells[at].strip() for _, cells in rows] for name, at in self._positions.items()}
-
-        def columns(names: Sequence[str]) -> NDArray[np.float64]:
-            table = np.full((len(rows), len(names)), np.nan)
-            for position, name in enumerate(names):
-                if name in texts:
-                    table[:, position] = self._numbers(name, texts[name], lines)
-            return table
-
-        tracks = np.array([self._track_number(name) for name in texts.get("track", blank)])
-        times = columns(["time"])[:, 0] / TICKS_PER_SECOND[self._options.time_unit]
-        return Block(lines, tracks, times, texts.get("time", blank), columns(self._inputs), columns(self._states))
-
-    def _numbers(self, name: str, texts: list[str], lines: NDArray[np.intp]) -> list[float]:
-        numbers = []
-        for row, text in enumerate(texts):
+    def _parse(self, rows: list[tuple[int, tuple[str, ...]]]) -> Block:
+        model, lines = self._model, np.array([line for line, _ in rows])
+        columns = zip(*(cells for _, cells in rows), strict=True)
+        texts = {name: list(map(str.strip, cells)) for name, cells in zip(self._places, columns, strict=False)}
+        tracks = [self._track_number(name) for name in texts.pop("track")] if self.has_track else [0] * len(rows)
+        self.track_names = self.track_names or [""] * (not self.has_track)
+        if self.has_time and not self._has_seen_time:
+            first = next((text for text in texts["time"] if text.casefold() not in ABSENT), None)
+            self._dates = Dates() if first and (":" in first or is_date(first)) else None
+        for name, cells in texts.items():
+            if name != "time" or not self._dates:
+                self._numbers.observe(name, cells)
+        numbers = {}
+        for name, cells in texts.items():
             try:
-                value = float(text) if text else math.nan
-                fault = "is infinite" if math.isinf(value) else "is not a number" if "_" in text else None
-            except ValueError:
-                fault = "is not a number"
-            if fault:
-                header = self._header[self._positions[name]]
-                raise LogError(f"{self.path}, line {lines[row]}, column {header}: {quoted(text)} {fault}.")
-            numbers.append(value)
-        return numbers
+                numbers[name] = self._times(cells, tracks) if name == "time" else self._values(name, cells)
+            except CellError as error:
+                where = f"{self.path}, line {lines[error.row]}, column {self._header[self._places[name]]}"
+                raise LogError(f"{where}: {quoted(legacy_text(cells[error.row]))} {error.cause}.") from None
+        absent = np.full(len(rows), np.nan)
+        values, truth = (
+            np.column_stack([numbers.get(name, absent) for name in names])
+            for names in (model.input_names, model.state_names)
+        )
+        self._check_coarseness(values)
+        times = numbers.get("time", absent)
+        spelt = self._time_texts(texts.get("time", [""] * len(rows)), times)
+        return Block(lines, np.array(tracks), times, *self._order(tracks, times), spelt, values, truth)
 
-    def _track_number(self, name: str) -> int:
-        number = self._track_numbers.setdefault(name, len(self.track_names))
+    def _values(self, name: str, cells: list[str]) -> NDArray[np.float64]:
+        values = self._numbers.parse(name, cells)
+        if (too_large := np.abs(values) > float(np.finfo(self._model.precision).max)).any():
+            raise CellError(int(too_large.argmax()), "is too large for this model's precision")
+        return values
+
+    def _times(self, cells: list[str], tracks: list[int]) -> Seconds:
+        if self._dates:
+            times = self._dates.parse(cells, tracks)
+        else:
+            size, times = SECONDS[self._unit or "s"], self._numbers.parse("time", cells)
+            with np.errstate(over="ignore"):
+                times = times * size if size >= 1 else times / round(1 / size)
+        self._has_seen_time |= not np.isnan(times).all()
+        return times
+
+    def _time_texts(self, cells: list[str], times: Seconds) -> NDArray[np.object_]:
+        """Dates as they were spelt, and numbers with a decimal point."""
+        texts = np.array(cells, object)
+        if not self._dates and not set("".join(cells)).issubset("0123456789.+-eE"):
+            texts[:] = self._numbers.plain("time", cells)
+        texts[np.isnan(times)] = ""
+        return texts
+
+    def _order(self, tracks: Sequence[int], times: Seconds) -> tuple[Seconds, Seconds]:
+        """`Block.sort_times` and `Block.delays`."""
+        sort_times, delays, clocks, never = [], [], self._clocks, (-math.inf, -math.inf)
+        for track, time in zip(tracks, times.tolist(), strict=True):
+            last, newest = clocks.get(track, never)
+            if time == time:
+                clocks[track] = (last := time), time if time > newest else newest
+            sort_times.append(last)
+            delays.append(newest - time if time < newest else 0.0)
+        return np.array(sort_times), np.array(delays)
+
+    def _check_coarseness(self, values: NDArray[np.float64]) -> None:
+        for place, limit in enumerate(coarse_limits(self._model)):
+            sizes = np.abs(values[:, place])
+            if 2 * (is_coarse := sizes > limit).sum() > (sizes >= 0).sum() and not self._source.is_pipe:
+                self._warn_once("coarse", f"{self.path}: {too_coarse(self._model, place, sizes[is_coarse.argmax()])}")
+
+    def _track_number(self, cell: str) -> int:
+        number = self._track_numbers.setdefault(cell, len(self.track_names))
         if number == len(self.track_names):
-            self.track_names.append(name)
+            self.track_names.append(name := legacy_text(cell))
+            if name != cell:
+                self._warn_once(
+                    "encoding",
+                    f"{self.path} is not UTF-8, so its track names are read as Windows-1252. "
+                    "If they look wrong, save it as UTF-8.",
+                )
         return number
 
-    def _check_order(self, lines: NDArray[np.intp], tracks: NDArray[np.intp], times: NDArray[np.float64]) -> None:
-        for line, track, time in zip(lines.tolist(), tracks.tolist(), times.tolist(), strict=True):
-            if time < (latest := self._latest.get(track, -math.inf)):
-                raise LogError(f"{self.path}, line {line}: {time_backwards(time, latest)}")
-            self._latest[track] = time
 
-
-def _bare(header: str) -> str:
-    """A header without its case or a unit in brackets."""
-    return header.lower().split("(")[0].split("[")[0].strip()
+def _table(source: Source, headers: Headers, model: Description) -> Table:
+    lines, opening = source.lines(), []
+    for line in lines:
+        opening.append(line)
+        if line.lstrip()[:1] not in ("", "#") or len(opening) > 100:
+            break
+    if opening and opening[-1].lstrip().startswith("{"):
+        return json_table(chain(opening, lines), headers.wanted, model)
+    return delimited_table(chain(opening, lines), source, headers)

@@ -1,49 +1,102 @@
 """Running a model over a log."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt.batch import Estimates, reading_tensor
-from kalmanrt.engines.engine import Outputs, blank_outputs
+from kalmanrt.batch import Estimates
+from kalmanrt.engines.engine import Floats, blank_outputs
 from kalmanrt.errors import LogError, ReadingError
-from kalmanrt.logs.reader import Block, Log
+from kalmanrt.logs.block import Block
+from kalmanrt.logs.reader import Log
+from kalmanrt.logs.tracks import Results, Tracks
 from kalmanrt.model import Model
 from kalmanrt.readings import NOT_FINITE
 from kalmanrt.track import Track
 
 _MOST_WARNINGS = 5
+_WINDOW = 65_536  # rows: how far up the log a late row can be moved
 
 
-def replay(model: Model, log: Log, warn: Callable[[str], None]) -> Iterator[tuple[Block, Estimates]]:
-    """Each block of `log` with its estimates. A refused reading has none, and is passed to `warn`."""
-    tracks = _Tracks(model)
-    refusals = Refusals(log, warn)
+class Replayed(NamedTuple):
+    block: Block
+    estimates: Estimates
+    forecasts: Floats | None  # rows × …: see `kalmanrt.forecasts`
+
+
+class _Waiting(NamedTuple):
+    """A block whose rows have not all been stepped."""
+
+    block: Block
+    results: Results
+    is_due: NDArray[np.bool_]
+
+
+def replay(model: Model, log: Log, max_delay: float | None = None, with_forecasts: bool = False) -> Iterator[Replayed]:
+    """Each block of `log` with its estimates, for which each track takes its rows in the order of their times.
+
+    A refused reading has no estimate, and is warned of. So is one that is later than `max_delay`.
+    """
+    tracks, refusals = Tracks(model, log.path, with_forecasts), Refusals(log)
+    window: deque[_Waiting] = deque()
     started = False
-    for block in log:
-        if (too_large := np.abs(block.values) > model.largest).any():
-            row, column = np.argwhere(too_large)[0]
-            raise LogError(
-                f"{log.path}, line {block.lines[row]}, column {model.inputs[column]}: "
-                f"{block.values[row, column]:g} is too large for this model's precision."
-            )
-        tracks.grow(len(log.track_names))
-        outputs = blank_outputs(model.description, len(block.lines), model.dtype)
-        tracks.step(block, slice(0, len(block.lines)), outputs)
-        for line in block.lines[outputs.refused]:
+
+    def finished() -> Replayed:
+        nonlocal started
+        _step_first(window, tracks)
+        block, (*outputs, forecasts), _ = window.popleft()
+        estimates = Estimates(model.states, *outputs)
+        for line in block.lines[estimates.refused]:
             refusals.add(line)
-        started = started or not np.isnan(outputs.mean[:, 0]).all()
-        yield block, Estimates(model.states, *outputs)
+        started = started or not np.isnan(estimates.mean[:, 0]).all()
+        return Replayed(block, estimates, forecasts)
+
+    for block in log:
+        allowed = math.inf if max_delay is None else max_delay + 2 * np.spacing(np.abs(block.times))
+        for line in block.lines[is_late := block.delays > allowed]:
+            refusals.add(line, f"The reading is later than --max-delay {max_delay:g} allows, so it was refused.")
+        tracks.grow(len(log.track_names))
+        window.append(_Waiting(block, tracks.blank_results(len(block.lines)), ~is_late))
+        if sum(len(waiting.is_due) for waiting in window) - len(window[0].is_due) >= _WINDOW:
+            yield finished()
+    while window:
+        yield finished()
     refusals.finish()
     if not started and not refusals.count:
-        warn(f"{log.path} gives no estimate: no row has the observations that the system's `start` needs.")
+        log.warn(f"{log.path} gives no estimate: no row has the observations that the system's `start` needs.")
 
 
-def follow(model: Model, log: Log, warn: Callable[[str], None]) -> Iterator[tuple[Block, Estimates]]:
+def _step_first(window: deque[_Waiting], tracks: Tracks) -> None:
+    """Step the rest of the first block, along with the rows of later ones that belong before those."""
+    first = window[0]
+    newest = np.full(tracks.count, -np.inf)
+    np.maximum.at(newest, first.block.tracks[first.is_due], first.block.sort_times[first.is_due])
+    places = [
+        np.flatnonzero(is_due & (block is first.block or block.sort_times < newest[block.tracks]))
+        for block, _, is_due in window
+    ]
+    rows = Block.joined([waiting.block.take(own) for waiting, own in zip(window, places, strict=True)])
+    if not len(rows.lines):
+        return
+    # Tracks stay interleaved as they were, unless some row is out of order.
+    order = np.argsort(rows.sort_times, kind="stable") if rows.delays.any() else np.arange(len(rows.lines))
+    results, back = tracks.step(rows.take(order)), np.argsort(order)
+    for waiting, own, found in zip(window, places, np.split(back, np.cumsum([*map(len, places)])), strict=False):
+        waiting.is_due[own] = False
+        for whole, part in zip(waiting.results, results, strict=True):
+            if whole is not None and part is not None:
+                whole[own] = part[found]
+
+
+def follow(model: Model, log: Log, max_delay: float | None = None) -> Iterator[Replayed]:
     """As `replay`, but a row at a time, as each arrives. A bad row has no estimate, and does not end the run."""
-    tracks: defaultdict[int, Track] = defaultdict(model.track)
+    tracks: defaultdict[int, Track] = defaultdict(partial(model.track, max_delay=max_delay))
+    newest_texts: dict[int, NDArray[np.object_]] = {}
     for row, fault in log.one_by_one():
         outputs = blank_outputs(model.description, 1, model.dtype)
         try:
@@ -53,70 +106,27 @@ def follow(model: Model, log: Log, warn: Callable[[str], None]) -> Iterator[tupl
             outputs.mean[0] = estimate.mean
             if outputs.covariance is not None:
                 outputs.covariance[0] = estimate.covariance
+            if estimate.time is not None and estimate.time > row.times[0]:  # the estimate is for the latest time
+                row = row._replace(time_texts=newest_texts[row.tracks.item()])
+            newest_texts[row.tracks.item()] = row.time_texts
         except (LogError, ReadingError) as error:
-            warn(str(fault or f"{log.path}, line {row.lines[0]}: {error}"))
+            log.warn(str(fault or f"{log.path}, line {row.lines[0]}: {error}"))
             outputs.refused[0] = True
-        yield row, Estimates(model.states, *outputs)
+        yield Replayed(row, Estimates(model.states, *outputs), None)
 
 
 class Refusals:
     """Warns of a log's first refused readings, and counts the rest."""
 
-    def __init__(self, log: Log, warn: Callable[[str], None]) -> None:
-        self._log, self._warn = log, warn
+    def __init__(self, log: Log) -> None:
+        self._log = log
         self.count = 0
 
-    def add(self, line: int) -> None:
+    def add(self, line: int, cause: str = NOT_FINITE) -> None:
         self.count += 1
         if self.count <= _MOST_WARNINGS:
-            self._warn(f"{self._log.path}, line {line}: {NOT_FINITE}")
+            self._log.warn(f"{self._log.path}, line {line}: {cause}")
 
     def finish(self) -> None:
         if self.count > _MOST_WARNINGS:
-            self._warn(f"{self._log.path}: {self.count} readings were refused in all.")
-
-
-class _Tracks:
-    """The state and the latest time of each track of a log."""
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._states = np.zeros((0, model.description.state_layout.size), model.dtype)
-        self._times = np.zeros(0)
-
-    def grow(self, count: int) -> None:
-        if count > len(self._times):
-            more = 2 * count - len(self._times)
-            self._states = np.pad(self._states, ((0, more), (0, 0)))
-            self._times = np.pad(self._times, (0, more), constant_values=np.nan)
-
-    def step(self, block: Block, rows: slice, outputs: Outputs) -> None:
-        involved, tracks = np.unique(block.tracks[rows], return_inverse=True)
-        states, latest = self._states[involved], self._times[involved]
-        steps = time_steps(tracks, block.times[rows], latest)
-        result = self._model.engine.step_log(reading_tensor(self._model, block.values[rows], steps), tracks, states)
-        if not result.refused.any():
-            self._states[involved], self._times[involved] = states, latest
-        elif len(tracks) > 1:
-            # A refused reading lengthens the next one's step, so halve the rows until it stands alone.
-            middle = (rows.start + rows.stop) // 2
-            self.step(block, slice(rows.start, middle), outputs)
-            self.step(block, slice(middle, rows.stop), outputs)
-            return
-        for whole, part in zip(outputs, result, strict=True):
-            if whole is not None:
-                whole[rows] = part
-
-
-def time_steps(
-    tracks: NDArray[np.intp], times: NDArray[np.float64], latest: NDArray[np.float64]
-) -> NDArray[np.float64]:
-    """The seconds since each row's track had its last row, NaN if either has no time. Updates `latest`."""
-    order = np.argsort(tracks, kind="stable")
-    tracks, times = tracks[order], times[order]
-    first = np.diff(tracks, prepend=-1) != 0
-    steps = np.empty(len(times))
-    steps[order] = times - np.where(first, latest[tracks], np.roll(times, 1))
-    last = np.roll(first, -1)
-    latest[tracks[last]] = times[last]
-    return steps
+            self._log.warn(f"{self._log.path}: {self.count} readings were refused in all.")

@@ -1,62 +1,122 @@
-"""A log's text as rows of cells: from a file or a pipe, in CSV or JSON lines."""
+"""A log's lines as a header and rows of cells. The header is the line that has the model's names."""
 
-import codecs
 import csv
-import io
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+import re
+from collections.abc import Iterable, Iterator
 from itertools import chain
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from kalmanrt.errors import LogError
-from kalmanrt.logs.json_lines import Columns, Row, json_rows
+from kalmanrt.logs.headers import Headers
+from kalmanrt.logs.source import Source, legacy_text
 
-PIPE = Path("-")
-
-
-def read_table(path: Path, columns: Columns) -> Iterator[Row]:
-    """The rows, the header first. A blank line has no cells. `columns` makes a header for JSON lines."""
-    name = source_name(path)
-    try:
-        raw: Any
-        with nullcontext(sys.stdin.buffer) if path == PIPE else path.open("rb") as raw:
-            is_utf16 = raw.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-            # On a pipe a garbled byte spoils its own line alone.
-            errors = "replace" if path == PIPE else "strict"
-            lines = io.TextIOWrapper(raw, "utf-16" if is_utf16 else "utf-8-sig", errors, newline="")
-            opening = _up_to_text(lines)
-            if "".join(opening).lstrip().startswith("{"):
-                yield from json_rows(chain(opening, lines), columns)
-            elif path == PIPE:  # and so does an unclosed quote
-                for number, line in enumerate(chain(opening, lines), 1):
-                    yield next(_csv_rows([line]))._replace(line=number)
-            else:
-                yield from _csv_rows(chain(opening, lines))
-    except OSError as error:
-        raise LogError(f"Cannot read the log {name}: {error.strerror}.") from None
-    except UnicodeError:
-        raise LogError(f"{name} is not UTF-8 or UTF-16 text. Save it as a UTF-8 CSV file.") from None
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_MOST_ABOVE, _MOST_WRAPPED = 1000, 40  # lines above the header, and in it
+_COMMENT = re.compile(r"\s*(?:#+|%+|//)")
+_WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]{0,30}[)\]])?)')  # a unit in brackets stays with its name
 
 
-def source_name(path: Path) -> str:
-    return "standard input" if path == PIPE else str(path)
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    fault: str | None = None
+    may_be_cut: bool = False  # the fault is one that cutting the line short would cause
 
 
-def _up_to_text(lines: Iterator[str]) -> list[str]:
-    opening = []
+class Table(NamedTuple):
+    header: list[str]
+    delimiter: str  # "json" for JSON lines, and empty for one column
+    rows: Iterator[Row]  # a blank line has no cells
+
+
+class _Candidate(NamedTuple):
+    is_complete: bool
+    names: int
+    is_comment: bool
+    header: list[str]
+    delimiter: str
+
+
+def delimited_table(lines: Iterator[str], source: Source, headers: Headers) -> Table:
+    seen: list[str] = []
+    best, place = None, 0
     for line in lines:
-        opening.append(line)
-        if line.strip():
+        seen.append(line)
+        if len(seen) > _MOST_ABOVE:
             break
-    return opening
+        if not line.strip():
+            continue
+        # A spreadsheet quotes a header that it has wrapped over several lines.
+        unclosed = [at for at, text in enumerate(seen[-_MOST_WRAPPED:]) if text.count('"') % 2]
+        texts = [line, *("".join(seen[-_MOST_WRAPPED:][at:]) for at in unclosed[:1] if line.count('"') % 2)]
+        candidates = (_as_header(text, mark, headers) for text in texts for mark in _DELIMITERS)
+        this = max(candidates, key=lambda candidate: candidate[:2])
+        if best is None or _is_better(this, best):
+            best, place = this, len(seen)
+        elif not this.is_comment and (best.is_complete or (source.is_pipe and best.names)) and _is_data(line, best):
+            break
+    if best is None:
+        raise LogError(f"{source.name} is empty: a log starts with a line of column names.")
+    rest = chain(seen[place:], lines)
+    if best.delimiter == " " and len(best.header) > 1:
+        is_aligned = "  " in seen[place - 1]
+        return Table(best.header, " ", _spaced_rows(rest, place, len(best.header), is_aligned))
+    delimiter = best.delimiter if len(best.header) > 1 else ""
+    return Table(best.header, delimiter, _csv_rows(rest, place, delimiter or ";", source.is_pipe))
 
 
-def _csv_rows(lines: Iterator[str] | Sequence[str]) -> Iterator[Row]:
-    reader = csv.reader(lines, strict=True, skipinitialspace=True)
+def _is_better(this: _Candidate, best: _Candidate) -> bool:
+    """A title may hold the names too, so of equals the later wins, unless it is only a comment."""
+    if this.is_complete and best.is_complete:
+        return best.is_comment or not this.is_comment
+    return this[:2] > best[:2]
+
+
+def _as_header(line: str, delimiter: str, headers: Headers) -> _Candidate:
+    comment = _COMMENT.match(line)
+    cells = _cells(legacy_text(line[comment.end() :] if comment else line), delimiter)
+    return _Candidate(*headers.fit(cells), bool(comment), cells, delimiter)
+
+
+def _is_data(line: str, under: _Candidate) -> bool:
+    cells = _cells(line, under.delimiter)
+    is_wide_enough = len(cells) >= len([name for name in under.header if name])
+    return is_wide_enough and any(not cell or cell.lstrip("+-.")[:1].isdigit() for cell in cells)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [quoted or bare for quoted, bare in _WORD.findall(line)]
     try:
-        for cells in reader:
-            yield Row(reader.line_num, cells)
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        return []
+
+
+def _spaced_rows(lines: Iterable[str], above: int, width: int, is_aligned: bool) -> Iterator[Row]:
+    """Under a header with single spaces, two in a row may also stand round an empty cell."""
+    for number, line in enumerate(lines, above + 1):
+        cells = _cells(line, " ") if '"' in line else line.split()
+        if len(cells) < width and not is_aligned and line.rstrip("\r\n"):
+            exact = _csv_row(line, number, " ").cells
+            cells = exact if len(exact) == width else cells
+        yield Row(number, cells)
+
+
+def _csv_rows(lines: Iterable[str], above: int, delimiter: str, is_pipe: bool) -> Iterator[Row]:
+    """A quoted cell may span lines in a file. On a pipe, an unclosed quote must spoil its own line alone."""
+    numbered = enumerate(lines, above + 1)
+    for number, line in numbered:
+        if '"' not in line or line.startswith("# "):
+            line = line.rstrip("\r\n")
+            yield Row(number, line.split(delimiter) if line else [])
+        else:
+            yield _csv_row(line, number, delimiter, () if is_pipe else (later for _, later in numbered))
+
+
+def _csv_row(line: str, number: int, delimiter: str, following: Iterable[str] = ()) -> Row:
+    reader = csv.reader(chain([line], following), delimiter=delimiter, strict=True, skipinitialspace=delimiter != " ")
+    try:
+        return Row(number, next(reader, []))
     except csv.Error as error:
-        yield Row(reader.line_num, [], f"broken CSV ({error})")
+        return Row(number, [], f"broken CSV ({error})", may_be_cut=reader.line_num == 1 and "end of data" in str(error))

@@ -1,6 +1,6 @@
 """Writing estimates files and logs."""
 
-import csv
+import re
 from collections.abc import Sequence
 from typing import TextIO
 
@@ -9,9 +9,11 @@ import numpy as np
 from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import KalmanrtError
 from kalmanrt.estimate import standard_deviations
-from kalmanrt.logs.reader import Block, Log
+from kalmanrt.logs.block import Block
+from kalmanrt.logs.reader import Log
 
-_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_MARKS = tuple("=+-@\t\r＝＋－＠")
+_NEEDS_QUOTES = re.compile('[",;\t\r\n]')  # a spreadsheet may split at any of these
 
 
 class EstimatesWriter:
@@ -22,8 +24,7 @@ class EstimatesWriter:
     ) -> None:
         if full_covariance and not has_covariance:
             raise KalmanrtError("--covariance: this filter has no covariance.")
-        self._log = log
-        self._writer = csv.writer(file, lineterminator="\n")
+        self._file, self._log = file, log
         self._upper = np.triu_indices(len(states) if full_covariance else 0)
         self._header: list[str] | None = [
             *["track"] * log.has_track,
@@ -35,24 +36,28 @@ class EstimatesWriter:
 
     def write(self, block: Block, mean: Floats, covariance: Floats | None) -> None:
         if self._header:  # not before now: a log that fails in its first block prints nothing
-            self._writer.writerow(self._header)
+            self._file.write(",".join(self._header) + "\n")
             self._header = None
         columns: list[Sequence[str]] = []
         if self._log.has_track:
-            columns.append([_inert(self._log.track_names[track]) for track in block.tracks.tolist()])
+            columns.append([_in_quotes(_inert(self._log.track_names[track])) for track in block.tracks.tolist()])
         if self._log.has_time:
-            columns.append(block.time_texts)
+            columns.append([*map(_in_quotes, block.time_texts.tolist())])
         columns += number_columns(mean)
         if covariance is not None:
             columns += number_columns(standard_deviations(covariance))
             columns += number_columns(covariance[:, *self._upper])
-        self._writer.writerows(zip(*columns, strict=True))
+        self._file.write("".join([(",".join(cells) or '""') + "\n" for cells in zip(*columns, strict=True)]))
 
 
 def number_columns(table: Floats, digits: int | None = None) -> list[list[str]]:
     """Each column as text, by default with the digits to read back the same numbers. NaN is an empty cell."""
-    spell = f"{{:.{digits or (9 if table.dtype == np.float32 else 17)}g}}".format
+    spell = f"{{:.{digits or 9}g}}".format if digits or table.dtype == np.float32 else repr
     return [[spell(value) if value == value else "" for value in column] for column in table.T.tolist()]
+
+
+def _in_quotes(text: str) -> str:
+    return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
 
 
 def _inert(name: str) -> str:

@@ -1,0 +1,70 @@
+"""What no network can be trusted to have learned, as logs seldom hold it: a wild value, and a true jump."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kalmanrt_models.filters import kalman
+from kalmanrt_models.systems.system import Prior, Reading, System
+
+# A surprise is an innovation over its usual size, widened by the doubt in the prior. R would not do for that:
+# training may leave it anywhere, as the network rescales it.
+_USUAL, _WILD = 3.0, 100.0
+_PATIENCE = 750.0  # for the sum of surprises beyond the usual, at the slowest sensor's rate
+_LONG = 100  # intervals of the slowest sensor: after such a step, the prior is the one to doubt
+_FEWEST = 10  # readings before a jump is believed, however large
+
+
+class Guarded(NamedTuple):
+    reading: Reading  # with wild observations absent
+    prior: Prior
+    widening: Tensor  # batch × m × m: to add to the prior's covariance
+    carries_on: Tensor  # batch × 1: 0 at the step that gives in to a jump, else 1
+    doubt: Tensor  # batch × n: how near each sensor is to being believed, from 0 to 1
+
+
+def _above(values: Tensor, limit: Tensor | float) -> Tensor:
+    return torch.sign(values - limit).relu()
+
+
+def no_doubt(reading: Reading) -> tuple[Tensor, Tensor]:
+    """What a guarded filter remembers at first: the doubt, and the latest controls that were not wild."""
+    return torch.zeros_like(reading.present), torch.zeros_like(reading.controls)
+
+
+def tame_controls(system: System, reading: Reading, last: Tensor) -> Reading:
+    """`reading`, in which a control far beyond all that training saw keeps its `last` value."""
+    is_wild = _above(reading.controls.abs(), system.control_limits)
+    return reading._replace(controls=(1 - is_wild) * reading.controls + is_wild * last)
+
+
+def guard(system: System, reading: Reading, prior: Prior, covariance: Tensor, doubt: Tensor) -> Guarded:
+    """Leave out a wild observation. But once a sensor has disagreed for long, believe it, and start afresh.
+
+    Then the states that it reads become as unsure as its innovation is large, and all as unsure as at a start.
+    """
+    with torch.no_grad():
+        noise = system.typical_innovation.square()
+        spread = kalman.spread(covariance, prior.sensitivity).relu() + noise
+        surprise = prior.innovation.abs() / spread.sqrt()
+        disagrees, is_wild = _above(surprise, _USUAL), _above(surprise, _WILD)
+        pace = system.typical_interval / system.typical_interval.max() / _PATIENCE
+        rise = torch.tanh(_FEWEST * pace * (surprise - _USUAL).relu()) / _FEWEST
+        rise = rise + disagrees * _above(reading.dt, _LONG * system.typical_interval.max())
+        doubt = (disagrees + 1 - reading.present) * doubt + rise
+        gives_in = _above(doubt, 1 - 0.5 / _FEWEST)
+        carries_on = (1 - gives_in.sum(1, keepdim=True)).relu()
+        is_kept = 1 - is_wild * (1 - gives_in)
+        # Of all the moves that would explain an innovation of 1, this is the smallest for the states' usual spreads.
+        direction = prior.sensitivity * system.typical_std.square()
+        direction = direction / ((direction * prior.sensitivity).sum(-1) + 1e-4 * noise).unsqueeze(-1)
+        jumps = ((gives_in * prior.innovation).unsqueeze(2) * direction).square().sum(1)
+        widening = torch.diag_embed(jumps + (1 - carries_on) * system.start_std().square())
+    return Guarded(
+        reading._replace(present=reading.present * is_kept),
+        prior._replace(innovation=prior.innovation * is_kept),
+        widening,
+        carries_on,
+        doubt * (1 - gives_in),
+    )

@@ -1,0 +1,28 @@
+"""The likelihood of observations, which is what training goes by where there is no ground truth."""
+
+import torch
+from torch import Tensor
+
+from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters.base import Belief
+from kalmanrt_models.systems.system import Reading, System
+from kalmanrt_models.training.loss import conditional_errors, softened
+
+_FAR = 200.0  # for a squared error, in variances
+
+
+def forecast_surprise(system: System, before: Belief, targets: Reading) -> Tensor:
+    """steps × batch: the negative log-likelihood of `targets`, given the belief one step `before` each.
+
+    The forecast uses the system's own noises. A network sets its factors after it has seen the innovation, and
+    could make any observation look likely with them. So they earn their credit through later forecasts alone.
+    """
+    flat = Reading(*(part.flatten(0, 1) for part in targets))
+    prior = system.predict(before.mean.flatten(0, 1), flat)
+    covariance = kalman.propagate(system, before.covariance.flatten(0, 1), prior.transition) + prior.noise
+    unit = system.first_observation_std
+    sensitivity = prior.sensitivity / unit.unsqueeze(1)
+    spread = kalman.symmetric((covariance @ sensitivity.mT).mT @ sensitivity.mT)
+    spread = spread + torch.diag((system.observation_std() / unit).square())
+    squares, logs = conditional_errors(spread.double(), (prior.innovation / unit).double(), flat.present.double())
+    return 0.5 * ((softened(squares, _FAR) + logs) * flat.present).sum(1).view(targets.dt.shape[:2])

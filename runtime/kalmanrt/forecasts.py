@@ -1,0 +1,31 @@
+"""What a model expects its sensors to read, before it has seen them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanrt.engines.engine import Floats, waves
+from kalmanrt.engines.onnx_engine import open_session
+from kalmanrt.errors import ModelError
+from kalmanrt.model import Model
+
+
+class Forecaster:
+    """A forecast is a row: each observation's expected value, then its variance if the filter has a covariance."""
+
+    def __init__(self, model: Model) -> None:
+        if not model.engine.sensors:
+            raise ModelError(f"{model.name} cannot be scored without ground truth. Export it anew.")
+        self._engine, self._sensors = model.engine, open_session(model.engine.sensors, model.name)
+        self._count = len(model.description.observations)
+        self.width = self._count * (1 + model.description.covariance)
+
+    def of_log(self, readings: Floats, tracks: NDArray[np.intp], states: Floats) -> Floats:
+        """For the arguments of `Engine.step_log`. Each reading is also stepped aside with its observations absent."""
+        before = np.empty((len(readings), states.shape[1]), states.dtype)
+        for rows in waves(tracks):
+            before[rows] = states[tracks[rows]]
+            self._engine.step_log(readings[rows], tracks[rows], states)
+        blank = readings.copy()
+        blank[:, : self._count] = np.nan
+        has_prior = ~np.isnan(self._engine.step_batch(blank, before).mean[:, :1])
+        return np.where(has_prior, self._sensors.run(None, {"reading": blank, "state": before})[0], np.nan)
