@@ -169,6 +169,37 @@ def test_any_expression_loads_or_gets_a_message(expression):
         assert "observations.gauge.model" in str(error)
 
 
+_TREES = st.recursive(
+    st.sampled_from(["level", "dt", "pi", "2", "0.5", "3e-2"]),
+    lambda parts: (
+        st.builds("({} {} {})".format, parts, st.sampled_from("+-*"), parts)
+        | st.builds("{}({})".format, st.sampled_from(["sin", "cos", "atan", "tanh", "abs", "-"]), parts)
+        | st.builds("{}(1 + ({})**2)".format, st.sampled_from(["sqrt", "log", "1 / ", "2**-"]), parts)
+        | st.builds("{}({}, 2 + sin({}))".format, st.sampled_from(["atan2", "hypot"]), parts, parts)
+    ),
+    max_leaves=8,
+)
+
+
+@given(_TREES, st.sampled_from([-1.37, 0.61]))
+def test_any_sound_expression_has_pythons_value_and_slope(expression, level):
+    def python(x):
+        return eval(expression, vars(math) | {"level": x, "dt": 1.0})
+
+    made = system('precision = "float64"\n' + with_model(expression))
+    value, slope = made.sensors(torch.tensor([[level]], dtype=torch.float64), torch.ones(1, 1).double(), True)
+    assert value.item() == pytest.approx(python(level), rel=1e-9, abs=1e-9)
+    assert slope.item() == pytest.approx((python(level + 1e-6) - python(level - 1e-6)) / 2e-6, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("end", ["\r\n", "\r"])
+def test_a_file_as_notepad_saves_it(tmp_path, encoding, end):
+    text = "# Größe\n" + CART.replace('"m"', '"µm"')
+    (tmp_path / "cart.toml").write_bytes(text.replace("\n", end).encode(encoding))
+    assert load_system(tmp_path / "cart.toml").text == text
+
+
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_a_built_in_system_has_its_own_name(name):
     assert load_system(name).name == name

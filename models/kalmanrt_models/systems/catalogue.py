@@ -33,4 +33,4 @@ def system_text(name_or_path: str | Path) -> str:
     text = content.decode("utf-16", "replace") if is_utf16 else content.decode("utf-8-sig", "surrogateescape")
     if "\0" in text:
         raise KalmanrtError(f"{path} is not a system file: it is not text.")
-    return re.sub("\r+\n?", "\n", legacy_text(text)).rstrip("\x1a")
+    return re.sub("\r*\n|\r", "\n", legacy_text(text)).rstrip("\x1a")
