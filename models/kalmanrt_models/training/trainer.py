@@ -38,6 +38,7 @@ _REAL_GAIN = 0.003  # in the loss; about 0.03 dB
 _CHECKS_TO_FINISH = 7  # the last update, the last validation and the verdicts take as long as this many
 _SLOW_READINGS = 20  # of the slowest sensor, in a long window
 _LONGEST, _ROWS_A_MINUTE = 4000, 600  # the limits on a long window's rows: in all, and for each minute allowed
+_TUNING_ROWS_A_MINUTE, _SHORTEST = 12_000, 60  # what a busy machine gets through; the rows of a window
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
 
@@ -121,12 +122,16 @@ class _Run:
         self._updates = plan.updates or round((tuning + recipe.updates) * min(3, shortness**0.5))
         self._done, self._is_hurried = 0, False
         slowest = np.nanmax([*sensor_intervals(rows), self._system.dt])
-        allowed = _ROWS_A_MINUTE * math.ceil(min(plan.deadline - time.monotonic(), 3600) / 60)
+        minutes = math.ceil(min(plan.deadline - time.monotonic(), 3600) / 60)
+        allowed = _ROWS_A_MINUTE * minutes
         wanted = _SLOW_READINGS * slowest / max(np.mean(np.minimum(rows.dt, slowest)), 1e-30)
         self._long = max(recipe.window, round(min(wanted, _LONGEST, allowed)))
+        # Noises that are far off need all their updates more than they need long windows.
+        affordable = _TUNING_ROWS_A_MINUTE * minutes * (_TUNING_TIME if recipe.updates else 1) / max(tuning, 1)
+        self._tuning_window = min(recipe.window, max(_SHORTEST, round(affordable)))
 
     def _batch(self, length: int) -> int:
-        return max(_BATCH // 4, _BATCH * self._filter.recipe.window // length)
+        return min(_BATCH, max(_BATCH // 4, _BATCH * self._filter.recipe.window // length))
 
     def train(self) -> Outcome:
         filter_, system, is_new = self._filter, self._system, self._plan.origin is Origin.NEW
@@ -177,7 +182,9 @@ class _Run:
         self, name: str, filter_: Filter[Any], groups: Sequence[ParameterGroup], begin: float, end: float
     ) -> None:
         """Descend through the share of the plan from `begin` to `end`, and keep the best weights."""
-        plan, fitted, short = self._plan, self._fitted, self._filter.recipe.window
+        plan, fitted, window = self._plan, self._fitted, self._filter.recipe.window
+        short = window if filter_ is self._filter and filter_.recipe.updates else self._tuning_window
+        long = self._long if self._long > window else short
         descent = Descent(filter_, groups)
         began = time.monotonic()
         best = Best(filter_, self._validation)
@@ -191,7 +198,7 @@ class _Run:
                 best.consider()
                 checked_at, unchecked = progress, 0
             # Short windows give many cheap updates. Long ones get two thirds of the rows, and the last word.
-            length = self._long if owed >= self._long or progress > 0.9 else short
+            length = long if owed >= long or progress > 0.9 else short
             owed += -length if length > short else 2 * short
             descent.update(self._maker.varied(fitted, fitted, self._batch(length), length, self._random), progress)
             schedule.done += 1
