@@ -70,8 +70,11 @@ FILTERS = {
     "kalmannet1": ("kalmannet1", {"features": "F1,F2,F3,F4", "hidden": 8, "layers": 2, "extended_start": True}),
     "kalmannet2": ("kalmannet2", {}),
     "rtsnet": ("rtsnet", {"swapped": True}),
+    "ukf": ("ukf", {}),
+    "kalman-mle": ("kalman-mle", {}),
+    "can-mle": ("can-mle", {"hidden": 12}),
 }
-WITH_COVARIANCE = ["ekf", "adaptive", "rkn", "original-rkn", "added-covariance"]
+WITH_COVARIANCE = ["ekf", "adaptive", "rkn", "original-rkn", "added-covariance", "ukf", "kalman-mle", "can-mle"]
 
 
 def chain(states, observations):

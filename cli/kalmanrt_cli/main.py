@@ -10,6 +10,7 @@ import typer
 
 from kalmanrt_cli.commands import (
     bench,
+    compare,
     demo,
     evaluate,
     export,
@@ -36,6 +37,7 @@ app.command()(demo.demo)
 app.command()(init.init)
 app.command()(simulate.simulate)
 app.command()(train.train)
+app.command()(compare.compare)
 app.command()(export.export)
 app.command()(run.run)
 app.command()(smooth.smooth)

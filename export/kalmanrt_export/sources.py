@@ -33,7 +33,7 @@ def open_checkpoint(path: Path, system: str | None, variant: str | None, warn: C
         )
     if kind is FileKind.OTHER:
         raise KalmanrtError(f"{path} ({size:,} bytes) is cut off, damaged or not a checkpoint.")
-    given = load_system(system) if system else None
+    given = load_system(system, may_leave_out=True) if system else None
     if research := open_research(path):
         return research.to_checkpoint(given, variant, warn)
     if variant:

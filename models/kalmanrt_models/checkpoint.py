@@ -37,11 +37,10 @@ class Checkpoint:
             "constants": dict(zip(map(str, system.equations.learnable), system.constants().tolist(), strict=True)),
             "training": self.training,
         }
-        if not facts["weights"]:  # beside a network, which rescales them, the noises would mislead
-            names = system.input_names[: system.n]
-            facts["observation_noise"] = dict(zip(names, system.observation_std().tolist(), strict=True))
-            if system.covariance is None:
-                facts["state_noise"] = dict(zip(system.state_names, system.state_std().tolist(), strict=True))
+        if noises := self.filter.noises():
+            facts["observation_noise"] = dict(zip(system.input_names, noises[1].tolist(), strict=False))
+            if noises[0] is not None:
+                facts["state_noise"] = dict(zip(system.state_names, noises[0].tolist(), strict=True))
         return facts
 
     def to_bytes(self) -> bytes:
@@ -74,7 +73,7 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
     try:
         metadata = json.loads(text)
         check_format(path, "checkpoint", metadata["format"], FORMAT, CheckpointError)
-        own = System(metadata["system"], f"the system in {path}")
+        own = System(metadata["system"], f"the system in {path}", may_leave_out=True)
         if system is not None and _sizes(system) != _sizes(own):
             raise CheckpointError(
                 f"{path} was trained for {_sizes(own)}, but {system.equations.source} has {_sizes(system)}."

@@ -65,9 +65,13 @@ class Rows:
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
-        names = [field.name for field in fields(cls) if field.name != "dtype"]
-        arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
         return replace(parts[0], **arrays)
+
+    def only(self, spans: Spans) -> "Rows":
+        """`spans` must each begin a track."""
+        arrays: dict[str, Any] = {name: getattr(self, name)[spans.rows()] for name in _ARRAYS}
+        return replace(self, **arrays)
 
     @property
     def has_truth(self) -> NDArray[np.bool_]:
@@ -87,6 +91,9 @@ class Rows:
         present = ~np.isnan(values)
         parts = (np.where(present, values, 0), present, self.controls[rows], self.dt[rows][..., None])
         return Reading(*(torch.from_numpy(part).to(self.dtype) for part in parts))
+
+
+_ARRAYS = [field.name for field in fields(Rows) if field.name != "dtype"]
 
 
 def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indices]:

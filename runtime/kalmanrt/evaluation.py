@@ -4,8 +4,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from kalmanrt.batch import Estimates
+from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import LogError
 from kalmanrt.innovations import Innovations, InnovationScorer
+from kalmanrt.logs.block import Block
 from kalmanrt.logs.reader import Log, LogOptions
 from kalmanrt.logs.replay import replay
 from kalmanrt.model import Model
@@ -25,10 +28,13 @@ class Evaluation(NamedTuple):
 
 class _Tally:
     def __init__(self, model: Model) -> None:
-        self.errors, self.innovations = (
-            Scorer(model.description.states),
-            InnovationScorer(model.description.observations),
-        )
+        self.errors = Scorer(model.description.states)
+        self.innovations = InnovationScorer(model.description.observations)
+
+    def add(self, block: Block, estimates: Estimates, forecasts: Floats | None) -> None:
+        self.errors.add(block.truth, estimates.mean, estimates.covariance)
+        if forecasts is not None:
+            self.innovations.add(block.values, forecasts, block.rows_by_track())
 
     def score(self) -> Score:
         return Score(self.errors.scores() if self.errors.rows else None, self.innovations.scores())
@@ -45,20 +51,15 @@ def evaluate_model(
     overall, by_log = _Tally(model), []
     for done, path in enumerate(paths):
         own = _Tally(model)
-
-        def add(with_errors: bool, with_forecasts: bool, log: Log, own: _Tally = own, done: int = done) -> None:
-            for block, estimates, forecasts in replay(model, log, with_forecasts=with_forecasts):
-                for tally in (own, overall):
-                    if with_errors:
-                        tally.errors.add(block.truth, estimates.mean, estimates.covariance)
-                    if forecasts is not None:
-                        tally.innovations.add(block.values, forecasts, block.rows_by_track())
+        for is_retry in (False, True):  # columns for truth may turn out to be empty
+            log = Log(path, model.description, options, with_truth=not is_retry)
+            with_forecasts = with_innovations or not log.has_truth
+            for replayed in replay(model, log, with_forecasts=with_forecasts):
+                own.add(*replayed)
+                overall.add(*replayed)
                 report((done + log.share_read()) / len(paths))
-
-        log = Log(path, model.description, options)
-        add(True, with_forecasts := with_innovations or not log.has_truth, log)
-        if not own.errors.rows and not with_forecasts and path.is_file():  # its columns for truth are empty
-            add(False, True, Log(path, model.description, options))
+            if own.errors.rows or with_forecasts or not path.is_file():
+                break
         if own.score() == (None, {}):
             raise LogError(f"{path} has nothing to score: no estimate stands beside ground truth or an observation.")
         by_log.append((path, own.score()))

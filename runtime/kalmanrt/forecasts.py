@@ -1,5 +1,7 @@
 """What a model expects its sensors to read, before it has seen them."""
 
+import base64
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,9 +15,11 @@ class Forecaster:
     """A forecast is a row: each observation's expected value, then its variance if the filter has a covariance."""
 
     def __init__(self, model: Model) -> None:
-        if not model.engine.sensors:
-            raise ModelError(f"{model.name} cannot be scored without ground truth. Export it anew.")
-        self._engine, self._sensors = model.engine, open_session(model.engine.sensors, model.name)
+        try:
+            self._sensors = open_session(base64.b64decode(model.engine.sensors), model.name)
+        except (ValueError, ModelError):
+            raise ModelError(f"{model.name} cannot be scored without ground truth. Export it anew.") from None
+        self._engine = model.engine
         self._count = len(model.description.observations)
         self.width = self._count * (1 + model.description.covariance)
 

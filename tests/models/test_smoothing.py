@@ -59,7 +59,7 @@ def test_tracks_of_uneven_length_are_smoothed_as_each_would_be_alone(kalmanrt, k
 
 def test_what_cannot_be_smoothed_is_named(kalmanrt):
     Path("cart.toml").write_text(CART)
-    Path("log.csv").write_text("time,place,mixed,push\n1,1,1,1\n1e30,1,1,1\n2e30,1,1,1\n")
+    Path("log.csv").write_text("time,place,mixed,push\n1,1,1,1\n1e30,1,1,1\n1e30,1,1,1\n")
     assert "line 3: the result is not finite" in kalmanrt("smooth", "cart.toml", "log.csv", status=1).err
     Path("checkpoint").write_bytes(Checkpoint(made_filter(CART, "rkn")).to_bytes())
     assert "rkn has no smoother" in kalmanrt("smooth", "checkpoint", "log.csv", status=1).err

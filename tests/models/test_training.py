@@ -13,8 +13,9 @@ from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.training.data import read_rows, split
 from kalmanrt_models.training.loss import window_sums
+from kalmanrt_models.training.plan import Plan
 from kalmanrt_models.training.schedule import Schedule
-from kalmanrt_models.training.trainer import Plan, train
+from kalmanrt_models.training.trainer import train
 from kalmanrt_models.training.transplant import Transplanter
 from tests.systems import CART, FILTERS, RADAR, ROBOT, WALK, made_filter, system, write_log
 

@@ -111,6 +111,7 @@ def test_times_of_day_over_several_days_with_a_late_row(read):
 
 def test_the_unit_of_time(read):
     assert read(timed(500, 1000, 1500, header="Time [ms]")).times.tolist() == [0.5, 1, 1.5]
+    assert read(timed("1.001,25", "1.001,75")).times.tolist() == [1001.25, 1001.75]
     with pytest.raises(LogError, match=r"about 500 s.*0\.5 s.*--time-unit ms"):
         read(timed(500, 1000, 1500))
     with pytest.raises(LogError, match="--time-unit d"):

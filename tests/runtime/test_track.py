@@ -119,6 +119,7 @@ def test_a_bad_reading_is_refused_and_harms_nothing(values, time, code, expected
     assert refusal.value.code == code and track.save() == before
 
 
+@pytest.mark.filterwarnings("ignore::kalmanrt.PrecisionWarning")
 @given(st.lists(st.tuples(st.lists(st.floats(), min_size=3, max_size=3), st.none() | st.floats()), max_size=6))
 def test_no_reading_gives_a_nan(readings):
     track = made_model(CART, "adaptive").track()

@@ -1,12 +1,6 @@
 import json
-import signal
-import sys
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -23,25 +17,25 @@ from kalmanrt_cli.options import (
     pairs,
 )
 from kalmanrt_cli.score_table import score_table
-from kalmanrt_cli.terminal import progress_bar, say, warn
+from kalmanrt_cli.terminal import say, warn
+from kalmanrt_cli.training_run import deadline_after, interruption, reporter
 
 if TYPE_CHECKING:
-    from kalmanrt_models.training.trainer import Outcome, Status
-
-_SECONDS_BETWEEN_LINES = 15
-_SECONDS_TO_EXIT = 1.5
+    from kalmanrt_models.training.plan import Outcome
 
 
 def train(
     system: SystemArgument,
     logs: Annotated[
-        list[Path], typer.Argument(metavar="LOG...", help="Logs. adaptive and ekf need no ground truth in them.")
+        list[Path], typer.Argument(metavar="LOG...", help="Logs. adaptive, ekf and ukf need no ground truth in them.")
     ],
     output: RequiredOutput,
     name: Annotated[
         str | None,
         typer.Option(
-            "--filter", metavar="F", help="adaptive (the default), rkn, ekf, kalmannet1, kalmannet2 or rtsnet."
+            "--filter",
+            metavar="F",
+            help="adaptive (the default), rkn, ekf, ukf, kalman-mle, can-mle, kalmannet1, kalmannet2 or rtsnet.",
         ),
     ] = None,
     start: Annotated[
@@ -58,6 +52,14 @@ def train(
     updates: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Gradient steps. [default: by filter]")
     ] = None,
+    scheme: Annotated[
+        Literal["chunks", "whole", "truncated"] | None,
+        typer.Option(help="Train on random windows, whole tracks, or each one's first window. [default: chunks]"),
+    ] = None,
+    window: Annotated[int | None, typer.Option(min=2, metavar="ROWS", help="[default: by filter]")] = None,
+    configuration: Annotated[
+        Literal["C1", "C2", "C3", "C4"] | None, typer.Option(help="A filter, features and scheme of KalmanNet's paper.")
+    ] = None,
     seed: Seed = 0,
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A setting of the filter. Repeatable.")
@@ -70,9 +72,7 @@ def train(
     \b
     Example: kalmanrt train car.toml monday.csv tuesday.csv -o car.safetensors
     """
-    if not minutes > 0:
-        raise typer.BadParameter("it must be above 0.", param_hint="--minutes")
-    deadline = time.monotonic() + 60 * minutes - _SECONDS_TO_EXIT
+    deadline = deadline_after(minutes)
     require("train")
     from kalmanrt.logs.reader import Log
     from kalmanrt_export.sources import open_checkpoint
@@ -83,23 +83,34 @@ def train(
     from kalmanrt_models.training import trainer
     from kalmanrt_models.training.continuing import continued
     from kalmanrt_models.training.data import read_rows
+    from kalmanrt_models.training.plan import CONFIGURATIONS, Origin, Plan
 
     with draft_of(output, system, start, *logs, *(validate or ())) as draft:
         chosen = {key: _setting(value) for key, value in pairs("--set", settings).items()}
+        if configuration:
+            if name or scheme or start:
+                raise typer.BadParameter("it sets the filter and the scheme itself.", param_hint="--configuration")
+            name, features, scheme = CONFIGURATIONS[configuration]
+            chosen = {"features": features} | chosen
         if start:
             filter_, origin = continued(open_checkpoint(start, system, variant, warn), name, chosen, seed)
         elif variant or "frozen_gain" in chosen:
             raise typer.BadParameter("--variant and frozen_gain describe a checkpoint.", param_hint="--from")
         else:
-            filter_, origin = build_filter(name or "adaptive", load_system(system), chosen, seed), trainer.Origin.NEW
+            filter_, origin = (
+                build_filter(name or "adaptive", load_system(system, may_leave_out=True), chosen, seed),
+                Origin.NEW,
+            )
         name = filter_name(filter_)
         model, options = FlatFilter(filter_).describe(), log_options(columns, time_unit)
         rows = read_rows(filter_, *([Log(path, model, options) for path in paths] for paths in (logs, validate or ())))
-        with _interruption() as interrupted:
+        with interruption() as interrupted:
             say(f"Training {name} on {len(rows.dt):,} rows, for at most {minutes:g} minutes.")
-            with _reporter() as report:
+            with reporter() as report:
                 outcome = trainer.train(
-                    filter_, rows, trainer.Plan(seed, deadline, updates, interrupted.is_set, report, origin)
+                    filter_,
+                    rows,
+                    Plan(seed, deadline, updates, interrupted.is_set, report, origin, scheme or "chunks", window),
                 )
             draft.write_bytes(Checkpoint(filter_, {"seed": seed, **outcome.summary()}).to_bytes())
     ending = "Interrupted" if interrupted.is_set() else "Reached the time limit" if outcome.ran_out_of_time else "Done"
@@ -112,38 +123,6 @@ def _setting(text: str) -> Any:
         return json.loads(text)
     except ValueError:
         return text
-
-
-@contextmanager
-def _interruption() -> Iterator[threading.Event]:
-    """Ctrl-C and SIGTERM only set the event, so that training stops between two updates."""
-    event = threading.Event()
-    before = {number: signal.signal(number, lambda *_: event.set()) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield event
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
-@contextmanager
-def _reporter() -> Iterator[Callable[["Status"], None]]:
-    """Progress as a bar on a terminal, and elsewhere as a line now and then."""
-    next_line = time.monotonic()
-
-    def report(status: "Status") -> None:
-        nonlocal next_line
-        if status.seconds_left is None:
-            return
-        minutes, seconds = divmod(round(status.seconds_left), 60)
-        text = f"{status.stage}, {minutes}:{seconds:02} left, best loss {status.best_loss:.3f}"
-        advance(status.progress, text)
-        if not sys.stderr.isatty() and time.monotonic() >= next_line:
-            say(f"{status.progress:4.0%} {text}")
-            next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
-
-    with progress_bar() as advance:
-        yield report
 
 
 def _print_outcome(name: str, outcome: "Outcome") -> None:

@@ -28,7 +28,7 @@ class Reference(NamedTuple):
 @np.errstate(all="ignore")
 def reference_track(model: Model) -> Reference:
     """Of many made-up tracks, the one that rounding disturbs the least, so that a correct build cannot fail."""
-    system, random = System(model.description.system, model.name), torch.Generator().manual_seed(0)
+    system, random = System(model.description.system, model.name, may_leave_out=True), torch.Generator().manual_seed(0)
     states = np.zeros((_CANDIDATES, model.description.state_layout.size), model.dtype)
     steps, mean = [], None
     for _ in range(_STEPS):

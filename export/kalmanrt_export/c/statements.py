@@ -96,7 +96,9 @@ class Statements:
     def weights(self, values: NDArray[np.floating]) -> str:
         numbers = wrapped([self.spelt(value) for value in values.ravel().tolist()])
         text = f"static const {self._real} @[{values.size}] = {{\n{numbers}\n}};"
-        return self._define("w", text, Needs(values.size, 0, 0, 0))
+        if text not in self._scalars:
+            self._scalars[text] = self._define("w", text, Needs(values.size, 0, 0, 0))
+        return self._scalars[text]
 
     def array(self, size: int, filling: str, multiply_adds: int = 0, product: Product | None = None) -> list[Value]:
         """A local array. `filling` is the code that fills it, with @ for its name."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from kalmanrt_models.filters import kalman
 from kalmanrt_models.filters.base import Belief, Settings, TwoStageFilter
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
-from kalmanrt_models.filters.guard import guard, no_doubt, tame_controls
+from kalmanrt_models.filters.guard import guarded_predict, no_doubt
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
 from kalmanrt_models.systems.system import Prior, Reading, System
 
@@ -53,10 +53,8 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         self, reading: Reading, belief: Belief, memory: AdaptiveMemory
     ) -> tuple[Prior, Tensor, Belief, AdaptiveMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
-        reading = tame_controls(system, reading, memory.controls)
-        prior = system.predict(belief.mean, reading)
-        moved = kalman.propagate(system, belief.covariance, prior.transition)
-        reading, prior, widening, carries_on, doubt = guard(system, reading, prior, moved + prior.noise, memory.doubt)
+        guarded = guarded_predict(system, reading, belief, memory.doubt, memory.controls)
+        reading, prior, moved, widening, carries_on, doubt = guarded
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
         outputs, hidden = self.network(seen, memory.hidden)
         factors = bounded_factors(carries_on * outputs)

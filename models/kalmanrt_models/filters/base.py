@@ -50,6 +50,18 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     def start_from_gain(self, gain: Tensor) -> None:
         """Offers an untrained filter the tuned EKF's mean gain (m × n). Most begin as that EKF anyway."""
 
+    def forecast(self, belief: Belief, context: Tensor) -> tuple[Tensor, Tensor]:
+        """What the sensors should read, and the variance of that with the noises that no network has rescaled."""
+        expected, sensitivity = self.system.sensors(belief.mean, context, True)
+        spread = ((belief.covariance @ sensitivity.mT) * sensitivity.mT).sum(1)
+        return expected, spread + self.system.observation_std().square()
+
+    def noises(self) -> tuple[Tensor | None, Tensor] | None:
+        """The standard deviations of Q and of R, where they are fixed numbers."""
+        if self.network_parameters():
+            return None
+        return self.system.state_std() if self.system.covariance is None else None, self.system.observation_std()
+
     def expect_no_truth(self) -> None:
         """Training will go mostly by the observations: hold still what only truth could keep honest."""
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from kalmanrt.description import Description, StateLayout
 from kalmanrt_models.filters.base import Belief, Filter
-from kalmanrt_models.filters.kalman import settled, spread
+from kalmanrt_models.filters.kalman import settled
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.systems.system import Reading
 
@@ -25,12 +25,11 @@ class FlatFilter(nn.Module):
         super().__init__()
         self.filter = filter_
         self.system = system = filter_.system
-        m, n, controls = system.m, system.n, len(system.controls)
+        m, controls = system.m, len(system.controls)
         self._upper = tuple(torch.triu_indices(m, m))
         self._places = torch.zeros(m, m, dtype=torch.long)
         self._places[self._upper] = self._places.mT[self._upper] = torch.arange(len(self._upper[0]))
-        mean, *parts = torch.ones(1, m + 2 * n + controls + 1, dtype=system.dtype).split([m, n, n, controls, 1], 1)
-        memory = filter_.begin(mean, Reading(*parts))
+        memory = filter_.begin(torch.ones(1, m, dtype=system.dtype), system.plain_reading())
         triangle = len(self._upper[0]) if filter_.has_covariance else 0
         self._sizes = [m, m, 1, controls, triangle, *(part.shape[1] for part in memory)]
         self.memory_size = sum(part.shape[1] for part in memory)
@@ -85,11 +84,10 @@ class FlatFilter(nn.Module):
         """What the sensors should read in `state`, and with what variance if the filter has a covariance."""
         system = self.system
         mean, _, _, controls, triangle, *_ = state.split(self._sizes, 1)
-        observed, sensitivity = system.sensors(mean, system.context(self._reading(values, controls)), True)
+        context = system.context(self._reading(values, controls))
         if not self.filter.has_covariance:
-            return (observed,)
-        variance = spread(triangle[:, self._places], sensitivity) + system.observation_std().square()
-        return (torch.cat([observed, variance], 1),)
+            return (system.observe(mean, context),)
+        return (torch.cat(self.filter.forecast(Belief(mean, triangle[:, self._places]), context), 1),)
 
     def _reading(self, values: Tensor, last_controls: Tensor) -> Reading:
         sizes = [self.system.n, len(self.system.controls), 1]

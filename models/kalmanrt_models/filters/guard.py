@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters.base import Belief
 from kalmanrt_models.systems.system import Prior, Reading, System
 
 # A surprise is an innovation over its usual size, widened by the doubt in the prior. R would not do for that:
@@ -17,8 +18,9 @@ _FEWEST = 10  # readings before a jump is believed, however large
 
 
 class Guarded(NamedTuple):
-    reading: Reading  # with wild observations absent
+    reading: Reading  # with wild observations absent, and wild controls at their last values
     prior: Prior
+    moved: Tensor  # F P Fᵀ
     widening: Tensor  # batch × m × m: to add to the prior's covariance
     carries_on: Tensor  # batch × 1: 0 at the step that gives in to a jump, else 1
     doubt: Tensor  # batch × n: how near each sensor is to being believed, from 0 to 1
@@ -33,20 +35,18 @@ def no_doubt(reading: Reading) -> tuple[Tensor, Tensor]:
     return torch.zeros_like(reading.present), torch.zeros_like(reading.controls)
 
 
-def tame_controls(system: System, reading: Reading, last: Tensor) -> Reading:
-    """`reading`, in which a control far beyond all that training saw keeps its `last` value."""
-    is_wild = _above(reading.controls.abs(), system.control_limits)
-    return reading._replace(controls=(1 - is_wild) * reading.controls + is_wild * last)
-
-
-def guard(system: System, reading: Reading, prior: Prior, covariance: Tensor, doubt: Tensor) -> Guarded:
-    """Leave out a wild observation. But once a sensor has disagreed for long, believe it, and start afresh.
+def guarded_predict(system: System, reading: Reading, belief: Belief, doubt: Tensor, controls: Tensor) -> Guarded:
+    """Leave out a wild value. But once a sensor has disagreed for long, believe it, and start afresh.
 
     Then the states that it reads become as unsure as its innovation is large, and all as unsure as at a start.
     """
+    is_wild = _above(reading.controls.abs(), system.control_limits)
+    reading = reading._replace(controls=(1 - is_wild) * reading.controls + is_wild * controls)
+    prior = system.predict(belief.mean, reading)
+    moved = kalman.propagate(system, belief.covariance, prior.transition)
     with torch.no_grad():
         noise = system.typical_innovation.square()
-        spread = kalman.spread(covariance, prior.sensitivity).relu() + noise
+        spread = kalman.spread(moved + prior.noise, prior.sensitivity).relu() + noise
         surprise = prior.innovation.abs() / spread.sqrt()
         disagrees, is_wild = _above(surprise, _USUAL), _above(surprise, _WILD)
         pace = system.typical_interval / system.typical_interval.max() / _PATIENCE
@@ -64,6 +64,7 @@ def guard(system: System, reading: Reading, prior: Prior, covariance: Tensor, do
     return Guarded(
         reading._replace(present=reading.present * is_kept),
         prior._replace(innovation=prior.innovation * is_kept),
+        moved,
         widening,
         carries_on,
         doubt * (1 - gives_in),

@@ -39,12 +39,27 @@ def propagate(system: System, covariance: Tensor, transition: Tensor) -> Tensor:
     moved = symmetric((covariance @ transition.mT).mT @ transition.mT)
     if system.ceiling is None:
         return moved
-    excess = torch.relu(variances(moved).detach() / system.ceiling.square() - 1)
     # It also stretches P along one direction, until rounding would make the others negative.
-    return rescaled(
-        moved * (1 + _ROUNDING * torch.finfo(moved.dtype).eps * torch.eye(system.m, dtype=moved.dtype)),
-        1 / (1 + excess).sqrt(),
-    )
+    slack = _ROUNDING * torch.finfo(moved.dtype).eps * torch.eye(system.m, dtype=moved.dtype)
+    return capped(moved * (1 + slack), system.ceiling)
+
+
+def capped(covariance: Tensor, ceiling: Tensor) -> Tensor:
+    """`covariance`, with its correlations kept and no standard deviation above `ceiling` (m)."""
+    excess = torch.relu(variances(covariance).detach() / ceiling.square() - 1)
+    return rescaled(covariance, 1 / (1 + excess).sqrt())
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    """The lower triangle L with L Lᵀ = P, written out, as ONNX has none. P may be singular."""
+    floors = torch.finfo(covariance.dtype).eps * variances(covariance).detach().relu() + 1e-30
+    columns = []
+    for place, floor in enumerate(floors.split(1, 1)):
+        first = settled(covariance[:, :, 0])
+        column = first / (first[:, :1].relu() + floor).sqrt()
+        columns.append(torch.cat([column.new_zeros(len(column), place), column], 1))
+        covariance = covariance[:, 1:, 1:] - column[:, 1:, None] * column[:, None, 1:]
+    return torch.stack(columns, 2)
 
 
 def joseph(

@@ -14,8 +14,10 @@ from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.kalmannet import KalmanNet
 from kalmanrt_models.filters.kalmannet1 import KalmanNet1, KalmanNet1Settings
 from kalmanrt_models.filters.kalmannet2 import KalmanNet2, KalmanNet2Settings
+from kalmanrt_models.filters.mle import CanMleSettings, KalmanMleSettings, MaximumLikelihood
 from kalmanrt_models.filters.rkn import AnchoredRkn, OriginalRkn, RknSettings
 from kalmanrt_models.filters.rtsnet import RtsNet, RtsNetSettings
+from kalmanrt_models.filters.ukf import Unscented, UnscentedSettings
 from kalmanrt_models.systems.schema import explain
 from kalmanrt_models.systems.system import System
 
@@ -37,6 +39,9 @@ FILTERS: dict[str, tuple[type[Settings], Callable[[System, Any], Filter[Any]]]] 
     "kalmannet2": (KalmanNet2Settings, KalmanNet2),
     "rtsnet": (RtsNetSettings, RtsNet),
     "ekf": (Settings, ExtendedKalman),
+    "ukf": (UnscentedSettings, Unscented),
+    "kalman-mle": (KalmanMleSettings, MaximumLikelihood),
+    "can-mle": (CanMleSettings, MaximumLikelihood),
 }
 
 
@@ -44,6 +49,8 @@ def build_filter(name: str, system: System, settings: Mapping[str, Any] | None =
     """An untrained filter, with first weights drawn from `seed`."""
     if name not in FILTERS:
         raise KalmanrtError(f"Unknown filter {quoted(name)}. {suggestion(name, FILTERS)}")
+    if name != "can-mle":
+        system.equations.require_all()
     settings_type, build = FILTERS[name]
     try:
         with torch.random.fork_rng(devices=[]):

@@ -9,7 +9,7 @@ from kalmanrt_models.filters import kalman
 from kalmanrt_models.filters.base import Belief, Filter, Recipe, Settings
 from kalmanrt_models.filters.covariance_network import USUAL_SHAPE, CovarianceNetwork
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
-from kalmanrt_models.filters.guard import guard, no_doubt, tame_controls
+from kalmanrt_models.filters.guard import guarded_predict, no_doubt
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors, start_output_at
 from kalmanrt_models.filters.triangle import LowerTriangle
 from kalmanrt_models.systems.system import Reading, System
@@ -124,10 +124,8 @@ class AnchoredRkn(Filter[AnchoredMemory]):
     def step(self, reading: Reading, belief: Belief, memory: AnchoredMemory) -> tuple[Belief, AnchoredMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
         m, n = system.m, system.n
-        reading = tame_controls(system, reading, memory.controls)
-        prior = system.predict(belief.mean, reading)
-        moved = kalman.propagate(system, belief.covariance, prior.transition)
-        reading, prior, widening, carries_on, doubt = guard(system, reading, prior, moved + prior.noise, memory.doubt)
+        guarded = guarded_predict(system, reading, belief, memory.doubt, memory.controls)
+        reading, prior, moved, widening, carries_on, doubt = guarded
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
         for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
         added, factors, covariance_hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)

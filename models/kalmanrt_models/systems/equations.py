@@ -37,12 +37,13 @@ class Equations:
 
         states, sensors = file.states.items(), file.observations.items()
         self._check_motion()
+        self.left_out = {part for part, keys in self._left_out().items() if keys}  # of "f" and "h"
         self.next = [self._dynamic(f"states.{name}.next", name if s.next is None else s.next) for name, s in states]
         self.rates = [self._dynamic(f"states.{name}.rate", s.rate or 0) for name, s in states]
         self.rate_matrix = self._matrix("motion.rate_matrix", file.motion.rate_matrix)
         self.noise_covariance = self._matrix("motion.noise_covariance", file.motion.noise_covariance)
         self._check_noise_covariance()
-        self.models = [self._dynamic(f"observations.{name}.model", o.model) for name, o in sensors]
+        self.models = [self._dynamic(f"observations.{name}.model", o.model or 0) for name, o in sensors]
         self.starts = [self._start(f"states.{name}.start", s.start) for name, s in states]
         self.start_std = [self._deviation(f"states.{name}.start_std", s.start_std) for name, s in states]
         self.state_std = [self._deviation(f"states.{name}.noise_std", s.noise_std or 0) for name, s in states]
@@ -56,6 +57,19 @@ class Equations:
 
     def _error(self, key: str, fault: str) -> SystemFileError:
         return SystemFileError(self.source, key, fault)
+
+    def _left_out(self) -> dict[str, list[str]]:
+        states = self.file.states.items() if self.file.motion.rate_matrix is None else ()
+        return {
+            "f": [f"states.{name}" for name, state in states if state.next is None and state.rate is None],
+            "h": [f"observations.{name}.model" for name, o in self.file.observations.items() if o.model is None],
+        }
+
+    def require_all(self) -> None:
+        faults = {"f": "give one of `next`, `rate` and `motion.rate_matrix`.", "h": "this key is missing."}
+        for part, keys in self._left_out().items():
+            if keys:
+                raise self._error(keys[0], f"{faults[part]} Only --filter can-mle does without.")
 
     def _check_names(self) -> None:
         owners: dict[str, str] = {}
@@ -84,8 +98,8 @@ class Equations:
     def _motion_fault(self, state: State) -> str | None:
         motion = self.file.motion
         ways = sum(way is not None for way in (state.next, state.rate, motion.rate_matrix))
-        if ways != 1:
-            return f"give {'only ' if ways else ''}one of `next`, `rate` and `motion.rate_matrix`."
+        if ways > 1:
+            return "give only one of `next`, `rate` and `motion.rate_matrix`."
         if (state.noise_std is None) == (motion.noise_covariance is None):
             return "give exactly one of `noise_std` and `motion.noise_covariance`."
         return None

@@ -97,15 +97,21 @@ class Motion(nn.Module):
         self.horizon = math.inf
         self._dt_place = len(equations.controls)
 
+    def dt_of(self, context: Tensor) -> Tensor:
+        return context[:, self._dt_place, None]
+
+    def stretch(self, context: Tensor) -> Tensor | None:
+        """batch × 1: how many times as long as the horizon the step is, and at least 1."""
+        return 1 + torch.relu(self.dt_of(context) / self.horizon - 1) if self.horizon < math.inf else None
+
     def with_dt_times(self, context: Tensor, factor: Tensor) -> Tensor:
         before, dt, after = context.expand(len(factor), -1).tensor_split([self._dt_place, self._dt_place + 1], 1)
         return torch.cat([before, dt * factor, after], 1)
 
     def forward(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
         """Beyond the horizon the state stands still, and its uncertainty grows in proportion to the time."""
-        total = stretch = None
-        if self.horizon < math.inf:
-            stretch = 1 + torch.relu(context[:, self._dt_place, None] / self.horizon - 1)
+        total = None
+        if (stretch := self.stretch(context)) is not None:
             context = self.with_dt_times(context, 1 / stretch)
         for _ in range(self._substeps):
             state, local = self.substep(state, context, jacobian)

@@ -49,7 +49,7 @@ class State(Table):
 
 
 class Observation(Table):
-    model: Formula
+    model: Formula | None = None
     noise_std: Formula
     angle: bool = False
     unit: str = ""

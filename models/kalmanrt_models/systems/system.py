@@ -47,7 +47,10 @@ class Prior(NamedTuple):
 
 
 class System(nn.Module):
-    """m states, n observations and c controls. `text` is a system file, and `source` names it in messages."""
+    """m states, n observations and c controls. `text` is a system file, and `source` names it in messages.
+
+    With `may_leave_out`, a state with no motion stands still and a sensor with no model reads 0, for a network to mend.
+    """
 
     first_constants: Tensor
     first_start_std: Tensor
@@ -63,10 +66,12 @@ class System(nn.Module):
     typical_interval: Tensor
     control_limits: Tensor
 
-    def __init__(self, text: str, source: str, precision: str | None = None) -> None:
+    def __init__(self, text: str, source: str, precision: str | None = None, may_leave_out: bool = False) -> None:
         super().__init__()
         file = parse_system_file(text, source)
         self.equations = equations = Equations(file, source)
+        if not may_leave_out:
+            equations.require_all()
         self.text, self.name, self.dt = text, file.name, file.dt
         self.precision = precision or file.precision
         self.dtype: torch.dtype = getattr(torch, self.precision)
@@ -116,10 +121,14 @@ class System(nn.Module):
         self._set_limits()
         self.to(self.dtype)
 
+    def plain_reading(self) -> Reading:
+        """One reading of ones, a usual step after the last."""
+        ones = self.log_observation_scale.new_ones(1, self.n)
+        return Reading(ones, ones, ones.new_ones(1, len(self.controls)), self.dt * ones[:, :1])
+
     @torch.no_grad()
     def _set_limits(self) -> None:
-        ones = self.log_observation_scale.new_ones(1, self.n)
-        reading = Reading(ones, ones, ones.new_ones(1, len(self.controls)), self.dt * ones[:, :1])
+        reading = self.plain_reading()
         start, spread = self.start(reading).nan_to_num(1, 1, 1), torch.maximum(self.start_std(), self.state_std())
         self.motion.horizon, ceiling = find_limits(self.motion, start, spread, self.context(reading), self.dt)
         self.register_buffer("ceiling", ceiling, persistent=False)
@@ -183,6 +192,6 @@ class System(nn.Module):
         return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise)
 
 
-def load_system(name_or_path: str | Path) -> System:
+def load_system(name_or_path: str | Path, may_leave_out: bool = False) -> System:
     """A system file, or a built-in system."""
-    return System(system_text(name_or_path), str(name_or_path))
+    return System(system_text(name_or_path), str(name_or_path), may_leave_out=may_leave_out)

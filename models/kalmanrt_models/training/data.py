@@ -24,7 +24,7 @@ def read_rows(filter_: Filter[Any], training: Sequence[Log], validation: Sequenc
     system, parts = filter_.system, []
     advice = (
         f"{filter_name(filter_)} needs a column for at least one of the states {', '.join(system.state_names)}. "
-        "--filter adaptive and --filter ekf train without."
+        "--filter adaptive, ekf and ukf train without."
     )
     for log in (*training, *validation):
         block = log.whole()

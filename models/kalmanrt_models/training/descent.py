@@ -19,11 +19,13 @@ class Descent:
     Cutting it shorter would be quicker, but would hide what a swallowed bad reading costs later on.
     """
 
-    def __init__(self, filter_: Filter[Any], groups: Sequence[ParameterGroup]) -> None:
+    def __init__(self, filter_: Filter[Any], groups: Sequence[ParameterGroup], is_brisk: bool = False) -> None:
+        """`is_brisk` takes longer steps and forgets sooner, to keep its pace where the gradient shrinks on the way."""
         self._filter = filter_
         self._parameters = [parameter for parameters, _ in groups for parameter in parameters]
-        self._rates = [rate for _, rate in groups]
-        self._optimizer = torch.optim.Adam([{"params": list(group)} for group, _ in groups], betas=(0.9, 0.98))
+        self._rates = [rate * (1.75 if is_brisk else 1) for _, rate in groups]
+        betas = (0.7, 0.8) if is_brisk else (0.9, 0.98)
+        self._optimizer = torch.optim.Adam([{"params": list(group)} for group, _ in groups], betas=betas)
 
     def update(self, windows: Windows, progress: float) -> None:
         """One step, `progress` of the way from 0 to 1. It is skipped if its gradient is not finite."""

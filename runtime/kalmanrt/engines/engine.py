@@ -22,7 +22,7 @@ class Outputs(NamedTuple):
 class Engine(Protocol):
     description: Description
     identity: bytes  # SHA-256 of the ONNX file
-    sensors: bytes  # an ONNX graph of what the sensors should read in a state; empty if the model has none
+    sensors: str  # in base64, an ONNX graph of what the sensors should read in a state; empty if the model has none
     dtype: np.dtype[Any]
 
     def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:

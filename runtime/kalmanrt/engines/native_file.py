@@ -4,7 +4,6 @@ All of it is checked before the library is loaded, because loading a cut-off one
 built for another processor, ends the process with no message.
 """
 
-import base64
 import hashlib
 import json
 import platform
@@ -28,15 +27,15 @@ class NativeFile(NamedTuple):
     library: bytes
     description: Description
     identity: bytes  # that of the ONNX file that it came from
-    sensors: bytes
+    sensors: str
 
 
-def pack(library: bytes, description: Description, identity: bytes, sensors: bytes) -> bytes:
+def pack(library: bytes, description: Description, identity: bytes, sensors: str) -> bytes:
     fields = {
         "format": FORMAT,
         "description": description.to_dict(),
         "identity": identity.hex(),
-        "sensors": base64.b64encode(sensors).decode(),
+        "sensors": sensors,
         "platform": _platform(),
         "instructions": sorted(_instructions() or ()),
     }
@@ -59,8 +58,7 @@ def unpack(content: bytes, source: str) -> NativeFile:
     if (ours := _instructions()) is not None and (lacking := set(fields["instructions"]) - ours):
         raise ModelError(f"{source} was built for a processor with {', '.join(sorted(lacking))}. {advice}")
     description = Description.from_json(json.dumps(fields["description"]), source)
-    sensors = base64.b64decode(fields.get("sensors", ""))
-    return NativeFile(body[:start], description, bytes.fromhex(fields["identity"]), sensors)
+    return NativeFile(body[:start], description, bytes.fromhex(fields["identity"]), fields.get("sensors", ""))
 
 
 def _platform() -> str:

@@ -1,6 +1,5 @@
 """The engine for `.onnx` files: onnxruntime on one thread."""
 
-import base64
 import hashlib
 import struct
 import sys
@@ -32,7 +31,7 @@ class OnnxEngine:
                 "Make one with `kalmanrt export`."
             )
         self.description = Description.from_json(metadata[METADATA_KEY], source)
-        self.sensors = base64.b64decode(metadata.get(SENSORS_KEY, ""))
+        self.sensors = str(metadata.get(SENSORS_KEY, ""))
         self.identity = hashlib.sha256(content).digest()
         shapes = _tensor_shapes(self.description)
         tensors = [*self._session.get_inputs(), *self._session.get_outputs()]

@@ -128,6 +128,8 @@ def _days(text: str) -> tuple[int | None, int | None]:
     named = [part for part in parts if part[:3] in _MONTHS and part.isalpha()]
     first, second, third = (_MONTHS.index(part[:3]) + 1 if part in named else int(part) for part in parts)
     year = third + 2000 * (third < 100)
+    if len(parts[1]) > 2 and parts[1].isdigit():  # 1.001,25 is a number
+        raise ValueError
     if len(parts[0]) == 4 and parts[0].isdigit():
         readings = [(first, second, third)] * 2
     elif len(parts[2]) not in (2, 4):

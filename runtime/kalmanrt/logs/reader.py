@@ -1,8 +1,7 @@
 """Reading a log, a block of rows at a time."""
 
-import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from operator import itemgetter
@@ -14,14 +13,14 @@ from numpy.typing import NDArray
 from kalmanrt.description import Description
 from kalmanrt.errors import LogError, quoted
 from kalmanrt.logs import plausibility
-from kalmanrt.logs.block import Block, Seconds
-from kalmanrt.logs.dates import Dates, is_date
+from kalmanrt.logs.block import Block
 from kalmanrt.logs.headers import Headers, split_unit, time_like
 from kalmanrt.logs.json_lines import json_table
-from kalmanrt.logs.numbers import ABSENT, CellError, Numbers
+from kalmanrt.logs.numbers import CellError, Numbers
 from kalmanrt.logs.rows import reading_rows
 from kalmanrt.logs.source import Source, legacy_text
 from kalmanrt.logs.table import Row, Table, delimited_table
+from kalmanrt.logs.times import TimeColumn
 from kalmanrt.logs.units import SECONDS, plain_unit
 from kalmanrt.precision import coarse_limits, too_coarse
 
@@ -57,13 +56,10 @@ class Log:
                 f"{self.path} has no column 'time', so every step is dt. "
                 f"Did you mean --column {quoted(f'time={other}')}?"
             )
-        self._unit = self._time_unit()
         self._numbers = Numbers(table.delimiter)
-        self._dates: Dates | None = None
-        self._has_seen_time = False
-        self.track_names: list[str] = []
+        self._times = TimeColumn(self._time_unit(), self._numbers)
+        self.track_names: list[str] = [] if self.has_track else [""]
         self._track_numbers: dict[str, int] = {}
-        self._clocks: dict[int, tuple[float, float]] = {}  # by track: its last time, and its newest
         self._warned: set[str] = set()
 
     def __iter__(self) -> Iterator[Block]:
@@ -75,7 +71,7 @@ class Log:
             if block.delays.any():
                 line = block.lines[(block.delays > 0).argmax()]
                 self._warn_once("order", f"{self.path}, line {line}: time goes backwards, so the rows are sorted.")
-            if self._has_seen_time and (is_untimed := np.isnan(block.times)).any():
+            if self._times.has_seen_time and (is_untimed := np.isnan(block.times)).any():
                 line = block.lines[is_untimed.argmax()]
                 self._warn_once("untimed", f"{self.path}, line {line} has no time, so the steps round it are dt.")
             is_first = False
@@ -116,8 +112,8 @@ class Log:
         steps, dt = block.steps(), self._model.dt
         if doubt := plausibility.rounding_doubt(steps, dt):
             self.warn(f"{self.path}: {doubt}")
-        elif doubt := plausibility.unit_doubt(steps, dt, None if self._dates else self._unit or "s"):
-            if is_strict and not (self._unit or self._dates) and (steps > 0).sum() > 1:
+        elif doubt := plausibility.unit_doubt(steps, dt, None if self._times.has_dates else self._times.unit or "s"):
+            if is_strict and not (self._times.unit or self._times.has_dates) and (steps > 0).sum() > 1:
                 raise LogError(f"{self.path}: {doubt}")
             self.warn(f"{self.path}: {doubt}")
 
@@ -131,17 +127,12 @@ class Log:
         columns = zip(*(cells for _, cells in rows), strict=True)
         texts = {name: list(map(str.strip, cells)) for name, cells in zip(self._places, columns, strict=False)}
         tracks = [self._track_number(name) for name in texts.pop("track")] if self.has_track else [0] * len(rows)
-        self.track_names = self.track_names or [""] * (not self.has_track)
-        if self.has_time and not self._has_seen_time:
-            first = next((text for text in texts["time"] if text.casefold() not in ABSENT), None)
-            self._dates = Dates() if first and (":" in first or is_date(first)) else None
-        for name, cells in texts.items():
-            if name != "time" or not self._dates:
-                self._numbers.observe(name, cells)
+        for name in texts.keys() - {"time"}:
+            self._numbers.observe(name, texts[name])
         numbers = {}
         for name, cells in texts.items():
             try:
-                numbers[name] = self._times(cells, tracks) if name == "time" else self._values(name, cells)
+                numbers[name] = self._times.parse(cells, tracks) if name == "time" else self._values(name, cells)
             except CellError as error:
                 where = f"{self.path}, line {lines[error.row]}, column {self._header[self._places[name]]}"
                 raise LogError(f"{where}: {quoted(legacy_text(cells[error.row]))} {error.cause}.") from None
@@ -152,43 +143,14 @@ class Log:
         )
         self._check_coarseness(values)
         times = numbers.get("time", absent)
-        spelt = self._time_texts(texts.get("time", [""] * len(rows)), times)
-        return Block(lines, np.array(tracks), times, *self._order(tracks, times), spelt, values, truth)
+        spelt = self._times.texts(texts.get("time", [""] * len(rows)), times)
+        return Block(lines, np.array(tracks), times, *self._times.order(tracks, times), spelt, values, truth)
 
     def _values(self, name: str, cells: list[str]) -> NDArray[np.float64]:
         values = self._numbers.parse(name, cells)
         if (too_large := np.abs(values) > float(np.finfo(self._model.precision).max)).any():
             raise CellError(int(too_large.argmax()), "is too large for this model's precision")
         return values
-
-    def _times(self, cells: list[str], tracks: list[int]) -> Seconds:
-        if self._dates:
-            times = self._dates.parse(cells, tracks)
-        else:
-            size, times = SECONDS[self._unit or "s"], self._numbers.parse("time", cells)
-            with np.errstate(over="ignore"):
-                times = times * size if size >= 1 else times / round(1 / size)
-        self._has_seen_time |= not np.isnan(times).all()
-        return times
-
-    def _time_texts(self, cells: list[str], times: Seconds) -> NDArray[np.object_]:
-        """Dates as they were spelt, and numbers with a decimal point."""
-        texts = np.array(cells, object)
-        if not self._dates and not set("".join(cells)).issubset("0123456789.+-eE"):
-            texts[:] = self._numbers.plain("time", cells)
-        texts[np.isnan(times)] = ""
-        return texts
-
-    def _order(self, tracks: Sequence[int], times: Seconds) -> tuple[Seconds, Seconds]:
-        """`Block.sort_times` and `Block.delays`."""
-        sort_times, delays, clocks, never = [], [], self._clocks, (-math.inf, -math.inf)
-        for track, time in zip(tracks, times.tolist(), strict=True):
-            last, newest = clocks.get(track, never)
-            if time == time:
-                clocks[track] = (last := time), time if time > newest else newest
-            sort_times.append(last)
-            delays.append(newest - time if time < newest else 0.0)
-        return np.array(sort_times), np.array(delays)
 
     def _check_coarseness(self, values: NDArray[np.float64]) -> None:
         for place, limit in enumerate(coarse_limits(self._model)):

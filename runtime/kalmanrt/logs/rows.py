@@ -24,8 +24,12 @@ def reading_rows(table: Table, source: Source, places: Mapping[str, int], warn: 
                 row.line == source.unended_line if source.is_pipe else next(rows, None) is None
             )
         elif is_last_read:
-            is_cut = row.line == source.unended_line and _is_stump(row.cells[last], above)
-            above.append(row.cells[last])
+            # An absent value does no harm, but an absent time does.
+            cell = row.cells[last].strip()
+            is_cut = (
+                row.line == source.unended_line and bool(cell or last == places.get("time")) and _is_stump(cell, above)
+            )
+            above.append(cell)
         else:
             is_cut = False
         if is_cut:
@@ -82,10 +86,9 @@ def _filled(table: Table, places: Mapping[str, int], name: str, warn: Callable[[
 
 def _is_stump(cell: str, above: Sequence[str]) -> bool:
     """Whether the last cell of a file with no last line end has lost its end. Many sound files have no such end."""
-    cell = cell.strip()
     if re.fullmatch(r"[+-]?[\d.,]+[eE][+-]?|[+-]?[.,]|\+|N|Na|N/|nul?", cell):
         return True
-    filled = [text.strip() for text in above if text.strip()]
+    filled = [text for text in above if text]
     if len(filled) < _FEW or (not cell and (len(filled) < len(above) or len(filled) < _MANY)):
         return False
     if all(":" in text for text in filled):

@@ -1,0 +1,111 @@
+"""Training several filters on the same rows, and scoring their exported models on rows that none has seen."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanrt import KalmanrtError, Model
+from kalmanrt.batch import reading_tensor
+from kalmanrt.engines.onnx_engine import OnnxEngine
+from kalmanrt.evaluation import Score
+from kalmanrt.forecasts import Forecaster
+from kalmanrt.innovations import InnovationScorer
+from kalmanrt.scores import Scorer
+from kalmanrt.timing import step_times
+from kalmanrt_export.model_file import export_onnx
+from kalmanrt_models.checkpoint import Checkpoint
+from kalmanrt_models.filters.base import Filter
+from kalmanrt_models.filters.mle import MaximumLikelihood
+from kalmanrt_models.rows import Rows, Spans
+from kalmanrt_models.systems.system import System
+from kalmanrt_models.training.plan import Plan
+from kalmanrt_models.training.trainer import train
+
+# Each filter's share of the time. Those that seldom use theirs go first, and leave the rest to the others.
+SHARES = {
+    "kalman-mle": 0.3,
+    "ekf": 1,
+    "ukf": 1,
+    "can-mle": 1.5,
+    "kalmannet1": 2,
+    "kalmannet2": 2,
+    "rkn": 4,
+    "adaptive": 4,
+}
+_TIMED_STEPS = 1000
+_SECONDS_TO_EXPORT = 2.0
+
+
+class Entry(NamedTuple):
+    name: str
+    checkpoint: Checkpoint
+    score: Score
+    refused: int  # held-out rows at which the result was not finite
+    step_microseconds: float
+    model_bytes: int
+    training_seconds: float
+
+
+def suiting(system: System, rows: Rows) -> list[str]:
+    """The filters worth trying. `can-mle` is for a system file that leaves out f or h."""
+    if system.equations.left_out:
+        return ["can-mle"]
+    if not rows.has_truth.any():
+        return ["ekf", "ukf", "adaptive"]
+    is_whole = ~np.isnan(rows.truth).any(axis=1)
+    unsuited = ["can-mle", *["kalman-mle"] * bool((is_whole & np.roll(is_whole, 1)).sum() <= 10 * system.m)]
+    return [name for name in SHARES if name not in unsuited]
+
+
+def compare(
+    filters: Mapping[str, Filter[Any]], rows: Rows, parts: Sequence[Spans], plan: Plan, warn: Callable[[str], None]
+) -> Iterator[Entry]:
+    """`parts` is (for training, held out). A filter that fails is passed to `warn`, and the others go on."""
+    shares = {name: SHARES.get(name, 2) for name in filters}
+    for name in sorted(filters, key=shares.__getitem__):
+        filter_, began = filters[name], time.monotonic()
+        seconds = (plan.deadline - began - _SECONDS_TO_EXPORT * len(shares)) * shares[name] / sum(shares.values())
+        del shares[name]
+        if plan.should_stop():
+            return
+        own = rows.only(parts[0])
+        own = replace(own, is_blind=own.is_blind & (not filter_.needs_truth))
+        try:
+            if not own.is_scored.any():
+                raise KalmanrtError("it needs ground truth.")
+            outcome = train(filter_, own, replace(plan, deadline=began + max(seconds, 0), report=_named(plan, name)))
+            took, content = time.monotonic() - began, export_onnx(filter_)
+        except KalmanrtError as error:
+            warn(f"{name} is left out: {error}")
+            continue
+        if outcome.ran_out_of_time and not isinstance(filter_, MaximumLikelihood):
+            warn(f"{name} ran out of time after {outcome.updates} updates, and may do better with more --minutes.")
+        model = Model(OnnxEngine(content, name), name)
+        checkpoint = Checkpoint(filter_, {"seed": plan.seed, **outcome.summary()})
+        step = step_times(model, _TIMED_STEPS).median
+        yield Entry(name, checkpoint, *_score(model, rows, parts[1]), step, len(content), took)
+
+
+def _named(plan: Plan, name: str) -> Callable[[Any], None]:
+    return lambda status: plan.report(status._replace(stage=f"{name}: {status.stage}"))
+
+
+def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, int]:
+    """Each track runs from its own start, though only its end may be held out."""
+    tracks = rows.tracks()
+    leading = Spans(tracks.starts[np.searchsorted(tracks.starts, held_out.starts, "right") - 1], held_out.stops)
+    run, owners = leading.rows(), np.repeat(np.arange(len(leading.starts)), leading.lengths)
+    values = np.hstack([rows.observations[run], rows.controls[run]])
+    readings, is_held_out = reading_tensor(model, values, rows.dt[run]), np.isin(run, held_out.rows())
+    states = np.zeros((len(leading.starts), model.description.state_layout.size), model.dtype)
+    errors, innovations = Scorer(model.description.states), InnovationScorer(model.description.observations)
+    if not rows.has_truth[held_out.rows()].any():
+        forecasts = Forecaster(model).of_log(readings, owners, states.copy())
+        by_track = np.split(np.flatnonzero(is_held_out), np.cumsum(held_out.lengths)[:-1])
+        innovations.add(values, forecasts, by_track)
+    mean, covariance, refused = model.engine.step_log(readings, owners, states)
+    errors.add(rows.truth[run][is_held_out], mean[is_held_out], None if covariance is None else covariance[is_held_out])
+    return Score(errors.scores() if errors.rows else None, innovations.scores()), int(refused[is_held_out].sum())

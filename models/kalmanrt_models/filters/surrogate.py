@@ -1,0 +1,57 @@
+"""A network that stands in for a function of the state and the controls."""
+
+import torch
+from torch import Tensor, nn
+
+from kalmanrt_models.systems.system import System
+
+_FARTHEST = 20.0  # standard deviations from the training data, beyond which the network's inputs stop growing
+
+
+class Surrogate(nn.Module):
+    """A linear map plus two smooth hidden layers. It gives zero until it is trained."""
+
+    centre: Tensor
+    spread: Tensor
+    size: Tensor
+
+    def __init__(self, system: System, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self._angles = [place for place, state in enumerate(system.states) if state.angle]
+        self._controls, self._wrap = len(system.controls), system.wrap_state
+        inputs = system.m + self._controls + 2 * len(self._angles)
+        self.register_buffer("centre", torch.zeros(inputs))
+        self.register_buffer("spread", torch.ones(inputs))
+        self.register_buffer("size", torch.ones(outputs))  # of what the linear map leaves unexplained
+        self.layers = nn.ModuleList([nn.Linear(inputs, hidden), nn.Linear(hidden, hidden)])
+        self.output, self.linear = nn.Linear(hidden, outputs, bias=False), nn.Linear(inputs, outputs)
+        for parameter in (*self.output.parameters(), *self.linear.parameters()):
+            nn.init.zeros_(parameter)
+
+    def _inputs(self, states: Tensor, context: Tensor) -> Tensor:
+        angles = [function(states[:, at, None]) for at in self._angles for function in (torch.sin, torch.cos)]
+        return torch.cat([self._wrap(states), context[:, : self._controls], *angles], 1)
+
+    def forward(self, states: Tensor, context: Tensor) -> Tensor:
+        inputs = (self._inputs(states, context) - self.centre) / self.spread
+        values = _FARTHEST * torch.tanh(inputs / _FARTHEST)
+        for layer in self.layers:
+            values = layer(values)
+            values = values * torch.sigmoid(values)
+        result: Tensor = self.size * (self.linear(inputs) + self.output(values))
+        return result
+
+    @torch.no_grad()
+    def start_from(self, states: Tensor, context: Tensor, targets: Tensor) -> None:
+        """Take the scales and the linear map from data, by least squares. NaN is an absent target."""
+        inputs = self._inputs(states, context).double()
+        self.centre.copy_(inputs.mean(0))
+        self.spread.copy_(torch.where(inputs.std(0) > 0, inputs.std(0), 1))
+        design = nn.functional.pad((inputs - self.centre) / self.spread, (0, 1), value=1)
+        for place, target in enumerate(targets.double().T):
+            if (known := ~target.isnan()).any():
+                weights = torch.linalg.pinv(design[known], rtol=1e-4) @ target[known]
+                self.size[place] = (target[known] - design[known] @ weights).square().mean().sqrt() + 1e-15
+                self.linear.weight[place], self.linear.bias[place] = (weights / self.size[place]).split(
+                    len(weights) - 1
+                )

@@ -1,0 +1,115 @@
+"""The unscented Kalman filter, with the scaled sigma points of Wan and van der Merwe."""
+
+import math
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters.base import Belief, Filter, Recipe, Settings
+from kalmanrt_models.systems.system import Reading, System
+
+_WIDEST_TURN = 3.0  # radians from the mean: a sigma point beyond π would come round again
+
+
+class UnscentedSettings(Settings):
+    alpha: float = Field(default=1.0, ge=0.01, le=1)
+    beta: float = Field(default=2.0, ge=1, le=100)  # no less than alpha², which keeps every weight positive
+    kappa: float = Field(default=0.0, ge=0, le=100)
+
+
+class Unscented(Filter[tuple[()]]):
+    """Covariances are formed as D Dᵀ from weighted deviations D, so rounding cannot make them indefinite."""
+
+    needs_truth = False
+    recipe = Recipe(updates=0)
+    angle_ceiling: Tensor
+
+    def __init__(self, system: System, settings: UnscentedSettings) -> None:
+        super().__init__(system, settings)
+        self._reach = settings.alpha * math.sqrt(system.m + settings.kappa)
+        self._centre_weight = math.sqrt(settings.beta - settings.alpha**2)
+        widest = [_WIDEST_TURN / self._reach if state.angle else 1e18 for state in system.states]
+        self.register_buffer("angle_ceiling", torch.tensor(widest), persistent=False)
+
+    def move(self, states: Tensor, context: Tensor) -> Tensor:
+        return self.system.move(states, context)
+
+    def observe(self, states: Tensor, context: Tensor) -> Tensor:
+        return self.system.observe(states, context)
+
+    def motion_noise(self, mean: Tensor, context: Tensor, dt: Tensor) -> Tensor:
+        """Q: batch × m × m"""
+        return self.system.process_noise(mean, context, dt)
+
+    def sensor_root(self) -> Tensor:
+        """An n × n matrix L with L Lᵀ = R."""
+        return torch.diag(self.system.observation_std())
+
+    def begin(self, mean: Tensor, reading: Reading) -> tuple[()]:
+        return ()
+
+    def step(self, reading: Reading, belief: Belief, memory: tuple[()]) -> tuple[Belief, tuple[()]]:
+        context = self.system.context(reading)
+        prior = self._predict(belief, context, reading.dt)
+        expected, deviations = self._sense(prior, context)
+        return self._correct(prior.mean, deviations, self.system.difference(reading, expected), reading.present), ()
+
+    def forecast(self, belief: Belief, context: Tensor) -> tuple[Tensor, Tensor]:
+        expected, deviations = self._sense(belief, context)
+        return expected, deviations[:, self.system.m :].square().sum(2)
+
+    def _points(self, belief: Belief, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The 2m offsets of each track, then the 2m + 1 points of all tracks in one batch, and their context."""
+        root = self._reach * kalman.cholesky(belief.covariance).mT
+        offsets = torch.cat([root, -root], 1)
+        points = torch.cat([belief.mean.unsqueeze(1), belief.mean.unsqueeze(1) + offsets], 1)
+        return offsets, points.flatten(0, 1), context.unsqueeze(1).expand(-1, points.shape[1], -1).flatten(0, 1)
+
+    def _moments(self, centre: Tensor, differences: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean, and D (batch × k × (2m + 1)), from the other points' `differences` from the `centre` one."""
+        weight = 1 / (2 * self._reach**2)
+        shift = kalman.settled(weight * differences.sum(1))
+        rows = torch.cat([math.sqrt(weight) * differences, self._centre_weight * shift.unsqueeze(1)], 1)
+        return centre + shift, kalman.settled(rows.mT)
+
+    def _predict(self, belief: Belief, context: Tensor, dt: Tensor) -> Belief:
+        system = self.system
+        offsets, *points = self._points(belief, context)
+        moved = self.move(*points).unflatten(0, (len(offsets), -1))
+        mean, deviations = self._moments(
+            moved[:, 0], offsets + system.wrap_state(moved[:, 1:] - moved[:, :1] - offsets)
+        )
+        if (stretch := system.motion.stretch(context)) is not None:
+            deviations = deviations * stretch.unsqueeze(2)
+        covariance = kalman.symmetric(deviations @ deviations.mT)
+        if system.ceiling is not None:
+            covariance = kalman.capped(covariance, system.ceiling)
+        covariance = covariance + self.motion_noise(belief.mean, context, dt)
+        if any(state.angle for state in system.states):
+            covariance = kalman.capped(covariance, self.angle_ceiling)
+        return Belief(mean, covariance)
+
+    def _sense(self, prior: Belief, context: Tensor) -> tuple[Tensor, Tensor]:
+        """The expected observations, and D for the states and the observations together."""
+        offsets, *points = self._points(prior, context)
+        seen = self.observe(*points).unflatten(0, (len(offsets), -1))
+        expected, sensors = self._moments(seen[:, 0], self.system.wrap_observation(seen[:, 1:] - seen[:, :1]))
+        sensors = torch.cat([sensors, self.sensor_root().expand(len(sensors), -1, -1)], 2)
+        states = offsets.mT / (math.sqrt(2) * self._reach)
+        states = torch.cat([states, states.new_zeros(len(states), self.system.m, 1 + self.system.n)], 2)
+        return expected, torch.cat([states, sensors], 1)
+
+    def _correct(self, mean: Tensor, deviations: Tensor, innovation: Tensor, present: Tensor) -> Belief:
+        """Conditions on the observations from the last to the first. Each takes its own direction out of D."""
+        shift = torch.zeros_like(deviations[:, :, :1])
+        for index in reversed(range(self.system.n)):
+            deviations, own = deviations.split([self.system.m + index, 1], 1)
+            shift, explained = shift.split([self.system.m + index, 1], 1)
+            gain = (deviations * own).sum(2, keepdim=True) * (
+                present[:, index, None, None] / own.square().sum(2, keepdim=True)
+            )
+            shift = shift + gain * (innovation[:, index, None, None] - explained)
+            deviations = kalman.settled(deviations - gain * own)
+        return Belief(mean + shift.squeeze(2), kalman.symmetric(deviations @ deviations.mT))
