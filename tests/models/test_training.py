@@ -11,6 +11,7 @@ from kalmanrt_models.checkpoint import Checkpoint, load_checkpoint
 from kalmanrt_models.filters.base import Belief
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.registry import build_filter
+from kalmanrt_models.training import data
 from kalmanrt_models.training.data import read_rows, split
 from kalmanrt_models.training.loss import window_sums
 from kalmanrt_models.training.plan import Plan
@@ -65,7 +66,8 @@ def test_it_says_so_when_it_is_no_better(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["ekf", "adaptive"])
-def test_rows_that_overflow_neither_end_training_nor_stop_it_learning(name, tmp_path):
+def test_rows_that_overflow_neither_end_training_nor_stop_it_learning(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(data, "_drop_wild", lambda *_: None)  # as if the overflow came from the system itself
     log = write_log(tmp_path / "log.csv", WALK, 100, 20)
     lines = log.read_text().splitlines()
     for at in (25, 250, 1000):
