@@ -22,12 +22,15 @@ class Row(BaseModel):
     training: tuple[int, int] = (1000, 100)
     test: tuple[int, int] = (200, 100)
     options: list[str]
+    minutes: float = 1.5
+    adaptive_minutes: float = 1.5
     smooths: bool = False
     baselines: list[Literal["ekf", "ukf", "pf", "tuned", "informed"]] = ["ekf"]
     paper: float | None = None
     paper_baselines: str = ""
     against: str = "paper"
     margin: float = 0.5
+    note: str = ""
 
 
 def rows() -> list[Row]:

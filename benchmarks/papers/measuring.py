@@ -15,10 +15,12 @@ from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.systems.system import load_system
 
 _PARTICLES = 100  # as in KalmanNet's paper
+_TUNING_MINUTES = 1
 
 
 class Measuring:
-    def __init__(self, row: Row, folder: Path, drives: Path) -> None:
+    def __init__(self, row: Row, folder: Path, drives: Path, updates: int | None) -> None:
+        self._cut = ["--updates", updates] if updates else []
         self._row, self._folder, self.given = row, folder, {}
         self._training, self._test = folder / "training.csv", folder / "test.csv"
         folder.mkdir(parents=True, exist_ok=True)
@@ -37,18 +39,19 @@ class Measuring:
         for name, text in texts.items():
             (folder / f"{name}.toml").write_text(text)
 
-    def trained(self, name: str, system: str, options: Sequence[object]) -> tuple[float, float]:
+    def trained(self, name: str, system: str, limit: float, options: Sequence[object]) -> tuple[float, float]:
         """(the figure, the minutes of training)"""
         model = self._folder / f"{name}.onnx"
+        options = ["--minutes", limit, *options, *self._cut]
         minutes = train_and_export(model, self._folder / f"{system}.toml", self._training, *options)
         if self._row.smooths:
             return self._smoothed(model.with_suffix(".safetensors")), minutes
         return scores(model, self._test)["mse_db"], minutes
 
-    def baseline(self, name: str, options: Sequence[object] = ()) -> float:
+    def baseline(self, name: str) -> float:
         file = self._folder / ("world.toml" if name == "informed" else "model.toml")
         if name == "tuned":
-            return self.trained(name, "model", ["--filter", "ekf", *options])[0]
+            return self.trained(name, "model", _TUNING_MINUTES, ["--filter", "ekf", "--window", 100])[0]
         if name == "ukf":
             (self._folder / "ukf.onnx").write_bytes(export_onnx(build_filter("ukf", load_system(file))))
             return float(scores(self._folder / "ukf.onnx", self._test)["mse_db"])

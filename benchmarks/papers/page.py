@@ -1,14 +1,14 @@
 """The page of results. It is also the runner's memory of which rows are done."""
 
 import fcntl
-import re
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 
 from benchmarks.papers.experiments import Row
 
-COLUMNS = ("row", "paper", "its baselines", "ours", "training", "our baselines", "`adaptive`", "goal")
+COLUMNS = ("row", "paper", "its baselines", "ours", "training", "our baselines", "adaptive", "goal")
 _OPENING = """# The papers' experiments
 
 `python -m benchmarks.papers` runs each row of `benchmarks/papers/experiments.toml` that this page lacks, and adds it.
@@ -25,17 +25,29 @@ CAN-Kalman-MLE gives its errors for bilateration as plots alone.
 """
 
 
-def read(page: Path) -> dict[str, str]:
-    """Each row's line."""
+def read(page: Path) -> dict[str, dict[str, str]]:
+    """Each row's cells, by their column."""
     lines = page.read_text().splitlines() if page.is_file() else []
-    return {match[1]: line for line in lines if (match := re.match(r"\| `([^`]+)` \|", line))}
+    cells = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines if line.startswith("| `"))
+    return {own[0]: dict(zip(COLUMNS, own, strict=True)) for own in cells}
 
 
-def add(page: Path, rows: Sequence[Row], row: Row, cells: Sequence[str]) -> None:
+def update(page: Path, rows: Sequence[Row], changes: Mapping[str, Mapping[str, str]]) -> None:
+    """Write the page anew, with `changes` to the cells of some rows."""
     with page.open("a") as lock:  # several runners may share the rows
         fcntl.flock(lock, fcntl.LOCK_EX)
-        lines, parts = read(page) | {row.id: f"| `{row.id}` | {' | '.join(cells)} |"}, [_OPENING]
-        for title, own in groupby((row for row in rows if row.id in lines), lambda row: row.table):
-            heading = f"## {title}\n\n| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|\n"
-            parts.append(heading + "".join(f"{lines[row.id]}\n" for row in own))
-        page.write_text("\n".join(parts))
+        cells = read(page)
+        cells |= {name: {**cells.get(name, {}), **own} for name, own in changes.items()}
+        tables = groupby((row for row in rows if row.id in cells), lambda row: row.table)
+        page.write_text("\n".join([_OPENING, *(_table(title, list(own), cells) for title, own in tables)]))
+
+
+def _table(title: str, rows: Sequence[Row], cells: Mapping[str, Mapping[str, str]]) -> str:
+    lines = [f"## {title}", "", f"| {' | '.join(COLUMNS)} |", f"{'|---' * len(COLUMNS)}|"]
+    for row in rows:
+        paper = "" if row.paper is None else f"{row.paper:.2f}"
+        own = {**cells[row.id], "row": f"`{row.id}`", "paper": paper, "its baselines": row.paper_baselines}
+        lines.append(f"| {' | '.join(own.get(column, '') for column in COLUMNS)} |")
+    for note in dict.fromkeys(row.note for row in rows if row.note):
+        lines += ["", textwrap.fill(" ".join(note.split()), 120, break_on_hyphens=False)]
+    return "\n".join([*lines, ""])

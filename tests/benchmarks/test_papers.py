@@ -33,8 +33,10 @@ def test_a_short_run_of_a_row_nears_its_baseline_and_is_not_run_again(tmp_path, 
     row = ROWS[name].model_copy(update={"training": (100, 20), "test": (50, 20)})
     monkeypatch.setattr(runner, "rows", lambda: [row])
     arguments = ["--page", str(tmp_path / "page.md"), "--folder", str(tmp_path), "--updates", "10"]
+    runner.main([*arguments, "--only", "ours"])
+    assert not page.read(tmp_path / "page.md")[name]["adaptive"]
     runner.main(arguments)
-    cells = dict(zip(page.COLUMNS, page.read(tmp_path / "page.md")[name].split("|")[1:], strict=False))
-    assert float(cells["ours"]) < float(cells["our baselines"].split()[1]) + margin
-    monkeypatch.setattr(runner, "cells", None)
+    cells = page.read(tmp_path / "page.md")[name]
+    assert max(float(cells["ours"]), float(cells["adaptive"])) < float(cells["our baselines"].split()[1]) + margin
+    monkeypatch.setattr(runner, "Measuring", None)
     runner.main(arguments)
