@@ -55,8 +55,7 @@ def suiting(system: System, rows: Rows) -> list[str]:
         return ["can-mle"]
     if not rows.has_truth.any():
         return ["ekf", "ukf", "adaptive"]
-    is_whole = ~np.isnan(rows.truth).any(axis=1)
-    unsuited = ["can-mle", *["kalman-mle"] * bool((is_whole & np.roll(is_whole, 1)).sum() <= 10 * system.m)]
+    unsuited = ["can-mle", *["kalman-mle"] * bool(rows.has_true_step.sum() <= 10 * system.m)]
     return [name for name in SHARES if name not in unsuited]
 
 

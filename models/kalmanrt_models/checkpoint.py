@@ -13,6 +13,7 @@ from kalmanrt.description import METADATA_KEY
 from kalmanrt.errors import KalmanrtError, check_format
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.registry import build_filter, filter_name
+from kalmanrt_models.systems.correction import Correction
 from kalmanrt_models.systems.system import System
 
 FORMAT = 1
@@ -37,6 +38,8 @@ class Checkpoint:
             "constants": dict(zip(map(str, system.equations.learnable), system.constants().tolist(), strict=True)),
             "training": self.training,
         }
+        if system.corrections:
+            facts["corrected"] = ", ".join(system.corrected_names())
         if noises := self.filter.noises():
             facts["observation_noise"] = dict(zip(system.input_names, noises[1].tolist(), strict=False))
             if noises[0] is not None:
@@ -79,14 +82,36 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
                 f"{path} was trained for {_sizes(own)}, but {system.equations.source} has {_sizes(system)}."
             )
         filter_ = build_filter(metadata["filter"], system or own, metadata["settings"])
+        if corrections := _corrections(own, weights):
+            if system is not None and _formulas(system) != _formulas(own):
+                raise CheckpointError(
+                    f"{path} holds corrections to the f and h that it was trained with, and "
+                    f"{system.equations.source} has others. Train afresh with that file."
+                )
+            filter_.system.correct(corrections)
         unmeasured = {name: value for name, value in filter_.state_dict().items() if name.endswith(_OPTIONAL)}
         filter_.load_state_dict(unmeasured | weights)
         training = dict(metadata["training"])
-    except (ValueError, KeyError, TypeError, RuntimeError) as error:
+    except (ValueError, LookupError, TypeError, RuntimeError) as error:
         raise CheckpointError(f"{path} is damaged: {' '.join(repr(error).split())[:300]}") from None
     if broken := [name for name, tensor in weights.items() if not tensor.isfinite().all()]:
         raise CheckpointError(f"{path} is damaged: its tensor {broken[0]} is not finite.")
     return Checkpoint(filter_, training)
+
+
+def _corrections(system: System, weights: dict[str, Tensor]) -> dict[str, Correction]:
+    found = {}
+    for part in ("motion", "sensors"):
+        prefix = f"system.corrections.{part}."
+        if tensors := {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}:
+            found[part] = Correction([state.angle for state in system.states], **tensors)
+    return found
+
+
+def _formulas(system: System) -> tuple[Any, ...]:
+    equations, motion = system.equations, system.equations.file.motion
+    motion_formulas = equations.next, equations.rates, equations.rate_matrix, motion.taylor_order, motion.substeps
+    return *motion_formulas, equations.models, system.precision
 
 
 def _sizes(system: System) -> str:

@@ -78,6 +78,15 @@ class Rows:
         return np.asarray(~np.isnan(self.truth).all(axis=1))
 
     @property
+    def has_whole_truth(self) -> NDArray[np.bool_]:
+        return np.asarray(~np.isnan(self.truth).any(axis=1))
+
+    @property
+    def has_true_step(self) -> NDArray[np.bool_]:
+        """Every state is known at the row, and at the one before it."""
+        return np.asarray(self.has_whole_truth & np.roll(self.has_whole_truth, 1) & ~self.is_first & (self.dt > 0))
+
+    @property
     def is_scored(self) -> NDArray[np.bool_]:
         return np.asarray(self.has_truth | (self.is_blind & ~np.isnan(self.observations).all(axis=1)))
 

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanrt.engines.engine import Floats, waves
-from kalmanrt.engines.onnx_engine import open_session
 from kalmanrt.errors import ModelError
 from kalmanrt.model import Model
 
@@ -15,6 +14,8 @@ class Forecaster:
     """A forecast is a row: each observation's expected value, then its variance if the filter has a covariance."""
 
     def __init__(self, model: Model) -> None:
+        from kalmanrt.engines.onnx_engine import open_session  # a native model loads onnxruntime for this alone
+
         try:
             self._sensors = open_session(base64.b64decode(model.engine.sensors), model.name)
         except (ValueError, ModelError):

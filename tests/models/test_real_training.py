@@ -11,7 +11,7 @@ import torch
 from benchmarks.multi_rate import fast_vehicle, write_drives
 from benchmarks.scaling import axes
 from kalmanrt import Model
-from kalmanrt_models.filters.base import Belief
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Reading
 from kalmanrt_models.training.descent import Descent
 from kalmanrt_models.training.forecast import forecast_surprise

@@ -8,8 +8,8 @@ from benchmarks.reference import SYSTEM
 from kalmanrt import KalmanrtError
 from kalmanrt.logs.reader import Log
 from kalmanrt_models.checkpoint import Checkpoint, load_checkpoint
-from kalmanrt_models.filters.base import Belief
 from kalmanrt_models.filters.flat import FlatFilter
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.training import data
 from kalmanrt_models.training.data import read_rows, split

@@ -115,6 +115,8 @@ def train(
             draft.write_bytes(Checkpoint(filter_, {"seed": seed, **outcome.summary()}).to_bytes())
     ending = "Interrupted" if interrupted.is_set() else "Reached the time limit" if outcome.ran_out_of_time else "Done"
     say(f"{ending} after {outcome.updates} updates. The best weights are in {output}.")
+    if corrected := filter_.system.corrected_names():
+        say(f"The truth departs from the system's expressions for {', '.join(corrected)}. The filter corrects them.")
     _print_outcome(name, outcome)
 
 

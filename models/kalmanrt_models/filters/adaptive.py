@@ -7,15 +7,17 @@ from pydantic import Field
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Belief, Settings, TwoStageFilter
+from kalmanrt_models.filters.base import Settings, TwoStageFilter
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
 from kalmanrt_models.filters.guard import guarded_predict, no_doubt
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
 from kalmanrt_models.systems.system import Prior, Reading, System
 
 
 class AdaptiveSettings(Settings):
     hidden: int = Field(default=24, ge=1, le=1024)
+    correct: bool = True
 
 
 class AdaptiveMemory(NamedTuple):
@@ -37,6 +39,7 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
 
     def __init__(self, system: System, settings: AdaptiveSettings) -> None:
         super().__init__(system, settings)
+        self.corrects_system = settings.correct
         shape = NetworkShape(encoder=(settings.hidden + 8,), hidden=settings.hidden)
         self.network = RecurrentNetwork(feature_count(system), shape, system.m + 2 * system.n).silenced()
 
@@ -60,6 +63,8 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         factors = bounded_factors(carries_on * outputs)
         of_motion, of_sensors, of_joseph = factors.split([system.m, system.n, system.n], 1)
         noise = (system.observation_std() * of_sensors).square()
+        if (unknown := system.doubt("sensors", prior.mean, system.context(reading))) is not None:
+            noise = noise + unknown
         covariance = moved + kalman.rescaled(prior.noise, of_motion) + widening
         belief = kalman.correct(prior, covariance, reading.present, noise, noise * of_joseph.square())
         history = remember(system, reading, prior, belief.mean, history)

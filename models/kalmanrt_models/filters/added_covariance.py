@@ -5,9 +5,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Belief, Filter, Recipe, Settings
+from kalmanrt_models.filters.base import Filter, Recipe, Settings
 from kalmanrt_models.filters.covariance_network import CovarianceNetwork
 from kalmanrt_models.filters.features import History, features, no_history, remember
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.kalmannet import GainMemory, KalmanNet
 from kalmanrt_models.filters.network import NetworkShape
 from kalmanrt_models.systems.system import Reading

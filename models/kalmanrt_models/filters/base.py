@@ -7,12 +7,8 @@ import torch
 from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
 
+from kalmanrt_models.filters.kalman import Belief, spread
 from kalmanrt_models.systems.system import Prior, Reading, System
-
-
-class Belief(NamedTuple):
-    mean: Tensor  # batch × m
-    covariance: Tensor  # batch × m × m; a filter that has none passes it on untouched
 
 
 class Settings(BaseModel):
@@ -38,6 +34,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     has_covariance: ClassVar[bool] = True
     needs_truth: ClassVar[bool] = True
     recipe = Recipe()
+    corrects_system = False  # training may add terms to f and h
 
     def __init__(self, system: System, settings: Settings) -> None:
         super().__init__()
@@ -52,9 +49,9 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
     def forecast(self, belief: Belief, context: Tensor) -> tuple[Tensor, Tensor]:
         """What the sensors should read, and the variance of that with the noises that no network has rescaled."""
-        expected, sensitivity = self.system.sensors(belief.mean, context, True)
-        spread = ((belief.covariance @ sensitivity.mT) * sensitivity.mT).sum(1)
-        return expected, spread + self.system.observation_std().square()
+        expected, sensitivity = self.system.linearised_sensors(belief.mean, context)
+        assert sensitivity is not None
+        return expected, spread(belief.covariance, sensitivity) + self.system.observation_std().square()
 
     def noises(self) -> tuple[Tensor | None, Tensor] | None:
         """The standard deviations of Q and of R, where they are fixed numbers."""

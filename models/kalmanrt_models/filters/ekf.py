@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Belief, Recipe, TwoStageFilter
+from kalmanrt_models.filters.base import Recipe, TwoStageFilter
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Prior, Reading
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from kalmanrt.description import Description, StateLayout
-from kalmanrt_models.filters.base import Belief, Filter
-from kalmanrt_models.filters.kalman import settled
+from kalmanrt_models.filters.base import Filter
+from kalmanrt_models.filters.kalman import Belief, settled
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.systems.system import Reading
 

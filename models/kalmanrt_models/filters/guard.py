@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Belief
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Prior, Reading, System
 
 # A surprise is an innovation over its usual size, widened by the doubt in the prior. R would not do for that:

@@ -1,12 +1,18 @@
 """The two halves of a Kalman filter's step, for every filter that has a covariance."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Belief
 from kalmanrt_models.systems.system import Prior, System
 
 _ROUNDING = 16  # in units of the last digit
+
+
+class Belief(NamedTuple):
+    mean: Tensor  # batch × m
+    covariance: Tensor  # batch × m × m; a filter that has none passes it on untouched
 
 
 def settled(value: Tensor) -> Tensor:

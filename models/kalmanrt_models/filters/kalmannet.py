@@ -7,7 +7,8 @@ import torch
 from pydantic import AfterValidator, BeforeValidator, Field
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Belief, Filter, Recipe
+from kalmanrt_models.filters.base import Filter, Recipe
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Reading
 
 # F1 = yₜ − yₜ₋₁;  F2 = yₜ − h(x⁻ₜ);  F3 = x̂ₜ₋₁ − x̂ₜ₋₂;  F4 = x̂ₜ₋₁ − x⁻ₜ₋₁

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Belief, Filter, Recipe, Settings
+from kalmanrt_models.filters.base import Filter, Recipe, Settings
 from kalmanrt_models.filters.covariance_network import USUAL_SHAPE, CovarianceNetwork
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
 from kalmanrt_models.filters.guard import guarded_predict, no_doubt
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors, start_output_at
 from kalmanrt_models.filters.triangle import LowerTriangle
 from kalmanrt_models.systems.system import Reading, System

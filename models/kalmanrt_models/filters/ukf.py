@@ -7,7 +7,8 @@ from pydantic import Field
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Belief, Filter, Recipe, Settings
+from kalmanrt_models.filters.base import Filter, Recipe, Settings
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Reading, System
 
 _WIDEST_TURN = 3.0  # radians from the mean: a sigma point beyond π would come round again

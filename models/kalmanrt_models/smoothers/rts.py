@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Belief, TwoStageFilter
-from kalmanrt_models.filters.kalman import variances
+from kalmanrt_models.filters.base import TwoStageFilter
+from kalmanrt_models.filters.kalman import Belief, variances
 from kalmanrt_models.systems.system import Reading, System
 
 

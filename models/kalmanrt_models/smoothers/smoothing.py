@@ -11,8 +11,9 @@ from kalmanrt.engines.engine import Outputs, blank_outputs
 from kalmanrt.errors import KalmanrtError, LogError
 from kalmanrt.logs.block import Block
 from kalmanrt.logs.reader import Log
-from kalmanrt_models.filters.base import Belief, Filter, TwoStageFilter
+from kalmanrt_models.filters.base import Filter, TwoStageFilter
 from kalmanrt_models.filters.flat import FlatFilter
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.filters.rtsnet import RtsNet
 from kalmanrt_models.rows import Rows, Spans, started_tracks

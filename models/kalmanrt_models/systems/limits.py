@@ -15,7 +15,8 @@ _ABSURD, _LOST = 1e3, 1e4  # times a state's size
 
 class Limits(NamedTuple):
     horizon: float  # the longest time that one step integrates
-    ceiling: Tensor | None  # m: the largest standard deviations, for a motion that multiplies its errors
+    is_unstable: bool  # the motion multiplies its errors
+    ceiling: Tensor  # m: the largest standard deviations, if it does
 
 
 @torch.no_grad()
@@ -35,4 +36,4 @@ def find_limits(motion: Motion, start: Tensor, spread: Tensor, context: Tensor, 
         is_absurd = ~(gaps.abs() < _ABSURD).all(1).view(-1, _PROBES)
         if (blown := is_absurd.sum(1) > _PROBES // 2).any():
             horizon = dt * float(_LENGTHS[max(0, int(blown.int().argmax()) - 1)])
-    return Limits(horizon, _LOST * sizes[0] if is_unstable else None)
+    return Limits(horizon, bool(is_unstable), _LOST * sizes[0])

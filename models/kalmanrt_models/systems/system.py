@@ -1,5 +1,6 @@
 """A system in torch: its motion, sensors and noises, with the parts that training tunes."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,13 +11,15 @@ from torch import Tensor, nn
 from kalmanrt.description import Quantity
 from kalmanrt_models.systems.angles import Wrap
 from kalmanrt_models.systems.catalogue import system_text
+from kalmanrt_models.systems.correction import Correction
 from kalmanrt_models.systems.equations import Equations
 from kalmanrt_models.systems.limits import find_limits
-from kalmanrt_models.systems.motion import Function, Motion
+from kalmanrt_models.systems.motion import Function, Linearised, Motion
 from kalmanrt_models.systems.program import Program
 from kalmanrt_models.systems.schema import parse_system_file
 
 _NO_LIMIT = 1e30
+_CORRECTED_STEPS = 3  # usual ones: the motion's correction is in proportion to dt, up to these
 
 
 class Reading(NamedTuple):
@@ -57,7 +60,6 @@ class System(nn.Module):
     first_state_std: Tensor
     first_observation_std: Tensor
     start_needs: Tensor
-    ceiling: Tensor | None
     constant_scales: Tensor
     typical_std: Tensor
     typical_move: Tensor
@@ -130,8 +132,21 @@ class System(nn.Module):
     def _set_limits(self) -> None:
         reading = self.plain_reading()
         start, spread = self.start(reading).nan_to_num(1, 1, 1), torch.maximum(self.start_std(), self.state_std())
-        self.motion.horizon, ceiling = find_limits(self.motion, start, spread, self.context(reading), self.dt)
-        self.register_buffer("ceiling", ceiling, persistent=False)
+        self._limits = find_limits(self.motion, start, spread, self.context(reading), self.dt)
+        self.motion.horizon = self._limits.horizon
+        self.correct({})
+
+    def correct(self, corrections: Mapping[str, Correction]) -> None:
+        """Add these to the "motion" and to the "sensors", in place of any earlier ones."""
+        self.corrections = nn.ModuleDict(corrections)
+        may_grow = self._limits.is_unstable or "motion" in corrections
+        self.ceiling = self._limits.ceiling.to(self.dtype) if may_grow else None
+
+    def corrected_names(self) -> list[str]:
+        """The states whose motion, and the observations whose model, has a correction."""
+        names = {"motion": self.state_names, "sensors": self.input_names}
+        sizes = {part: correction.get_buffer("size") for part, correction in self.corrections.items()}
+        return [name for part in sizes for name, size in zip(names[part], sizes[part], strict=False) if size > 0]
 
     def tensor(self, array: NDArray[Any]) -> Tensor:
         return torch.from_numpy(array).to(self.dtype)
@@ -161,15 +176,38 @@ class System(nn.Module):
         mean: Tensor = self.starts(reading.observations + (1 - reading.present), self.context(reading))[0]
         return mean
 
+    def linearised_motion(self, state: Tensor, context: Tensor, jacobian: bool = True) -> Linearised:
+        """f(x) and F"""
+        moved, slope = self.motion(state, context, jacobian)
+        if "motion" not in self.corrections:
+            return moved, slope
+        steps = _CORRECTED_STEPS - (_CORRECTED_STEPS - self.motion.dt_of(context) / self.dt).relu()
+        change, change_slope = self.corrections["motion"](state, self._controls_and_dt(context), jacobian)
+        return moved + steps * change, slope + steps.unsqueeze(2) * change_slope if jacobian else None
+
+    def linearised_sensors(self, state: Tensor, context: Tensor, jacobian: bool = True) -> Linearised:
+        """h(x) and H"""
+        observed, slope = self.sensors(state, context, jacobian)
+        if "sensors" not in self.corrections:
+            return observed, slope
+        change, change_slope = self.corrections["sensors"](state, self._controls_and_dt(context), jacobian)
+        return observed + change, slope + change_slope if jacobian else None
+
+    def doubt(self, part: str, state: Tensor, context: Tensor) -> Tensor | None:
+        """The variances that the correction of `part` adds at `state`, if there is one."""
+        correction = getattr(self.corrections, part, None)
+        return correction.doubt(state, self._controls_and_dt(context)) if isinstance(correction, Correction) else None
+
+    def _controls_and_dt(self, context: Tensor) -> Tensor:
+        return context[:, : len(self.controls) + 1]
+
     def move(self, state: Tensor, context: Tensor) -> Tensor:
         """f(x)"""
-        moved: Tensor = self.motion(state, context, False)[0]
-        return moved
+        return self.linearised_motion(state, context, False)[0]
 
     def observe(self, state: Tensor, context: Tensor) -> Tensor:
         """h(x)"""
-        observed: Tensor = self.sensors(state, context, False)[0]
-        return observed
+        return self.linearised_sensors(state, context, False)[0]
 
     def process_noise(self, state: Tensor, context: Tensor, dt: Tensor) -> Tensor:
         """Q: batch × m × m"""
@@ -186,9 +224,12 @@ class System(nn.Module):
 
     def predict(self, mean: Tensor, reading: Reading) -> Prior:
         context = self.context(reading)
-        prior, transition = self.motion(mean, context, True)
-        expected, sensitivity = self.sensors(prior, context, True)
+        prior, transition = self.linearised_motion(mean, context)
+        expected, sensitivity = self.linearised_sensors(prior, context)
         noise = self.process_noise(mean, context, reading.dt)
+        if (doubt := self.doubt("motion", mean, context)) is not None:
+            noise = noise + torch.diag_embed(doubt * reading.dt / self.dt)
+        assert transition is not None and sensitivity is not None
         return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise)
 
 

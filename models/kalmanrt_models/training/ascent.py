@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +13,8 @@ from kalmanrt_models.filters.kalman import variances
 from kalmanrt_models.filters.mle import MaximumLikelihood
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.filters.surrogate import Surrogate
-from kalmanrt_models.rows import Indices, Rows, Spans
+from kalmanrt_models.rows import Rows, Spans
+from kalmanrt_models.training.examples import Examples, Mapping, motion_examples, sensor_examples
 from kalmanrt_models.training.loss import conditional_errors
 from kalmanrt_models.training.plan import Origin, Plan, Status
 from kalmanrt_models.training.schedule import Schedule
@@ -26,77 +26,51 @@ _CONSTANT_UPDATES, _CONSTANT_RATE = 1000, 0.05
 _TIME_TO_FINISH = 0.1  # of the limit
 
 
-class _Examples(NamedTuple):
-    """Of f or of h."""
-
-    states: Tensor
-    controls_and_dt: Tensor
-    targets: Tensor  # 0 where absent
-    known: Tensor
-    scale: Tensor  # rows × 1: the noise's standard deviation, over that of a usual step
-
-    def take(self, rows: Tensor | slice) -> "_Examples":
-        return _Examples(*(part[rows] for part in self))
-
-
 class _Part(NamedTuple):
-    function: Callable[[Tensor, Tensor], Tensor]
+    function: Mapping
     network: Surrogate | None
     wrap: Callable[[Tensor], Tensor]
     covariance: Tensor
-    fitted: _Examples
-    held_out: _Examples
+    fitted: Examples
+    held_out: Examples
 
 
 class Ascent:
     def __init__(self, filter_: MaximumLikelihood, rows: Rows, fitted: Spans, held_out: Spans, plan: Plan) -> None:
         self._filter, self._system, self._plan = filter_, filter_.system, plan
         system, self._random = filter_.system, torch.Generator().manual_seed(plan.seed)
-        is_whole = np.asarray(~np.isnan(rows.truth).any(axis=1))
-        follows = is_whole & np.roll(is_whole, 1) & ~rows.is_first & (rows.dt > 0)
-        if follows[fitted.rows()].sum() <= system.m:
+        if rows.has_true_step[fitted.rows()].sum() <= system.m:
             raise LogError(
                 f"{filter_name(filter_)} needs ground truth for every state ({', '.join(system.state_names)}) on "
                 "consecutive rows, and the logs have too few such rows. --filter ukf and --filter adaptive need less."
             )
-
-        def examples(spans: Spans, of_motion: bool) -> _Examples:
-            chosen: Indices = spans.rows()[(follows if of_motion else is_whole)[spans.rows()]]
-            reading, truth = rows.reading(chosen), system.tensor(rows.truth[chosen])
-            context = torch.cat([reading.controls, reading.dt], 1)
-            if not of_motion:
-                return _Examples(truth, context, reading.observations, reading.present, torch.ones_like(reading.dt))
-            before = system.tensor(rows.truth[chosen - 1])
-            return _Examples(before, context, truth, torch.ones_like(truth), (reading.dt / system.dt).sqrt())
-
         motion = filter_.move, filter_.motion_network, system.wrap_state, filter_.motion_covariance
         sensors = filter_.observe, filter_.sensor_network, system.wrap_observation, filter_.sensor_covariance
         self._parts = [
-            _Part(*motion, examples(fitted, True), examples(held_out, True)),
-            _Part(*sensors, examples(fitted, False), examples(held_out, False)),
+            _Part(*motion, motion_examples(system, rows, fitted), motion_examples(system, rows, held_out)),
+            _Part(*sensors, sensor_examples(system, rows, fitted), sensor_examples(system, rows, held_out)),
         ]
         if plan.origin is Origin.NEW:
             self._start()
             self._fit_noises()
             spread = variances(filter_.motion_covariance).sqrt()
             system.typical_std.copy_(torch.where(spread > 0, spread, 1))
-            whole = fitted.rows()[is_whole[fitted.rows()]]
+            whole = fitted.rows()[rows.has_whole_truth[fitted.rows()]]
             measure_constant_scales(system, rows, Survey(rows.truth, rows.truth), whole)
 
     @torch.no_grad()
     def _start(self) -> None:
         for part in self._parts:
             if part.network:
-                sample = _sample(part.fitted)
+                sample = part.fitted.at_most(_MOST_ROWS)
                 # A network of the motion gives the change over a usual step.
                 targets = torch.where(sample.known > 0, self._residuals(part, sample) / sample.scale, torch.nan)
                 part.network.start_from(sample.states, sample.controls_and_dt, targets)
 
-    def _residuals(self, part: _Part, examples: _Examples) -> Tensor:
-        context = torch.cat([examples.controls_and_dt, self._system.constants().expand(len(examples.states), -1)], 1)
-        return part.wrap(examples.targets - part.function(examples.states, context)) * examples.known / examples.scale
+    def _residuals(self, part: _Part, examples: Examples) -> Tensor:
+        return examples.residuals(part.function, part.wrap, self._system.constants())
 
-    def _loss(self, part: _Part, examples: _Examples) -> Tensor:
+    def _loss(self, part: _Part, examples: Examples) -> Tensor:
         """The mean negative log-likelihood."""
         unit = variances(part.covariance).sqrt()
         unit = torch.where(unit > 0, unit, self._system.typical_std if part is self._parts[0] else 1)
@@ -108,7 +82,7 @@ class Ascent:
     def _fit_noises(self) -> None:
         """Each entry is the mean product of two residuals, over the rows that have both."""
         for part in self._parts if self._filter.fits_noise else ():
-            sample = _sample(part.fitted)
+            sample = part.fitted.at_most(_MOST_ROWS)
             residuals, known = self._residuals(part, sample).double(), sample.known.double()
             counts = known.T @ known
             found = torch.where(counts > 0, residuals.T @ residuals / counts, torch.diag(variances(part.covariance)))
@@ -152,13 +126,9 @@ class Ascent:
         filter_.load_state_dict(kept)
         return schedule
 
-    def _batch(self, part: _Part) -> _Examples:
+    def _batch(self, part: _Part) -> Examples:
         return part.fitted.take(torch.randint(len(part.fitted.states), (_BATCH,), generator=self._random))
 
     @torch.no_grad()
     def _held_out_loss(self) -> float:
-        return sum(float(self._loss(part, _sample(part.held_out))) for part in self._parts)
-
-
-def _sample(examples: _Examples) -> _Examples:
-    return examples.take(slice(None, None, len(examples.states) // _MOST_ROWS + 1))
+        return sum(float(self._loss(part, part.held_out.at_most(_MOST_ROWS))) for part in self._parts)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Belief
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Reading, System
 from kalmanrt_models.training.loss import conditional_errors, softened
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Belief
-from kalmanrt_models.filters.kalman import variances
+from kalmanrt_models.filters.kalman import Belief, variances
 from kalmanrt_models.systems.system import System
 
 _FAR = 200.0  # for eᵀP⁻¹e

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from kalmanrt_models.filters.base import Belief, Settings
+from kalmanrt_models.filters.base import Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
-from kalmanrt_models.filters.kalman import variances
+from kalmanrt_models.filters.kalman import Belief, variances
 from kalmanrt_models.rows import Array, Indices, Rows, held
 from kalmanrt_models.systems.system import Reading, System
 
@@ -124,7 +124,8 @@ def measure_constant_scales(system: System, rows: Rows, found: Survey, fitted: I
 def mean_gain(system: System, readings: Reading, beliefs: Belief) -> torch.Tensor:
     """An EKF's gain, K = P Hᵀ R⁻¹, averaged over the steps at which each observation is present."""
     flat = Reading(*(part.flatten(0, 1) for part in readings))
-    _, sensitivity = system.sensors(beliefs.mean.flatten(0, 1), system.context(flat), True)
+    _, sensitivity = system.linearised_sensors(beliefs.mean.flatten(0, 1), system.context(flat))
+    assert sensitivity is not None
     gains = beliefs.covariance.flatten(0, 1) @ sensitivity.mT / system.observation_std().square()
     return torch.where(flat.present.bool().unsqueeze(1) & gains.isfinite(), gains, torch.nan).nanmean(0).nan_to_num()
 

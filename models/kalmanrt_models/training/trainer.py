@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,6 +15,7 @@ from kalmanrt_models.filters.mle import MaximumLikelihood
 from kalmanrt_models.rows import Rows, Spans, held
 from kalmanrt_models.systems.system import System
 from kalmanrt_models.training.ascent import Ascent
+from kalmanrt_models.training.correcting import correct
 from kalmanrt_models.training.data import split
 from kalmanrt_models.training.descent import Descent, ParameterGroup
 from kalmanrt_models.training.lengths import BATCH, Lengths, batch_size, tuning_lengths, window_lengths
@@ -53,15 +54,20 @@ def _ascend(filter_: MaximumLikelihood, rows: Rows, plan: Plan) -> Outcome:
     schedule = Ascent(filter_, rows, fitted, held_out, plan).run()
     starts = Survey(np.nan_to_num(held(rows.truth)), np.broadcast_to(system.typical_std.numpy(), rows.truth.shape))
     validation = Validation(WindowMaker(system, rows, starts, fitted, False), held_out, held_out, 0, 0, plan.seed)
-    plain, trained = _plain_verdict(filter_, validation), validation.verdict(filter_, True)
+    plain, trained = _ekf_verdict(filter_, validation), validation.verdict(filter_, True)
     return Outcome(schedule.done, schedule.is_hurried, int(held_out.lengths.sum()), plain, None, trained)
 
 
-def _plain_verdict(trained: Filter[Any], validation: Validation) -> Verdict | None:
+def _ekf_verdict(
+    trained: Filter[Any], validation: Validation, figures: Mapping[str, torch.Tensor] | None = None
+) -> Verdict | None:
+    """Of the system file's EKF, with its own noises and constants or with tuned `figures`."""
     system = trained.system
     if system.equations.left_out:
         return None
     plain = ExtendedKalman(System(system.text, system.equations.source), Settings())
+    if figures:
+        plain.system.load_state_dict(figures)
     plain.system.typical_std.copy_(system.typical_std)  # the unit of the loss
     return validation.verdict(plain, trained.has_covariance)
 
@@ -111,8 +117,11 @@ class _Run:
         tuned_verdict = None
         if filter_.recipe.updates:
             if is_new:
+                figures = {name: tensor.clone() for name, tensor in system.state_dict().items()}
+                if filter_.corrects_system and not self._plan.should_stop():
+                    correct(system, self._rows, self._fitted, self._validation)
                 self._survey(for_network=True)
-                tuned_verdict = self._validation.verdict(ekf, filter_.has_covariance)
+                tuned_verdict = _ekf_verdict(filter_, self._validation, figures)
                 with torch.no_grad():
                     sample = self._maker.varied(self._fitted, self._fitted, BATCH, 100, np.random.default_rng(0))
                     filter_.start_from_gain(mean_gain(system, sample.readings, sample.run(ekf)))
@@ -125,7 +134,7 @@ class _Run:
             self._done,
             self._is_hurried,
             int(self._held_out.lengths.sum()),
-            _plain_verdict(filter_, self._validation),
+            _ekf_verdict(filter_, self._validation),
             tuned_verdict,
             self._validation.verdict(filter_, filter_.has_covariance),
         )

@@ -7,7 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Belief, Filter
+from kalmanrt_models.filters.base import Filter
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.rows import Array, Rows, Spans
 from kalmanrt_models.systems.system import Reading, System
 from kalmanrt_models.training.forecast import forecast_surprise

@@ -1,0 +1,107 @@
+"""Fitting corrections of f and h to true states, and keeping them if an EKF does better with them."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kalmanrt_models.filters.base import Settings
+from kalmanrt_models.filters.ekf import ExtendedKalman
+from kalmanrt_models.filters.kalman import variances
+from kalmanrt_models.rows import Array, Rows, Spans
+from kalmanrt_models.systems.correction import Correction, raw_inputs
+from kalmanrt_models.systems.system import System
+from kalmanrt_models.training.examples import Examples, Mapping, motion_examples, sensor_examples
+from kalmanrt_models.training.terms import choose_terms, monomials
+from kalmanrt_models.training.validation import Validation
+
+_MOST_ROWS = 20_000
+_REACH, _LINEAR_REACH = 1.1, 20.0  # times the logs' range. An input that only adds can be followed much further
+_REAL_GAIN = 0.02  # in the validation loss
+_ROUNDING = 4  # in units of the last digit
+
+
+@torch.no_grad()
+def correct(system: System, rows: Rows, fitted: Spans, validation: Validation) -> None:
+    """Change `system` in place, or leave it just as it was."""
+    motion = motion_examples(system, rows, fitted)
+    parts = {
+        "motion": (motion, system.move, system.wrap_state),
+        "sensors": (sensor_examples(system, rows, fitted), system.observe, system.wrap_observation),
+    }
+    found = {name: _fit(system, *part) for name, part in parts.items()}
+    if not (corrections := {name: correction for name, correction in found.items() if correction is not None}):
+        return
+    ekf, scales = ExtendedKalman(system, Settings()), (system.log_state_scale, system.log_observation_scale)
+    tuned = [scale.clone() for scale in scales]
+    trials = [(validation.loss(ekf, True) - _REAL_GAIN, dict[str, Correction](), tuned)]
+
+    # The tuned noises have grown to cover the errors that are now gone. But where errors last, they still may be right.
+    system.correct(corrections)
+    noises = _state_std(system, motion.at_most(_MOST_ROWS)), system.observation_std()
+    ratios = (_spread(system, *part) / noise for part, noise in zip(parts.values(), noises, strict=True))
+    measured = [old + ratio.log().nan_to_num(0, 0, 0) for old, ratio in zip(tuned, ratios, strict=True)]
+    for candidate in (tuned, measured):
+        torch._foreach_copy_(scales, candidate)
+        trials.append((validation.loss(ekf, True), corrections, candidate))
+    _, corrections, chosen = min(trials, key=lambda trial: trial[0])
+    system.correct(corrections)
+    torch._foreach_copy_(scales, chosen)
+
+
+def _state_std(system: System, examples: Examples) -> Tensor:
+    context = torch.cat([examples.controls_and_dt, system.constants().expand(len(examples.states), -1)], 1)
+    noise = system.process_noise(examples.states, context, examples.controls_and_dt[:, -1:])
+    return (variances(noise) / examples.scale.square()).mean(0).sqrt()
+
+
+def _spread(system: System, examples: Examples, function: Mapping, wrap: Callable[[Tensor], Tensor]) -> Tensor:
+    """The RMS of the residuals, and no less than the rounding of the values."""
+    rounding = _ROUNDING * torch.finfo(system.dtype).eps * examples.targets
+    squares = examples.residuals(function, wrap, system.constants()).square() + rounding.square()
+    return (squares.sum(0) / examples.known.sum(0)).sqrt()
+
+
+def _fit(system: System, examples: Examples, function: Mapping, wrap: Callable[[Tensor], Tensor]) -> Correction | None:
+    if not len(examples.states):
+        return None
+    is_angle, constants = [state.angle for state in system.states], system.constants()
+    low, high = raw_inputs(is_angle, examples.states, examples.controls_and_dt).double().aminmax(dim=0)
+    centre, half = (low + high) / 2, (high - low) / 2
+    is_varying = half > 1e-4 * centre.abs()
+    half = torch.where(is_varying, half, 1)
+
+    sample = examples.at_most(_MOST_ROWS)
+    inputs = ((raw_inputs(is_angle, sample.states, sample.controls_and_dt) - centre) / half * is_varying).numpy()
+    residuals = sample.residuals(function, wrap, constants).double().numpy()
+    # What a learnable constant can explain is left to it.
+    shifted = (constants + step for step in torch.diag(system.constant_scales))
+    nuisance = np.stack([residuals, *(sample.residuals(function, wrap, at).numpy() for at in shifted)], 2)
+    nuisance = nuisance[:, :, 1:] - nuisance[:, :, :1]
+    weights = sample.scale[:, 0].double().numpy()  # a motion's error grows as dt, and its noise as the root of that
+    is_usable = (sample.known.numpy() > 0) & np.isfinite(residuals) & np.isfinite(nuisance).all(axis=2)
+
+    fits: list[dict[tuple[int, ...], float]] = []
+    sizes: list[float] = []
+    for place, use in enumerate(is_usable.T):
+        residual: Array = residuals[use, place]
+        rounding = _ROUNDING * torch.finfo(system.dtype).eps * sample.targets[:, place].abs().max().item()
+        is_exact = np.abs(residual).max(initial=0) <= rounding
+        terms = [] if is_exact else choose_terms(inputs[use], weights[use], residual, nuisance[use, place])
+        design = monomials(inputs[use], terms) * weights[use, None] if terms else np.empty((use.sum(), 0))
+        coefficients = np.linalg.lstsq(design, residual, rcond=None)[0]
+        fits.append(dict(zip(terms, coefficients, strict=True)))
+        sizes.append(float(np.linalg.norm(design @ coefficients) / max(1, use.sum()) ** 0.5))
+    if not (terms := sorted({term for fit in fits for term in fit})):
+        return None
+    powers = torch.tensor([[term.count(place) for place in range(len(centre))] for term in terms])
+    reach = torch.where(powers[powers.sum(1) > 1].any(0), _REACH, _LINEAR_REACH).double()
+    matrix = torch.tensor([[fit.get(term, 0) for fit in fits] for term in terms], dtype=torch.float64)
+    tensors = {
+        "centre": centre,
+        "reach": reach * half,
+        "coefficients": matrix * (reach**powers).prod(1, keepdim=True),
+        "size": torch.tensor(sizes),
+    }
+    return Correction(is_angle, powers=powers, **{name: value.to(system.dtype) for name, value in tensors.items()})
