@@ -1,5 +1,6 @@
 """The arguments that several commands share."""
 
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -50,6 +51,10 @@ def pairs(flag: str, given: Sequence[str] | None) -> dict[str, str]:
         if result.setdefault(name, value) != value:
             raise typer.BadParameter(f"{name!r} is given twice.", param_hint=flag)
     return result
+
+
+def environment_token() -> str | None:
+    return os.environ.get("KALMANRT_TOKEN", "").strip() or None
 
 
 def log_options(columns: Sequence[str] | None, time_unit: str | None) -> "LogOptions":

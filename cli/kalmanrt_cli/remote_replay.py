@@ -1,6 +1,7 @@
 """Joining the log reader to the client, neither of which may import the other."""
 
 import json
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,34 +11,45 @@ from kalmanrt.errors import LogError
 from kalmanrt.logs.block import Block
 from kalmanrt.logs.reader import Log
 from kalmanrt.logs.replay import Refusals
-from kalmanrt_client import Client, Reading, RefusedError
+from kalmanrt_client import Client, Estimate, Reading, RefusedError
 from kalmanrt_client.address import describe
+
+_ROWS_AT_ONCE = 1024
 
 
 def served_description(url: str) -> Description:
     return Description.from_json(json.dumps(describe(url)), url)
 
 
-def stream_log(url: str, model: Description, log: Log) -> tuple[Block, Outputs]:
+def readings_of(rows: Block, model: Description) -> list[Reading]:
+    pairs = zip(rows.values.tolist(), rows.times.tolist(), strict=True)
+    return [Reading(dict(zip(model.input_names, values, strict=True)), time) for values, time in pairs]
+
+
+def stream_log(
+    url: str, model: Description, log: Log, report: Callable[[float], None] = lambda share: None
+) -> tuple[Block, Outputs]:
     """The whole log and its estimates. Its tracks go one after another, each on a connection of its own."""
     block = log.whole()
     outputs = blank_outputs(model, len(block.lines), np.dtype(model.precision))
     refusals = Refusals(log)
-    for rows in block.rows_by_track():
-        readings = [
-            Reading(dict(zip(model.input_names, values, strict=True)), time)
-            for values, time in zip(block.values[rows].tolist(), block.times[rows].tolist(), strict=True)
-        ]
-        with Client(url) as client:
-            results = client.step_many(readings)
-        for row, result in zip(rows, results, strict=True):
-            if isinstance(result, RefusedError):
-                if result.code != "result_not_finite":
-                    raise LogError(f"{log.path}, line {block.lines[row]}: {result}")
-                refusals.add(block.lines[row])
-            elif result.mean is not None:
-                outputs.mean[row] = result.mean
-                if outputs.covariance is not None:
-                    outputs.covariance[row] = result.covariance
+    for done, (row, result) in enumerate(_results(url, model, block)):
+        if isinstance(result, RefusedError):
+            if result.code != "result_not_finite":
+                raise LogError(f"{log.path}, line {block.lines[row]}: {result}")
+            refusals.add(block.lines[row])
+        elif result.mean is not None:
+            outputs.mean[row] = result.mean
+            if outputs.covariance is not None:
+                outputs.covariance[row] = result.covariance
+        if done % _ROWS_AT_ONCE == 0:
+            report(done / len(block.lines))
     refusals.finish()
     return block, outputs
+
+
+def _results(url: str, model: Description, block: Block) -> Iterator[tuple[int, Estimate | RefusedError]]:
+    for rows in block.rows_by_track():
+        with Client(url) as client:
+            for part in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
+                yield from zip(part, client.step_many(readings_of(block.take(part), model)), strict=True)

@@ -10,6 +10,9 @@ export interface Estimate {
   saved: number;
 }
 
+/** null and NaN are absent. */
+export type Values = Record<string, number | null | undefined>;
+
 export interface Options {
   /** Without a name the track is private, and ends with the client. */
   track?: string;
@@ -35,8 +38,26 @@ export class RefusedError extends ClientError {
 /** One track on the model whose stream is at `url`. It connects at its first step. */
 export class Client {
   constructor(url: string, options?: Options);
-  /** null and NaN are absent. Steps need not wait for each other: they are applied in the order of the calls. */
-  step(values: Record<string, number | null | undefined>, time?: number | null): Promise<Estimate>;
+  /** Steps need not wait for each other: they are applied in the order of the calls. */
+  step(values: Values, time?: number | null): Promise<Estimate>;
+  /** A refused reading has its error in its place. On a private track, many readings share a message. */
+  stepMany(readings: { values: Values; time?: number | null }[]): Promise<(Estimate | RefusedError)[]>;
   /** Closes the connection, after the steps so far. */
   close(): Promise<void>;
 }
+
+export interface Frame {
+  /** `seen` is where the reading alone puts each state. */
+  estimates: (Estimate & { values?: Values; seen?: (number | null)[]; truth?: (number | null)[] })[];
+  /** Of the whole model, since the server started. `clock` is in seconds. */
+  totals: { clock: number; readings: number; steps: number; step_seconds: number };
+}
+
+export interface WatchOptions extends Pick<Options, "track" | "token" | "WebSocket"> {
+  onFrame(frame: Frame): void;
+  /** The connection failed or closed. It is tried again until the watching is stopped. */
+  onLost?(): void;
+}
+
+/** Follows a track on the model whose stream is at `url`, without taking it. Gives the function that stops this. */
+export function watch(url: string, options: WatchOptions): () => void;

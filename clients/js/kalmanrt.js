@@ -27,6 +27,31 @@ function subprotocols(token) {
   return ["kalmanrt", `bearer.${encoded.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "")}`];
 }
 
+export function watch(url, { track = "", token, onFrame, onLost, WebSocket = globalThis.WebSocket }) {
+  const address = `${url.replace(/\/stream$/, "/watch")}?track=${encodeURIComponent(track)}`;
+  let socket;
+  let timer;
+  const open = (pause) => {
+    socket = new WebSocket(address, subprotocols(token));
+    socket.onmessage = ({ data }) => {
+      pause = FIRST_PAUSE_MS;
+      onFrame(JSON.parse(data));
+    };
+    socket.onclose = socket.onerror = () => {
+      socket.onclose = socket.onerror = null;
+      timer = setTimeout(open, pause, Math.min(2 * pause, LONGEST_PAUSE_MS));
+      onLost?.();
+    };
+  };
+  open(FIRST_PAUSE_MS);
+  return () => {
+    clearTimeout(timer);
+    socket.onmessage = socket.onclose = socket.onerror = null;
+    if (socket.readyState === 0) socket.onopen = () => socket.close(); // closing it now would count as a failure
+    else socket.close();
+  };
+}
+
 export class Client {
   #url;
   #options;
@@ -46,8 +71,26 @@ export class Client {
   }
 
   step(values, time = null) {
-    const entries = Object.entries(values).map(([name, value]) => [name, plain(value)]);
-    return this.#inTurn(() => this.#deliver({ values: Object.fromEntries(entries), time: plain(time) }));
+    return this.stepMany([{ values, time }]).then(([result]) => {
+      if (result instanceof RefusedError) throw result;
+      return result;
+    });
+  }
+
+  stepMany(readings) {
+    const copies = readings.map(({ values, time = null }) => ({
+      values: Object.fromEntries(Object.entries(values).map(([name, value]) => [name, plain(value)])),
+      time: plain(time),
+    }));
+    // The server repeats only a named track's latest reply, so only one reading of it may be unanswered.
+    const size = this.#options.track == null ? READINGS_PER_MESSAGE : 1;
+    return this.#inTurn(async () => {
+      const results = [];
+      for (let first = 0; first < copies.length; first += size) {
+        results.push(...(await this.#deliver(copies.slice(first, first + size))));
+      }
+      return results;
+    });
   }
 
   close() {
@@ -60,15 +103,14 @@ export class Client {
     return result;
   }
 
-  async #deliver(reading) {
+  async #deliver(readings) {
     if (this.#takeover) throw new RefusedError(this.#takeover); // going on would mix two clients' readings
     let deadline;
     this.#isUnanswered = false; // the reading of an earlier step that failed must not pass for this one
     for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
-      let reply;
       try {
         if (!this.#socket) await this.#connect();
-        reply = await this.#send(reading);
+        return await this.#send(readings);
       } catch (error) {
         const wasOpen = this.#socket?.readyState === 1;
         this.#drop(); // a late reply would be taken for the next reading's
@@ -78,11 +120,7 @@ export class Client {
           throw new ClientError(`Cannot use ${this.#url}: ${error.message}. Check the address and the token.`);
         }
         await new Promise((resolve) => setTimeout(resolve, pause * (0.5 + Math.random() / 2)));
-        continue;
       }
-      if (reply.error?.code === "taken_over") this.#takeover = reply.error;
-      if (reply.error) throw new RefusedError(reply.error);
-      return reply;
     }
   }
 
@@ -109,17 +147,19 @@ export class Client {
     }
   }
 
-  async #send(reading) {
+  async #send(readings) {
     this.#isUnanswered = true;
-    const [reply] = await this.#ask([{ ...reading, seq: this.#seq + 1 }]);
+    const replies = await this.#ask(readings.length > 1 ? readings : [{ ...readings[0], seq: this.#seq + 1 }]);
     this.#isUnanswered = false;
-    if (reply.error?.code === "gap") throw new Interruption("the server's copy of the track is behind");
-    if (!reply.error) {
+    return replies.map((reply, at) => {
+      if (reply.error?.code === "gap") throw new Interruption("the server's copy of the track is behind");
+      if (reply.error?.code === "taken_over") this.#takeover = reply.error;
+      if (reply.error) return new RefusedError(reply.error);
       this.#seq = reply.seq;
-      this.#unsaved.push(reading);
+      this.#unsaved.push(readings[at]);
       while (this.#unsaved.length > Math.min(reply.seq - reply.saved, this.#options.buffer)) this.#unsaved.shift();
-    }
-    return reply;
+      return reply;
+    });
   }
 
   async #ask(readings) {

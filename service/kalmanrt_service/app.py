@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from importlib.metadata import version
 
@@ -10,33 +10,39 @@ from fastapi import FastAPI, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from kalmanrt import KalmanrtError, Model, ReadingError
+from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import quoted
 from kalmanrt_service.dispatcher import Dispatcher
 from kalmanrt_service.guard import Guard, refusal
 from kalmanrt_service.metrics import metrics_of
+from kalmanrt_service.page import page_routes
 from kalmanrt_service.registry import Registry
 from kalmanrt_service.routes import routes, status_of
 from kalmanrt_service.settings import Settings
+from kalmanrt_service.sockets import Sockets
 from kalmanrt_service.stores import open_store
 from kalmanrt_service.stores.store import Store
-from kalmanrt_service.stream import Streams
 
 log = logging.getLogger("kalmanrt")
 _LAST_TRIES = 3
 
 
-def create_app(models: Sequence[Model], settings: Settings | None = None) -> FastAPI:
+def create_app(
+    models: Sequence[Model], settings: Settings | None = None, truth: Mapping[str, Floats] | None = None
+) -> FastAPI:
+    """`truth` is shown to watchers: for some track names, the true states at each `seq`."""
     settings, names = settings or Settings(), [model.name for model in models]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise KalmanrtError(f"Two models are named {quoted(repeated[0])}. Each is named by its file: rename one.")
     store = open_store(settings.store, settings.expire_seconds) if settings.store else None
-    dispatchers = {model.name: Dispatcher(model, store, settings) for model in models}
+    dispatchers = {model.name: Dispatcher(model, store, settings, truth or {}) for model in models}
     registries = [dispatcher.registry for dispatcher in dispatchers.values()]
     app = FastAPI(title="kalmanrt", version=version("kalmanrt"), lifespan=lambda _: _running(registries, store))
     app.state.settings = settings
-    app.add_middleware(Streams, dispatchers, settings)
+    app.add_middleware(Sockets, dispatchers, settings)
     app.add_middleware(Guard, settings)  # the last one added comes first
     app.include_router(routes(dispatchers, settings))
+    app.include_router(page_routes(bool(settings.token)))
     collected = metrics_of(dispatchers)
 
     @app.exception_handler(ReadingError)

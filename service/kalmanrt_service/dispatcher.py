@@ -3,21 +3,24 @@
 import asyncio
 import time
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 from kalmanrt import Model, ReadingError
+from kalmanrt.engines.engine import Floats
 from kalmanrt.track import step_together
 from kalmanrt_service.live_track import Connection, LiveTrack
 from kalmanrt_service.protocol import Request, SequenceError, decode, error_reply, estimate_replies, with_saved
 from kalmanrt_service.registry import Registry, taken_over
 from kalmanrt_service.settings import Settings
 from kalmanrt_service.stores.store import Store
+from kalmanrt_service.watching import Feeds
 
 
 class Dispatcher:
-    def __init__(self, model: Model, store: Store | None, settings: Settings) -> None:
+    def __init__(self, model: Model, store: Store | None, settings: Settings, truth: Mapping[str, Floats]) -> None:
         self.model, self._settings = model, settings
-        self.registry = Registry(model, store, settings)
+        self.registry, self.feeds = Registry(model, store, settings), Feeds(model, truth)
         self.connections = self.readings = self.steps = 0
         self.step_seconds = 0.0
         self.refusals: Counter[str] = Counter()
@@ -106,6 +109,8 @@ class Dispatcher:
         for request, reply in zip(wave, estimate_replies(tracks, means, covariances), strict=True):
             request.reply = request.live.latest = reply
         self.registry.mark_unsaved(tracks)
+        if self.feeds.by_name:
+            self.feeds.add(wave)
 
 
 def _is_next(request: Request, seq: int) -> bool:

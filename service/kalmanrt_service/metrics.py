@@ -16,7 +16,8 @@ _COUNTERS: _Figures = {
     "store_errors": ("Calls to the store that failed.", lambda d: d.registry.store_errors),
 }
 _GAUGES: _Figures = {
-    "connections": ("Open sockets.", lambda d: d.connections),
+    "connections": ("Open streams.", lambda d: d.connections),
+    "watchers": ("Open sockets that watch.", lambda d: d.feeds.watchers),
     "tracks": ("Named tracks in memory.", lambda d: len(d.registry.tracks)),
     "unsaved_tracks": ("Tracks that wait to be written to the store.", lambda d: len(d.registry.unsaved)),
 }

@@ -1,15 +1,18 @@
 """The HTTP routes under `/v1`."""
 
+import asyncio
 from collections.abc import Mapping
 from contextlib import closing
-from typing import Any
+from itertools import islice
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from starlette.requests import ClientDisconnect
 
 from kalmanrt import ReadingError
 from kalmanrt.errors import quoted, suggestion
-from kalmanrt_service import protocol, schemas
+from kalmanrt.logs.units import SECONDS
+from kalmanrt_service import protocol, schemas, uploads
 from kalmanrt_service.dispatcher import Dispatcher, joined
 from kalmanrt_service.live_track import Connection
 from kalmanrt_service.settings import Settings
@@ -18,10 +21,11 @@ _STATUS = {
     "bad_json": 400,
     **dict.fromkeys(("unknown_model", "unknown_track"), 404),
     **dict.fromkeys(("duplicate", "gap", "taken_over", "incompatible_track"), 409),
-    **dict.fromkeys(("message_too_large", "array_too_long"), 413),
+    **dict.fromkeys(("message_too_large", "array_too_long", "log_too_large"), 413),
     **dict.fromkeys(("store_unavailable", "too_many_tracks", "too_many_connections"), 503),
 }
 _TRACK = "/models/{model}/tracks/{track:path}"
+_LISTED_TRACKS = 200
 
 
 def status_of(error: ReadingError | None) -> int:
@@ -50,6 +54,7 @@ def _unknown_track(track: str) -> ReadingError:
 def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRouter:
     """A route refuses by raising `ReadingError`."""
     router = APIRouter(prefix="/v1", responses={"4XX": {"model": schemas.Refusal}, 503: {"model": schemas.Refusal}})
+    reading_a_log = asyncio.Lock()  # one at a time, which bounds the memory
 
     @router.get("/models", response_model=list[schemas.ModelDescription])
     async def list_models() -> list[dict[str, Any]]:
@@ -58,6 +63,33 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
     @router.get("/models/{model}", response_model=schemas.ModelDescription)
     async def show_model(model: str) -> dict[str, Any]:
         return _described(served(dispatchers, model))
+
+    @router.get("/models/{model}/tracks")
+    async def list_tracks(model: str) -> schemas.TrackList:
+        """The newest of the named tracks that are in this server's memory."""
+        tracks = served(dispatchers, model).registry.tracks
+        newest = islice(reversed(tracks.items()), _LISTED_TRACKS)
+        return schemas.TrackList(tracks=[name for name, live in newest if live.seq], count=len(tracks))
+
+    @router.post("/models/{model}/logs", response_model=schemas.ReadLog, openapi_extra=schemas.LOG_BODY)
+    async def read_log(
+        model: str,
+        request: Request,
+        name: Annotated[str, Query(description="For messages.")] = "log",
+        column: Annotated[list[str] | None, Query(description="NAME=HEADER")] = None,
+        time_unit: str | None = None,
+    ) -> Response:
+        """The readings in a log, ready for the stream. Nothing is kept, and no track changes."""
+        description, limit = served(dispatchers, model).model.description, settings.max_log_bytes
+        columns = {ours.strip(): theirs.strip() for ours, _, theirs in (pair.partition("=") for pair in column or ())}
+        if not all(columns) or not all(columns.values()):
+            raise ReadingError("bad_message", "A column is given as NAME=HEADER.")
+        if time_unit and time_unit not in SECONDS:
+            raise ReadingError("bad_message", f"Unknown unit {quoted(time_unit)}. {suggestion(time_unit, SECONDS)}")
+        content = await _body(request, limit, uploads.log_too_large(limit))
+        async with reading_a_log:
+            arguments = content, name or "log", description, columns, time_unit, limit
+            return _json(await asyncio.to_thread(uploads.readings_of, *arguments))
 
     @router.get(_TRACK, response_model=schemas.Estimate)
     async def show_track(model: str, track: str) -> Response:
@@ -80,7 +112,9 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
     async def add_readings(model: str, track: str, request: Request) -> Response:
         """Take the track and apply a reading, or an array of them. The reply waits for the store, if that is up."""
         dispatcher, name = served(dispatchers, model), protocol.checked_name(track, settings)
-        message = protocol.decode(await _body(request, settings), settings)
+        message = protocol.decode(
+            await _body(request, settings.max_message_bytes, protocol.too_large(settings)), settings
+        )
         for item in message if isinstance(message, list) else [message]:
             if isinstance(item, dict):
                 if item.get("track") not in (None, name):
@@ -99,13 +133,13 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
     return router
 
 
-async def _body(request: Request, settings: Settings) -> bytes:
+async def _body(request: Request, limit: int, too_large: ReadingError) -> bytes:
     body = bytearray()
     try:
         async for chunk in request.stream():
             body += chunk
-            if len(body) > settings.max_message_bytes:
-                raise protocol.too_large(settings)
+            if len(body) > limit:
+                raise too_large
     except ClientDisconnect:
         raise ReadingError("bad_json", "The request was cut off.") from None
     return bytes(body)

@@ -50,6 +50,33 @@ class ModelDescription(BaseModel):
     observation_std: list[float]
 
 
+class TrackList(BaseModel):
+    tracks: list[str]
+    count: int = Field(description="Of all that are in memory.")
+
+
+class LogTrack(BaseModel):
+    name: str
+    rows: list[int] = Field(description="Places in the lists of rows, in the order of their times.")
+
+
+class ReadLog(BaseModel):
+    """From `leads` on, each list has an entry for each row. null is absent."""
+
+    warnings: list[str]
+    header: list[str] = Field(description="That of the estimates file.")
+    tracks: list[LogTrack]
+    leads: list[str] = Field(description="How the row begins in the estimates file.")
+    lines: list[int]
+    times: list[float | None]
+    values: list[list[float | None]] = Field(description="The observations, then the controls.")
+    seen: list[list[float | None]] = Field(description="Where the reading alone puts each state.")
+    truth: list[list[float | None]]
+
+
+LOG_BODY = {"requestBody": {"required": True, "content": {"text/csv": {"schema": {"type": "string"}}}}}
+
+
 def readings_body() -> dict[str, Any]:
     one = TypeAdapter(Reading).json_schema()
     schema = {"anyOf": [one, {"type": "array", "items": one}]}

@@ -35,6 +35,7 @@ class Server:
             raise KalmanrtError(f"Cannot listen on {host}, port {port}: {cause}. See --host and --port.") from None
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.address = f"{f'[{host}]' if ':' in host else host}:{self._socket.getsockname()[1]}"
+        self.page_url = f"http://{self.address}/"
         self._uvicorn = uvicorn.Server(
             uvicorn.Config(
                 app,

@@ -18,3 +18,4 @@ class Settings:
     max_connections: int = 10_000
     max_tracks: int = 1_000_000
     max_delay: float = 0  # seconds by which a reading may be older than its track's latest
+    max_log_bytes: int = 8 << 20

@@ -1,68 +1,57 @@
+import os
+import sys
 import threading
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.score_table import figure
-from kalmanrt_cli.terminal import say, table
-
-if TYPE_CHECKING:
-    from kalmanrt import Model
-    from kalmanrt_service.server import Server
+from kalmanrt_cli.options import environment_token
+from kalmanrt_cli.terminal import say
 
 
 def demo(
-    once: Annotated[bool, typer.Option("--once", help="Exit after the scores, rather than go on serving.")] = False,
+    once: Annotated[bool, typer.Option("--once", help="Exit after the scores, with no page.")] = False,
     port: Annotated[
         int | None, typer.Option(min=0, max=65535, metavar="N", help="[default: 8000, or with --once any free port]")
     ] = None,
+    browser: Annotated[bool, typer.Option(help="Open the page, when run at a desktop's terminal.")] = True,
 ) -> None:
-    """Serve the bundled vehicle models, stream a simulated drive through them, and print their scores.
+    """Score the bundled vehicle models on a simulated drive, then show that drive on the live page.
 
     \b
-    Example: kalmanrt demo --once
+    Example: kalmanrt demo --port 8080
     """
     require("serve")
     from kalmanrt import Model, bundled
+    from kalmanrt.logs.reader import Log
+    from kalmanrt_cli.demo_drive import TRACK, keep_driving, position_table
     from kalmanrt_service.app import create_app
     from kalmanrt_service.server import Server
+    from kalmanrt_service.settings import Settings
 
-    models = [Model.load(path) for path in bundled.MODELS]
-    default_port = 0 if once else 8000
-    with Server(create_app(models), port=default_port if port is None else port).in_background() as server:
-        say("Streaming a simulated drive, with multipath, outages and wheel slip, through:")
-        for model in models:
-            say(f"  {server.stream_url(model.name)}")
-        print(_position_table(server, models), flush=True)
-        if not once:
-            say(f"Still serving. To send a log: kalmanrt stream {server.stream_url(models[-1].name)} {bundled.DRIVE}")
-            say("Press Ctrl-C to stop.")
-            with suppress(KeyboardInterrupt):
-                threading.Event().wait()
+    ekf, rkn, adaptive = models = [Model.load(path) for path in bundled.MODELS]
+    drive = Log(bundled.DRIVE, ekf.description).whole()
+    # The page opens on the first model, with the second beside it.
+    app = create_app([adaptive, ekf, rkn], Settings(token=environment_token()), {TRACK: drive.truth})
+    with Server(app, port=(0 if once else 8000) if port is None else port).in_background() as server:
+        urls = [server.stream_url(model.name) for model in models]
+        say("\n  ".join(["Streaming a simulated drive, with multipath, outages and wheel slip, through:", *urls]))
+        print(position_table(urls, models), flush=True)
+        if once:
+            return
+        with suppress(KeyboardInterrupt):
+            say(f"Watch the car drive at {server.page_url}\nPress Ctrl-C to stop.")
+            if browser:
+                _open(server.page_url)
+            keep_driving(urls, ekf, drive)
 
 
-def _position_table(server: "Server", models: list["Model"]) -> str:
-    """The first two states of `vehicle` are its position, and its first two observations are the GPS."""
-    import math
+def _open(url: str) -> None:
+    """With no display, `webbrowser` would start a text browser in this terminal."""
+    import webbrowser
 
-    from kalmanrt import bundled
-    from kalmanrt.engines.engine import Floats
-    from kalmanrt.logs.reader import Log
-    from kalmanrt.scores import Scorer
-    from kalmanrt_cli.remote_replay import stream_log
-
-    def row(name: str, truth: Floats, mean: Floats, covariance: Floats | None) -> list[str]:
-        scorer = Scorer(models[0].description.states[:2])
-        scorer.add(truth[:, :2], mean[:, :2], None if covariance is None else covariance[:, :2, :2])
-        scores = scorer.scores()
-        return [name, f"{math.hypot(*scores.rmse.values()):.2f}", figure(scores.coverage, ".1%"), f"{scores.rows:,}"]
-
-    rows = []
-    for model in models:
-        log = Log(bundled.DRIVE, model.description)
-        drive, outputs = stream_log(server.stream_url(model.name), model.description, log)
-        rows.append(row(model.description.filter, drive.truth, outputs.mean, outputs.covariance))
-    heading = ["", "position RMSE, m", "95% coverage", "rows"]
-    return table([heading, row("raw GPS", drive.truth, drive.values, None), *rows])
+    has_display = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    if has_display and sys.stderr.isatty():
+        threading.Timer(0.3, webbrowser.open, [url]).start()

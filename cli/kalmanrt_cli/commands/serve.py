@@ -1,5 +1,4 @@
 import logging
-import os
 import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -7,6 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from kalmanrt_cli.extras import require
+from kalmanrt_cli.options import environment_token
 from kalmanrt_cli.terminal import say
 from kalmanrt_service.settings import Settings
 
@@ -47,9 +47,10 @@ def serve(
     name: Annotated[int, _limit("name-length", "Characters in a track's name.")] = Settings.max_name_length,
     connections: Annotated[int, _limit("connections", "Open sockets.")] = Settings.max_connections,
     tracks: Annotated[int, _limit("tracks", "Named tracks in memory, for each model.")] = Settings.max_tracks,
+    log_bytes: Annotated[int, _limit("log-bytes", "In a log that is dropped on the page.")] = Settings.max_log_bytes,
     level: Annotated[Literal["debug", "info", "warning", "error"], _option("log-level", "What to log.")] = "info",
 ) -> None:
-    """Serve models over WebSocket and HTTP. Each is named by its file's stem.
+    """Serve models over WebSocket and HTTP, with a live page. Each is named by its file's stem.
 
     With KALMANRT_TOKEN set, clients must send that token. It is no option, as other users can read a command line.
 
@@ -66,7 +67,7 @@ def serve(
     warnings.showwarning = lambda message, *_: logging.getLogger("kalmanrt").warning("%s", message)
     settings = Settings(
         store=store,
-        token=os.environ.get("KALMANRT_TOKEN", "").strip() or None,
+        token=environment_token(),
         allowed_origins=tuple(origins or ()),
         idle_seconds=idle,
         expire_seconds=expire,
@@ -78,9 +79,11 @@ def serve(
         max_connections=connections,
         max_tracks=tracks,
         max_delay=delay,
+        max_log_bytes=log_bytes,
     )
     loaded = [Model.load(path) for path in models or bundled.MODELS]
     server = Server(create_app(loaded, settings), host, port, allow_no_token=no_token)
     for model in loaded:
         say(f"Serving {server.stream_url(model.name)}")
+    say(f"The live page is at {server.page_url}")
     server.run()

@@ -3,6 +3,7 @@ from typing import Annotated
 import typer
 
 from kalmanrt_cli.options import Columns, Covariance, LogArgument, Output, TimeUnit, log_options, text_output
+from kalmanrt_cli.terminal import progress_bar
 
 
 def stream(
@@ -24,7 +25,7 @@ def stream(
 
     model = served_description(url)
     opened = Log(log, model, log_options(columns, time_unit), with_truth=False)
-    with text_output(output, log) as file:
+    with text_output(output, log) as file, progress_bar() as advance:
         writer = EstimatesWriter(file, opened, model.state_names, model.covariance, covariance)
-        block, outputs = stream_log(url, model, opened)
+        block, outputs = stream_log(url, model, opened, lambda share: advance(share, "streaming"))
         writer.write(block, outputs.mean, outputs.covariance)

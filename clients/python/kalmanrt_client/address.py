@@ -1,10 +1,10 @@
-"""The address of a model's stream, and the description that is served beside it."""
+"""The address of a model's stream, and the routes beside it."""
 
 import http.client
 import json
 import os
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 from kalmanrt_client.messages import ClientError
 
@@ -32,16 +32,26 @@ def authorization(token: str | None) -> dict[str, str]:
 
 def describe(url: str, timeout: float = 30, token: str | None = None) -> dict[str, Any]:
     """The description of the model whose stream is at `url`: its names, units and more."""
+    return _request("GET", url, "", timeout, token, http.HTTPStatus.OK)
+
+
+def delete_track(url: str, track: str, timeout: float = 30, token: str | None = None) -> None:
+    """Have the service forget `track`, if it has it."""
+    path = f"/tracks/{quote(track, safe='')}"
+    _request("DELETE", url, path, timeout, token, http.HTTPStatus.NO_CONTENT, http.HTTPStatus.NOT_FOUND)
+
+
+def _request(method: str, url: str, path: str, timeout: float, token: str | None, *expected: int) -> dict[str, Any]:
     parts = urlsplit(check_url(url))
     kind = http.client.HTTPSConnection if parts.scheme == "wss" else http.client.HTTPConnection
     connection = kind(parts.hostname or "", parts.port, timeout=timeout)
     try:
-        connection.request("GET", parts.path.removesuffix("/stream"), headers=authorization(token))
+        connection.request(method, parts.path.removesuffix("/stream") + path, headers=authorization(token))
         response = connection.getresponse()
         body = response.read()
-        if response.status != http.HTTPStatus.OK:
+        if response.status not in expected:
             raise rejection(url, response.status, body)
-        return dict(json.loads(body))
+        return dict(json.loads(body or "{}"))
     except (OSError, ValueError, TypeError, http.client.HTTPException) as error:
         raise unreachable(url, error) from None
     finally:

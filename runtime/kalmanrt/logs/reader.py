@@ -36,13 +36,18 @@ class LogOptions:
 
 
 class Log:
-    """A log for `model`, with its header checked. Iterate over it once."""
+    """A log for `model`, with its header checked. Iterate over it once. With `content`, `path` only names it."""
 
     def __init__(
-        self, path: str | Path, model: Description, options: LogOptions | None = None, with_truth: bool = True
+        self,
+        path: str | Path,
+        model: Description,
+        options: LogOptions | None = None,
+        with_truth: bool = True,
+        content: bytes | None = None,
     ) -> None:
         self._model, self._options = model, options or LogOptions()
-        self._source = Source(Path(path), self._options.warn)
+        self._source = Source(Path(path), self._options.warn, content)
         self.path, self.warn, self.share_read = self._source.name, self._options.warn, self._source.share_read
         headers = Headers(model, self._options.columns, with_truth)
         table = _table(self._source, headers, model)
@@ -92,9 +97,14 @@ class Log:
                 self._check_steps(Block.joined(first), is_strict=False)
             yield block, None
 
-    def whole(self) -> Block:
+    def whole(self, most_rows: float = float("inf")) -> Block:
         """All the rows in one block."""
-        return Block.joined(list(self))
+        blocks, count = [], 0
+        for block in self:
+            if (count := count + len(block.lines)) > most_rows:
+                raise LogError(f"{self.path} has more than the {most_rows:,} rows that fit here.")
+            blocks.append(block)
+        return Block.joined(blocks)
 
     def _warn_once(self, kind: str, message: str) -> None:
         if kind not in self._warned:

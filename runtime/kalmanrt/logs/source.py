@@ -7,7 +7,7 @@ import os
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,9 +26,10 @@ _NOT_TEXT = {b"PK\x03\x04": "a zip archive or a workbook", b"\xd0\xcf\x11\xe0": 
 
 
 class Source:
-    def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
-        self._path, self._warn = path, warn
-        self.is_pipe = path == PIPE
+    def __init__(self, path: Path, warn: Callable[[str], None], content: bytes | None = None) -> None:
+        """With `content`, `path` is only a name."""
+        self._path, self._warn, self._content = path, warn, content
+        self.is_pipe = path == PIPE and content is None
         self.name = "standard input" if self.is_pipe else str(path)
         self.unended_line = 0  # once it has been read, the number of a last line that has no line end
         self._file: Any = None
@@ -43,7 +44,7 @@ class Source:
         """Bytes that are not UTF-8 come as surrogates: see `legacy_text`."""
         number = 0
         try:
-            with nullcontext(sys.stdin.buffer) if self.is_pipe else self._path.open("rb") as self._file:
+            with self._opened() as self._file:
                 is_compressed = self._file.peek(2).startswith(b"\x1f\x8b")
                 text = self._text(gzip.GzipFile(fileobj=self._file) if is_compressed else self._file)
                 for number, line in enumerate(iter(partial(text.readline, LONGEST_LINE + 2), ""), 1):
@@ -60,6 +61,11 @@ class Source:
             raise LogError(f"{self.name} is damaged after line {number}: {error}.") from None
         except OSError as error:
             raise LogError(f"Cannot read the log {self.name}: {error.strerror}.") from None
+
+    def _opened(self) -> AbstractContextManager[Any]:
+        if self._content is not None:
+            return io.BufferedReader(io.BytesIO(self._content))
+        return nullcontext(sys.stdin.buffer) if self.is_pipe else self._path.open("rb")
 
     def _text(self, raw: Any) -> io.TextIOWrapper:
         head = raw.peek(4096)

@@ -27,10 +27,7 @@ class EstimatesWriter:
         self._file, self._log = file, log
         self._upper = np.triu_indices(len(states) if full_covariance else 0)
         self._header: list[str] | None = [
-            *["track"] * log.has_track,
-            *["time"] * log.has_time,
-            *states,
-            *(f"{name}_std" for name in states if has_covariance),
+            *estimates_header(log, states, has_covariance),
             *(f"cov_{states[row]}_{states[column]}" for row, column in np.transpose(self._upper)),
         ]
 
@@ -38,16 +35,26 @@ class EstimatesWriter:
         if self._header:  # not before now: a log that fails in its first block prints nothing
             self._file.write(",".join(self._header) + "\n")
             self._header = None
-        columns: list[Sequence[str]] = []
-        if self._log.has_track:
-            columns.append([_in_quotes(_inert(self._log.track_names[track])) for track in block.tracks.tolist()])
-        if self._log.has_time:
-            columns.append([*map(_in_quotes, block.time_texts.tolist())])
-        columns += number_columns(mean)
+        columns = leading_columns(self._log, block) + number_columns(mean)
         if covariance is not None:
             columns += number_columns(standard_deviations(covariance))
             columns += number_columns(covariance[:, *self._upper])
         self._file.write("".join([(",".join(cells) or '""') + "\n" for cells in zip(*columns, strict=True)]))
+
+
+def estimates_header(log: Log, states: Sequence[str], has_covariance: bool) -> list[str]:
+    deviations = (f"{name}_std" for name in states if has_covariance)
+    return [*["track"] * log.has_track, *["time"] * log.has_time, *states, *deviations]
+
+
+def leading_columns(log: Log, block: Block) -> list[list[str]]:
+    """The cells of `track` and of `time`, as far as the log has them."""
+    columns = []
+    if log.has_track:
+        columns.append([_in_quotes(_inert(log.track_names[track])) for track in block.tracks.tolist()])
+    if log.has_time:
+        columns.append([*map(_in_quotes, block.time_texts.tolist())])
+    return columns
 
 
 def number_columns(table: Floats, digits: int | None = None) -> list[list[str]]:

@@ -1,0 +1,45 @@
+// A track's latest estimates, and the trace that `plots.js` draws of them.
+
+const KEPT = 5000;
+const ELLIPSES = 12;
+
+export class History {
+  #steps = [];
+
+  constructor(model) {
+    this.model = model;
+  }
+
+  get latest() {
+    return this.#steps.at(-1);
+  }
+
+  /** Estimates as a watcher gets them. After a new connection some come again, and a deleted track starts anew. */
+  add(estimates) {
+    for (const step of estimates) {
+      while (this.latest?.seq >= step.seq) this.#steps.pop();
+      const untimed = this.latest ? this.latest.at + (step.seq - this.latest.seq) * this.model.dt : step.seq * this.model.dt;
+      if (step.time !== null && step.time < this.latest?.at) this.#steps = [];
+      this.#steps.push({ ...step, at: step.time ?? untimed });
+    }
+    this.#steps.splice(0, this.#steps.length - KEPT);
+  }
+
+  trace(length, shade) {
+    const steps = this.#steps.slice(-length);
+    const every = Math.ceil(Math.min(length, steps.length) / ELLIPSES);
+    return {
+      name: this.model.name,
+      shade,
+      time: steps.map((step) => step.at),
+      states: this.model.states.map((state, k) => ({
+        ...state,
+        mean: steps.map((step) => step.mean?.[k] ?? null),
+        std: steps.map((step) => step.covariance && Math.sqrt(Math.max(step.covariance[k][k], 0))),
+        truth: steps.map((step) => step.truth?.[k] ?? null),
+        seen: steps.map((step) => step.seen?.[k] ?? null),
+      })),
+      ellipses: steps.filter((step) => step.covariance && (step.seq % every === 0 || step === this.latest)),
+    };
+  }
+}

@@ -1,0 +1,193 @@
+// The page's controls: what is chosen, what is watched, and when it is drawn.
+
+import { DroppedLog } from "./dropped-log.js";
+import { History } from "./history.js";
+import { watch } from "./kalmanrt.js";
+import { Board, element, offer } from "./plots.js";
+import { Rates } from "./rates.js";
+import { Service } from "./service.js";
+
+const LIST_MS = 2000;
+const LEAST_STRIP = 300; // readings: the strips show more of the past than a close view of the path does
+const [LIVE, LOG] = ["live:", "log:"]; // before a track's name, in its option's value
+
+const byId = (id) => document.getElementById(id);
+const asked = new URLSearchParams(location.search);
+let service, models, board;
+let histories = []; // the model's, then that of the one beside it
+let stops = [];
+let dropped = null; // { file, runs: a DroppedLog by its model's name, abort }
+let isDrawDue = false;
+
+const modelIn = (id) => models.find(({ name }) => name === byId(id).value);
+const chosenModels = () => [modelIn("model"), modelIn("beside")].filter(Boolean);
+const isPaused = () => byId("pause").ariaPressed === "true";
+const chosenTrack = (kind) => (byId("track").value.startsWith(kind) ? byId("track").value.slice(kind.length) : null);
+
+function say(text, hasFailed = false) {
+  if (byId("status").textContent !== text) byId("status").textContent = text;
+  byId("status").className = hasFailed ? "failed" : "faint";
+}
+
+function drawSoon() {
+  if (isDrawDue) return;
+  isDrawDue = true;
+  requestAnimationFrame(() => {
+    isDrawDue = false;
+    const traces = (length) => histories.map((history, shade) => history.trace(length, shade));
+    const length = Number(byId("length").value);
+    board.show(traces(Math.max(length, LEAST_STRIP)), { pathTraces: traces(length) });
+  });
+}
+
+/** Watch what is chosen now. */
+function follow() {
+  const [live, logged, rates] = [chosenTrack(LIVE), chosenTrack(LOG), new Rates()];
+  stops.forEach((stop) => stop());
+  histories = chosenModels().map((model) => dropped?.runs.get(model.name)?.histories.get(logged) ?? new History(model));
+  stops = histories.slice(0, live === null ? 1 : 2).map((history, place) =>
+    watch(service.streamUrl(history.model), {
+      track: live ?? "",
+      token: service.token,
+      onLost: () => say("The connection is lost. Trying again…", true),
+      onFrame({ estimates, totals }) {
+        history.add(estimates);
+        if (estimates.length && !isPaused()) drawSoon();
+        if (place) return;
+        const texts = rates.after(totals, history.latest?.seq);
+        ["track-rate", "model-rate", "step-time"].forEach((id, k) => (byId(id).textContent = texts[k]));
+        if (history.latest) say(`Reading ${history.latest.seq.toLocaleString("en")}`);
+        else say(live === null ? "No named track is live. Stream one, or drop a log here." : "Waiting for a reading.");
+      },
+    }),
+  );
+  board.zoomOut();
+  drawSoon();
+}
+
+function offerTracks(names) {
+  const kept = chosenTrack(LIVE) ?? asked.get("track"); // it stays on offer while it is out of the server's memory
+  const live = [...new Set([...names, ...(kept ? [kept] : [])])].sort((a, b) => a.localeCompare(b, undefined, { numeric: true }));
+  const logged = [...(dropped?.runs.values().next().value?.histories.keys() ?? [])];
+  const choices = [...live.map((name) => [LIVE + name, name]), ...logged.map((name) => [LOG + name, `${dropped.file.name} ${name}`.trim()])];
+  offer(byId("track"), choices.length ? choices : [["", "none yet"]], kept ? LIVE + kept : choices[0]?.[0] ?? "");
+}
+
+function offerBeside(otherwise = "") {
+  const others = models.filter((model) => model !== modelIn("model")).map(({ name }) => [name, name]);
+  offer(byId("beside"), [["", "nothing"], ...others], otherwise);
+}
+
+async function listTracks() {
+  const [model, before] = [modelIn("model"), byId("track").value];
+  const names = await service.tracks(model).catch(() => null); // the watcher tells of a lost connection
+  if (!names || model !== modelIn("model") || before !== byId("track").value) return;
+  offerTracks(names);
+  if (byId("track").value !== before) follow();
+}
+
+function remember() {
+  const chosen = { model: byId("model").value, track: chosenTrack(LIVE) ?? "", beside: byId("beside").value };
+  history.replaceState(null, "", `?${new URLSearchParams(chosen)}`);
+}
+
+async function runLog(file) {
+  dropped?.abort.abort();
+  const own = (dropped = { file, runs: new Map(), abort: new AbortController() });
+  const note = (text, className = "") => own === dropped && byId("notes").append(element("li", { className }, text));
+  const columns = byId("columns").value.split(",").filter((pair) => pair.trim());
+  byId("notes").replaceChildren();
+  byId("download").hidden = true;
+  byId("progress").hidden = false;
+  byId("progress").removeAttribute("value");
+  try {
+    for (const [place, model] of chosenModels().entries()) {
+      const log = await service.readLog(model, file, columns, byId("time-unit").value);
+      own.abort.signal.throwIfAborted();
+      const run = new DroppedLog(service, model, log);
+      own.runs.set(model.name, run);
+      if (!place) {
+        log.warnings.forEach((warning) => note(warning));
+        offerTracks([...byId("track").options].filter(({ value }) => value.startsWith(LIVE)).map(({ value }) => value.slice(LIVE.length)));
+        byId("track").value = LOG + log.tracks[0].name;
+        byId("length").value = "5000";
+      }
+      follow();
+      const estimates = await run.stream((share) => drawSoon((byId("progress").value = share)), own.abort.signal);
+      note(`${model.name}: ${log.leads.length.toLocaleString("en")} rows${run.refused ? `, of which ${run.refused} were refused as not finite` : ""}.`);
+      if (place || own !== dropped) continue;
+      URL.revokeObjectURL(byId("download").href);
+      const download = `${file.name.replace(/(\.\w+)?(\.gz)?$/, "")}-${model.name}.csv`;
+      Object.assign(byId("download"), { href: URL.createObjectURL(estimates), download, hidden: false });
+    }
+  } catch (error) {
+    note(error.message, "failed");
+  }
+  if (own !== dropped) return;
+  byId("progress").hidden = true;
+  byId("notes").scrollIntoView({ block: "nearest" });
+}
+
+function listen() {
+  for (const id of ["model", "track", "beside"]) {
+    byId(id).onchange = () => {
+      offerBeside();
+      remember();
+      follow();
+      if (chosenTrack(LOG) !== null && id !== "track") runLog(dropped.file);
+      if (id === "model") listTracks();
+    };
+  }
+  byId("length").onchange = drawSoon;
+  byId("pause").onclick = ({ target }) => {
+    target.ariaPressed = String(!isPaused());
+    target.textContent = isPaused() ? "Resume" : "Pause";
+    drawSoon();
+  };
+  byId("file").onchange = ({ target }) => {
+    if (target.files.length) runLog(target.files[0]);
+    target.value = ""; // so that the same file can be chosen again
+  };
+  byId("columns").onchange = byId("time-unit").onchange = () => dropped && runLog(dropped.file);
+  for (const type of ["dragover", "dragleave", "drop"]) {
+    document.addEventListener(type, (event) => {
+      event.preventDefault();
+      document.body.classList.toggle("dragging", type === "dragover");
+      if (type === "drop" && event.dataTransfer.files.length) runLog(event.dataTransfer.files[0]);
+    });
+  }
+}
+
+/** Unless the address says otherwise: the first model that has a track, beside the next that has the same one. */
+async function start(token) {
+  service = new Service(token);
+  let lists;
+  try {
+    models = await service.models();
+    lists = new Map(await Promise.all(models.map(async (model) => [model, await service.tracks(model)])));
+  } catch (error) {
+    byId("sign-in").hidden = !("needsToken" in document.body.dataset);
+    return say(error.code === "unauthorized" ? "That token is wrong." : error.message, true);
+  }
+  if (token) sessionStorage.setItem("token", token);
+  byId("sign-in").hidden = true;
+  document.querySelector("main").hidden = false;
+  board = new Board(byId("board"));
+  const model = models.find(({ name }) => name === asked.get("model")) ?? models.find((own) => lists.get(own).length) ?? models[0];
+  offer(byId("model"), models.map(({ name }) => [name, name]), model.name);
+  offerTracks(lists.get(model));
+  const isBeside = (other) => (asked.has("beside") ? other.name === asked.get("beside") : lists.get(other).includes(chosenTrack(LIVE)));
+  offerBeside(models.find((other) => other !== model && isBeside(other))?.name);
+  listen();
+  follow();
+  setInterval(listTracks, LIST_MS);
+}
+
+byId("sign-in").onsubmit = (event) => {
+  event.preventDefault();
+  byId("sign-in").hidden = true;
+  start(byId("token").value.trim());
+};
+if (!("needsToken" in document.body.dataset)) start();
+else if (sessionStorage.getItem("token")) start(sessionStorage.getItem("token"));
+else byId("sign-in").hidden = false;
