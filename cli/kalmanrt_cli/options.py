@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, TextIO
 
 import typer
 
-from kalmanrt_cli.terminal import warn
+from kalmanrt_cli.terminal import say, warn
 
 if TYPE_CHECKING:
     from kalmanrt.logs.reader import LogOptions
@@ -31,6 +31,10 @@ Output = Annotated[Path | None, typer.Option("-o", "--output", help="The file to
 RequiredOutput = Annotated[Path, typer.Option("-o", "--output", help="The file to write.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="S", help="The same seed gives the same result.")]
 Covariance = Annotated[bool, typer.Option("--covariance", help="Add the covariance's upper triangle.")]
+Report = Annotated[
+    Path | None,
+    typer.Option("--report", metavar="REPORT.html", help="Also write the scores, with plots, to this file."),
+]
 Columns = Annotated[
     list[str] | None,
     typer.Option("--column", metavar="NAME=HEADER", help="Read NAME from the log's column HEADER. Repeatable."),
@@ -73,6 +77,17 @@ def draft_of(output: Path, *inputs: str | Path | None) -> Iterator[Path]:
         raise KalmanrtError(f"{output} is also an input, and writing it would destroy that. Choose another name.")
     with replacing(output) as draft:
         yield draft
+
+
+@contextmanager
+def report_output(output: Path | None, *inputs: str | Path) -> Iterator[TextIO | None]:
+    """Opened before the work, so that a wrong path is told at once."""
+    if output is None:
+        yield None
+        return
+    with draft_of(output, *inputs) as draft, draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        yield file
+    say(f"Wrote {output}.")
 
 
 @contextmanager

@@ -1,20 +1,19 @@
-"""Scores as a table."""
+"""Scores as the cells of a table, for the terminal or for a report."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from typing import TYPE_CHECKING
 
-from kalmanrt_cli.terminal import table
-
 if TYPE_CHECKING:
     from kalmanrt.innovations import Innovations
+    from kalmanrt.report.document import Table
     from kalmanrt.scores import Scores
 
 
-def score_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], "Scores | None"]]) -> str:
+def score_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], "Scores | None"]]) -> "Table":
     """Each row has a label for each heading, and its scores."""
     if not any(scores for _, scores in rows):
-        return table([list(headings), *(list(labels) for labels, _ in rows)], len(headings))
+        return [headings, *(labels for labels, _ in rows)], len(headings)
     states = list(dict.fromkeys(state for _, scores in rows if scores for state in scores.rmse))
     lines = [[*headings, *(f"RMSE {state}" for state in states), "MSE dB", "NEES", "95% coverage"]]
     for labels, scores in rows:
@@ -23,15 +22,17 @@ def score_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], "Sc
             figures = [*map(scores.rmse.get, states), scores.mse_db, scores.nees, scores.coverage]
         formats = [*["#.4g"] * len(states), ".2f", ".2f", ".1%"]
         lines.append([*labels, *map(figure, figures, formats)])
-    return table(lines, len(headings))
+    return lines, len(headings)
 
 
-def innovation_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], Mapping[str, "Innovations"]]]) -> str:
+def innovation_table(
+    headings: Sequence[str], rows: Sequence[tuple[Sequence[str], Mapping[str, "Innovations"]]]
+) -> "Table":
     lines = [[*headings, "innovations of", "count", "mean", "RMS", "NIS", "95% coverage", "lag-1 correlation"]]
     formats = [",d", "#.3g", "#.4g", ".2f", ".1%", ".2f"]
     for labels, by_name in rows:
         lines += [[*labels, name, *map(figure, astuple(figures), formats)] for name, figures in by_name.items()]
-    return table(lines, len(headings) + 1)
+    return lines, len(headings) + 1
 
 
 def figure(value: float | None, spelling: str) -> str:

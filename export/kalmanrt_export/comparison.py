@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanrt import KalmanrtError, Model
-from kalmanrt.batch import reading_tensor
+from kalmanrt.batch import Estimates, reading_tensor
 from kalmanrt.engines.onnx_engine import OnnxEngine
-from kalmanrt.evaluation import Score
+from kalmanrt.evaluation import Score, Tally
 from kalmanrt.forecasts import Forecaster
-from kalmanrt.innovations import InnovationScorer
-from kalmanrt.scores import Scorer
+from kalmanrt.logs.block import Block
+from kalmanrt.report.document import tracks_to_draw
+from kalmanrt.report.sketch import Sketch
 from kalmanrt.timing import step_times
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_models.checkpoint import Checkpoint
@@ -43,6 +44,7 @@ class Entry(NamedTuple):
     name: str
     checkpoint: Checkpoint
     score: Score
+    sketch: Sketch
     refused: int  # held-out rows at which the result was not finite
     step_microseconds: float
     model_bytes: int
@@ -92,19 +94,26 @@ def _named(plan: Plan, name: str) -> Callable[[Any], None]:
     return lambda status: plan.report(status._replace(stage=f"{name}: {status.stage}"))
 
 
-def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, int]:
+def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, Sketch, int]:
     """Each track runs from its own start, though only its end may be held out."""
     tracks = rows.tracks()
     leading = Spans(tracks.starts[np.searchsorted(tracks.starts, held_out.starts, "right") - 1], held_out.stops)
     run, owners = leading.rows(), np.repeat(np.arange(len(leading.starts)), leading.lengths)
     values = np.hstack([rows.observations[run], rows.controls[run]])
-    readings, is_held_out = reading_tensor(model, values, rows.dt[run]), np.isin(run, held_out.rows())
+    readings, kept = reading_tensor(model, values, rows.dt[run]), np.flatnonzero(np.isin(run, held_out.rows()))
     states = np.zeros((len(leading.starts), model.description.state_layout.size), model.dtype)
-    errors, innovations = Scorer(model.description.states), InnovationScorer(model.description.observations)
+    forecasts = None
     if not rows.has_truth[held_out.rows()].any():
-        forecasts = Forecaster(model).of_log(readings, owners, states.copy())
-        by_track = np.split(np.flatnonzero(is_held_out), np.cumsum(held_out.lengths)[:-1])
-        innovations.add(values, forecasts, by_track)
-    mean, covariance, refused = model.engine.step_log(readings, owners, states)
-    errors.add(rows.truth[run][is_held_out], mean[is_held_out], None if covariance is None else covariance[is_held_out])
-    return Score(errors.scores() if errors.rows else None, innovations.scores()), int(refused[is_held_out].sum())
+        forecasts = Forecaster(model).of_log(readings, owners, states.copy())[kept]
+    outputs: list[Any] = [
+        None if part is None else part[kept] for part in model.engine.step_log(readings, owners, states)
+    ]
+    estimates = Estimates(model.states, *outputs)
+
+    elapsed = rows.dt.cumsum()
+    times = elapsed[run] - elapsed[leading.starts][owners]
+    block = Block(run, owners, times, times, 0 * times, np.full(len(run), "", object), values, rows.truth[run])
+    tally, sketch = Tally(model), Sketch(model.description, *tracks_to_draw(1))
+    tally.add(block.take(kept), estimates, forecasts)
+    sketch.add(block.take(kept), [str(k + 1) for k in range(len(states))], estimates.mean, estimates.covariance)
+    return tally.score(), sketch, int(estimates.refused.sum())

@@ -12,21 +12,24 @@ from kalmanrt.logs.block import Block
 from kalmanrt.logs.reader import Log, LogOptions
 from kalmanrt.logs.replay import replay
 from kalmanrt.model import Model
+from kalmanrt.report.sketch import Sketch
 from kalmanrt.scores import Scorer, Scores
 
 
 class Score(NamedTuple):
     errors: Scores | None
     innovations: dict[str, Innovations]
+    calibration: dict[float, float]  # of the errors, or else of the innovations: see `kalmanrt.calibration`
 
 
 class Evaluation(NamedTuple):
     model: str
     overall: Score
     by_log: list[tuple[Path, Score]]
+    sketches: dict[str, Sketch]  # by log
 
 
-class _Tally:
+class Tally:
     def __init__(self, model: Model) -> None:
         self.errors = Scorer(model.description.states)
         self.innovations = InnovationScorer(model.description.observations)
@@ -37,7 +40,8 @@ class _Tally:
             self.innovations.add(block.values, forecasts, block.rows_by_track())
 
     def score(self) -> Score:
-        return Score(self.errors.scores() if self.errors.rows else None, self.innovations.scores())
+        errors, scorer = (self.errors.scores(), self.errors) if self.errors.rows else (None, self.innovations)
+        return Score(errors, self.innovations.scores(), scorer.calibration.shares())
 
 
 def evaluate_model(
@@ -46,21 +50,29 @@ def evaluate_model(
     options: LogOptions,
     with_innovations: bool = False,
     report: Callable[[float], None] = lambda share: None,
+    drawn: Sequence[int] = (),
 ) -> Evaluation:
-    """`with_innovations` asks for them beside ground truth too. `report` gets the share that is done."""
-    overall, by_log = _Tally(model), []
+    """`with_innovations` asks for them beside ground truth too. `report` gets the share that is done.
+
+    `drawn` says how many tracks of each log to sketch.
+    """
+    overall, by_log, sketches = Tally(model), [], {}
     for done, path in enumerate(paths):
-        own = _Tally(model)
+        own = Tally(model)
         for is_retry in (False, True):  # columns for truth may turn out to be empty
             log = Log(path, model.description, options, with_truth=not is_retry)
             with_forecasts = with_innovations or not log.has_truth
-            for replayed in replay(model, log, with_forecasts=with_forecasts):
-                own.add(*replayed)
-                overall.add(*replayed)
+            if drawn:
+                sketches[str(path)] = Sketch(model.description, drawn[done])
+            for block, estimates, forecasts in replay(model, log, with_forecasts=with_forecasts):
+                own.add(block, estimates, forecasts)
+                overall.add(block, estimates, forecasts)
+                if drawn:
+                    sketches[str(path)].add(block, log.track_names, estimates.mean, estimates.covariance)
                 report((done + log.share_read()) / len(paths))
             if own.errors.rows or with_forecasts or not path.is_file():
                 break
-        if own.score() == (None, {}):
+        if not (own.errors.rows or own.innovations.scores()):
             raise LogError(f"{path} has nothing to score: no estimate stands beside ground truth or an observation.")
         by_log.append((path, own.score()))
-    return Evaluation(model.name, overall.score(), by_log)
+    return Evaluation(model.name, overall.score(), by_log, sketches)

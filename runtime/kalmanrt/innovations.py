@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmanrt.calibration import LEVELS, Calibration, chi_square_points
 from kalmanrt.description import Quantity
 from kalmanrt.engines.engine import Floats
-from kalmanrt.scores import chi_square_95, wrapped
+from kalmanrt.scores import wrapped
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class InnovationScorer:
         self._observations = observations
         self._sums = np.zeros((len(observations), 7))
         self._has_variances = False
+        self.calibration = Calibration()  # of all the observations, each by itself
 
     def add(self, values: Floats, forecasts: Floats, by_track: Sequence[NDArray[np.intp]]) -> None:
         size, order = len(self._observations), np.concatenate(by_track)
@@ -41,7 +43,10 @@ class InnovationScorer:
         for sums, error, score in zip(self._sums, errors.T, scaled.T, strict=True):
             known = np.isfinite(score)
             error, score, follows = error[known], score[known], np.diff(owners[known]) == 0
-            later, earlier, inside = score[1:][follows], score[:-1][follows], score**2 <= chi_square_95(1)
+            later, earlier = score[1:][follows], score[:-1][follows]
+            inside = score**2 <= chi_square_points(1)[LEVELS.index(0.95)]
+            if self._has_variances:
+                self.calibration.add(score**2, 1)
             pairs = later @ earlier, (later @ later + earlier @ earlier) / 2
             sums += [len(error), error.sum(), error @ error, score @ score, inside.sum(), *pairs]
 

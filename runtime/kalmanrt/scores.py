@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
+from kalmanrt.calibration import Calibration
 from kalmanrt.description import Quantity
 from kalmanrt.engines.engine import Floats
 
@@ -26,7 +26,7 @@ class Scorer:
     def __init__(self, states: Sequence[Quantity]) -> None:
         self._states = states
         self._squares, self._counts = np.zeros(len(states)), np.zeros(len(states))
-        self.rows = self._inside = 0
+        self.rows, self.calibration = 0, Calibration()
         self._distance: float | None = None
 
     def add(self, truth: Floats, mean: Floats, covariance: Floats | None) -> None:
@@ -39,8 +39,7 @@ class Scorer:
         self.rows += len(errors)
         if covariance is not None and len(errors):
             distances = _mahalanobis(errors, covariance[scored] * (known[:, :, None] & known[:, None, :]))
-            limits = np.array([chi_square_95(size) for size in range(1, len(self._states) + 1)])
-            self._inside += int((distances <= limits[known.sum(axis=1) - 1]).sum())
+            self.calibration.add(distances, known.sum(axis=1))
             self._distance = (self._distance or 0.0) + float(distances.sum())
 
     def scores(self) -> Scores:
@@ -52,7 +51,7 @@ class Scorer:
             rmse={state.name: math.sqrt(squares / n) for state, squares, n in totals if n},
             mse_db=10 * math.log10(max(self._squares.sum() / count, 1e-300)),
             nees=None if self._distance is None else self._distance / count,
-            coverage=None if self._distance is None else self._inside / self.rows,
+            coverage=self.calibration.shares().get(0.95),
         )
 
 
@@ -71,15 +70,3 @@ def _mahalanobis(errors: Floats, covariance: Floats) -> Floats:
     along = np.einsum("ri,rij->rj", errors / scale, axes)
     distances: Floats = (along**2 / np.maximum(spreads, 1e-9)).sum(axis=1)
     return distances
-
-
-@cache
-def chi_square_95(degrees: int) -> float:
-    """The 95% point of the χ² distribution, by bisection on the series for its distribution function."""
-    half = degrees / 2
-    low, high = 0.0, 2.0 * degrees + 10
-    for _ in range(50):
-        middle = (low + high) / 2
-        terms = ((half + k) * math.log(middle / 2) - middle / 2 - math.lgamma(half + k + 1) for k in range(300))
-        low, high = (middle, high) if sum(map(math.exp, terms)) < 0.95 else (low, middle)
-    return low

@@ -5,15 +5,16 @@ import pytest
 import scipy.stats
 
 from kalmanrt import Model, bundled
+from kalmanrt.calibration import LEVELS, chi_square_points
 from kalmanrt.description import Quantity
-from kalmanrt.scores import Scorer, chi_square_95
+from kalmanrt.scores import Scorer
 from kalmanrt_models.systems.simulation import simulate
 from kalmanrt_models.systems.system import load_system
 
 
 @pytest.mark.parametrize("degrees", [1, 2, 3, 9, 32])
 def test_the_chi_square_point(degrees):
-    assert chi_square_95(degrees) == pytest.approx(scipy.stats.chi2.ppf(0.95, degrees))
+    assert chi_square_points(degrees) == pytest.approx(scipy.stats.chi2.ppf(LEVELS, degrees))
 
 
 def test_scores_worked_by_closed_form_with_an_angle_and_partial_truth():

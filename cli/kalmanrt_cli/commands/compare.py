@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.options import Columns, Seed, SystemArgument, TimeUnit, draft_of, log_options
+from kalmanrt_cli.options import Columns, Report, Seed, SystemArgument, TimeUnit, draft_of, log_options, report_output
 from kalmanrt_cli.score_table import figure
 from kalmanrt_cli.terminal import say, table, warn
 from kalmanrt_cli.training_run import deadline_after, interruption, reporter
@@ -22,13 +22,14 @@ def compare(
     ] = None,
     minutes: Annotated[float, typer.Option(metavar="M", help="The time limit for all of them.")] = 20,
     seed: Seed = 0,
+    report: Report = None,
     columns: Columns = None,
     time_unit: TimeUnit = None,
 ) -> None:
     """Train several filters, keep their checkpoints, and print one table of them on held-out rows.
 
     \b
-    Example: kalmanrt compare car.toml monday.csv tuesday.csv --minutes 30
+    Example: kalmanrt compare car.toml monday.csv tuesday.csv --minutes 30 --report report.html
     """
     deadline = deadline_after(minutes)
     require("train")
@@ -36,6 +37,7 @@ def compare(
 
     from kalmanrt import KalmanrtError
     from kalmanrt.logs.reader import Log
+    from kalmanrt.report.document import Result, report_html
     from kalmanrt_export import comparison
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.filters.registry import build_filter
@@ -53,31 +55,34 @@ def compare(
     filters = {name: build_filter(name, load_system(system, may_leave_out=True), seed=seed) for name in chosen}
     parts, entries = split(rows, np.random.default_rng([seed, 1])), []
     output.mkdir(parents=True, exist_ok=True)
-    say(f"Training {', '.join(filters)} on {parts[0].lengths.sum():,} rows, for about {minutes:g} minutes at most.")
-    with interruption() as interrupted, reporter() as report:
-        plan = Plan(seed, deadline, should_stop=interrupted.is_set, report=report)
+    held_out = f"{parts[1].lengths.sum():,} rows that no filter was trained or chosen on"
+    with report_output(report, system, *logs) as file, interruption() as interrupted, reporter() as tell:
+        say(f"Training {', '.join(filters)} on {parts[0].lengths.sum():,} rows, for about {minutes:g} minutes at most.")
+        plan = Plan(seed, deadline, should_stop=interrupted.is_set, report=tell)
         for entry in comparison.compare(filters, rows, parts, plan, warn):
             with draft_of(output / f"{entry.name}.safetensors", system, *logs) as draft:
                 draft.write_bytes(entry.checkpoint.to_bytes())
             entries.append(entry)
-    if not entries:
-        raise KalmanrtError("No filter was trained.")
+        if not entries:
+            raise KalmanrtError("No filter was trained.")
+        if file:
+            results = [Result(entry.name, entry.score, {"held out": entry.sketch}) for entry in entries]
+            file.write(report_html(held_out, [(_cells(entries), 1)], results))
     say(f"The checkpoints are in {output}.")
-    print(f"On {parts[1].lengths.sum():,} rows that no filter was trained or chosen on:")
-    print(_table(entries), flush=True)
+    print(f"On {held_out}:\n{table(_cells(entries))}", flush=True)
     for entry in entries:
         if entry.refused:
             warn(f"{entry.name} refused {entry.refused:,} of those rows as not finite, and its scores leave them out.")
 
 
-def _table(entries: list["Entry"]) -> str:
+def _cells(entries: list["Entry"]) -> list[list[str]]:
     """The best first: by the error against truth, or without truth by that of the forecasts."""
     import math
 
     rows: list[tuple[float, list[str]]] = []
     heading: list[str] = []
     for entry in entries:
-        errors, innovations = entry.score
+        errors, innovations, _ = entry.score
         if errors:
             sizes, coverage, label = errors.rmse, errors.coverage, "RMSE"
         else:
@@ -91,4 +96,4 @@ def _table(entries: list["Entry"]) -> str:
         rows.append((rank, [entry.name, *(f"{size:#.4g}" for size in sizes.values()), figure(coverage, ".1%"), *costs]))
     width = len(heading) + 5
     lines = [[line[0], *["-"] * (width - len(line)), *line[1:]] for _, line in sorted(rows)]
-    return table([["filter", *heading, "95% coverage", "step, µs", "model, KiB", "training, s"], *lines])
+    return [["filter", *heading, "95% coverage", "step, µs", "model, KiB", "training, s"], *lines]

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from kalmanrt_cli.options import Columns, ModelsArgument, TimeUnit, log_options
+from kalmanrt_cli.options import Columns, ModelsArgument, Report, TimeUnit, log_options, report_output
 from kalmanrt_cli.score_table import innovation_table, score_table
-from kalmanrt_cli.terminal import progress_bar
+from kalmanrt_cli.terminal import progress_bar, table
 
 if TYPE_CHECKING:
-    from kalmanrt.evaluation import Score
+    from kalmanrt.evaluation import Evaluation, Score
+    from kalmanrt.report.document import Table
 
 
 class ManyLogs(TyperCommand):
@@ -34,6 +35,7 @@ def evaluate(
     logs: Annotated[list[Path], typer.Option("--log", metavar="LOG...", help="Logs, with ground truth or without.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     innovations: Annotated[bool, typer.Option("--innovations", help="Give them beside ground truth too.")] = False,
+    report: Report = None,
     columns: Columns = None,
     time_unit: TimeUnit = None,
 ) -> None:
@@ -42,28 +44,37 @@ def evaluate(
     NEES and NIS are per value: 1 is an honest covariance, and more is an overconfident one.
 
     \b
-    Example: kalmanrt evaluate car.onnx plain.onnx --log friday.csv saturday.csv
+    Example: kalmanrt evaluate car.onnx plain.onnx --log friday.csv saturday.csv --report report.html
     """
     from kalmanrt import Model
     from kalmanrt.evaluation import evaluate_model
+    from kalmanrt.report.document import Result, report_html, tracks_to_draw
 
     options, results = log_options(columns, time_unit), []
-    with progress_bar() as advance:
+    drawn = tracks_to_draw(len(logs)) if report else []
+    with report_output(report, *models, *logs) as file, progress_bar() as advance:
         for done, model in enumerate([Model.load(path) for path in models]):
 
-            def report(share: float, done: int = done, name: str = model.name) -> None:
+            def tell(share: float, done: int = done, name: str = model.name) -> None:
                 advance((done + share) / len(models), name)
 
-            results.append(evaluate_model(model, logs, options, innovations, report))
+            results.append(evaluate_model(model, logs, options, innovations, tell, drawn))
+        if file:
+            shown = [Result(result.model, result.overall, result.sketches) for result in results]
+            file.write(report_html(", ".join(log.name for log in logs), _tables(results), shown))
     if as_json:
         listed = [
             {"model": name, **_fields(overall), "logs": [{"log": str(log), **_fields(score)} for log, score in by_log]}
-            for name, overall, by_log in results
+            for name, overall, by_log, _ in results
         ]
         print(json.dumps(listed, indent=2))
-        return
+    else:
+        print("\n\n".join(table(*cells) for cells in _tables(results)))
+
+
+def _tables(results: list["Evaluation"]) -> list["Table"]:
     rows = []
-    for name, overall, by_log in results:
+    for name, overall, by_log, _ in results:
         rows += [([name, log.name], score) for log, score in by_log]
         if len(by_log) > 1:
             rows.append(([name, "all"], overall))
@@ -72,7 +83,7 @@ def evaluate(
         tables.append(score_table(["model", "log"], errors))
     if any(score.innovations for _, score in rows):
         tables.append(innovation_table(["model", "log"], [(labels, score.innovations) for labels, score in rows]))
-    print("\n\n".join(tables))
+    return tables
 
 
 def _fields(score: "Score") -> dict[str, Any]:

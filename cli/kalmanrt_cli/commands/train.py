@@ -17,7 +17,7 @@ from kalmanrt_cli.options import (
     pairs,
 )
 from kalmanrt_cli.score_table import score_table
-from kalmanrt_cli.terminal import say, warn
+from kalmanrt_cli.terminal import say, table, warn
 from kalmanrt_cli.training_run import deadline_after, interruption, reporter
 
 if TYPE_CHECKING:
@@ -131,6 +131,6 @@ def _print_outcome(name: str, outcome: "Outcome") -> None:
     verdicts = {"plain EKF": outcome.plain_ekf, "tuned EKF": outcome.tuned_ekf, f"trained {name}": outcome.trained}
     rows = [([label, f"{verdict.loss:.3f}"], verdict.scores) for label, verdict in verdicts.items() if verdict]
     print(f"Validation on {outcome.held_out_rows:,} held-out rows (a lower loss is better):")
-    print(score_table(["filter", "loss"], rows), flush=True)
+    print(table(*score_table(["filter", "loss"], rows)), flush=True)
     if shortfall := outcome.shortfall():
         warn(f"The trained {name} {shortfall}")

@@ -19,6 +19,7 @@ from kalmanrt_models.training.validation import Validation
 _MOST_ROWS = 20_000
 _REACH, _LINEAR_REACH = 1.1, 20.0  # times the logs' range. An input that only adds can be followed much further
 _REAL_GAIN = 0.02  # in the validation loss
+_SHARES = (0.25, 0.5, 0.75, 1)  # of the way from the tuned noises of the motion to the measured ones
 _ROUNDING = 4  # in units of the last digit
 
 
@@ -41,8 +42,8 @@ def correct(system: System, rows: Rows, fitted: Spans, validation: Validation) -
     system.correct(corrections)
     noises = _state_std(system, motion.at_most(_MOST_ROWS)), system.observation_std()
     ratios = (_spread(system, *part) / noise for part, noise in zip(parts.values(), noises, strict=True))
-    measured = [old + ratio.log().nan_to_num(0, 0, 0) for old, ratio in zip(tuned, ratios, strict=True)]
-    for candidate in (tuned, measured):
+    of_motion, of_sensors = (ratio.log().nan_to_num(0, 0, 0) for ratio in ratios)
+    for candidate in (tuned, *([tuned[0] + share * of_motion, tuned[1] + of_sensors] for share in _SHARES)):
         torch._foreach_copy_(scales, candidate)
         trials.append((validation.loss(ekf, True), corrections, candidate))
     _, corrections, chosen = min(trials, key=lambda trial: trial[0])

@@ -118,7 +118,7 @@ class _Run:
         if filter_.recipe.updates:
             if is_new:
                 figures = {name: tensor.clone() for name, tensor in system.state_dict().items()}
-                if filter_.corrects_system and not self._plan.should_stop():
+                if filter_.corrects_system and time.monotonic() < self._plan.deadline and not self._plan.should_stop():
                     correct(system, self._rows, self._fitted, self._validation)
                 self._survey(for_network=True)
                 tuned_verdict = _ekf_verdict(filter_, self._validation, figures)

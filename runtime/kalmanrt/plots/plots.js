@@ -101,6 +101,15 @@ function outline({ mean, covariance }, i, j) {
   return [turns.map((t) => mean[i] + RADIUS_95 * a * Math.cos(t)), turns.map((t) => mean[j] + RADIUS_95 * (b * Math.cos(t) + c * Math.sin(t)))];
 }
 
+/** One of a state's columns, perhaps less the truth. An angle is on the turn nearest to what it is compared with. */
+function placed(state, key, isError) {
+  return state[key].map((value, k) => {
+    const base = isError ? state.truth[k] : (state.mean[k] ?? 0);
+    if (!isKnown(value) || !isKnown(base)) return null;
+    return (isError ? 0 : base) + (state.angle ? wrapped(value - base) : value - base);
+  });
+}
+
 /** Two states against each other. Dragging zooms in, and a double click out. */
 class Plane {
   #shapes = []; // { xs, ys, shade, kind }
@@ -116,7 +125,7 @@ class Plane {
       cursor: { x: false, y: false, drag: { x: true, y: true, setScale: false }, bind: { dblclick: () => () => this.zoom(null) } },
       hooks: { draw: [(plot) => clipped(plot, () => this.#paint(plot))], setSelect: [(plot) => this.#select(plot)], setSize: [() => this.#refresh()] },
     };
-    this.#plot = mounted(holder, (width) => Math.round(Math.min(0.9 * width, 600)), options, [[0, 1], [null, null]]);
+    this.#plot = mounted(holder, (width) => Math.round(Math.min(1.1 * width, 680)), options, [[0, 1], [null, null]]);
   }
 
   show(traces, xName, yName) {
@@ -198,10 +207,10 @@ class Strip {
     const area = element("div", { className: "plot" });
     holder.append(this.#caption, area);
     const line = (shade, more) => ({ stroke: () => color(shade), points: { show: false }, ...more });
-    const series = [{}, line("reading", { paths: () => null, points: { show: true, size: 3.5, width: 0, fill: () => color("reading") } })];
+    const series = [{}, line("reading", { paths: () => null, points: { show: true, size: 3, width: 0, fill: () => color("reading") } })];
     series.push(line("truth", { width: 1, dash: [5, 4], spanGaps: true }));
     const bands = traces.toReversed().map((trace) => {
-      series.push(line(shadeOf(trace), { width: 0 }), line(shadeOf(trace), { width: 0 }), line(shadeOf(trace), { width: 1.5, spanGaps: true }));
+      series.push(line(shadeOf(trace), { width: 0 }), line(shadeOf(trace), { width: 0 }), line(shadeOf(trace), { width: 1.25, spanGaps: true }));
       return { series: [series.length - 3, series.length - 2], fill: () => `${color(shadeOf(trace))}${traces.length > 3 ? "14" : "2b"}` };
     });
     const dated = (plot, ticks, ...rest) => ticks.map((tick) => new Date(1000 * tick).toISOString().slice(11, rest[2] < 1 ? 23 : 19));
@@ -209,41 +218,35 @@ class Strip {
       series,
       bands,
       scales: { x: { time: isDated }, y: { range: (plot) => this.#range(plot) } },
-      axes: [axis(AXIS.bottom, { space: 80, ...(isDated && { values: dated }) }), axis(AXIS.left, { space: 26 })],
+      axes: [axis(AXIS.bottom, { space: 80, ...(isDated && { values: dated }) }), axis(AXIS.left, { space: 20 })],
       cursor: { y: false, points: { show: false }, sync: { key: "states" } },
       hooks: { drawClear: [(plot) => clipped(plot, () => this.#shade(plot))] },
     };
-    this.#plot = mounted(area, () => 112, options, series.map(() => []));
+    this.#plot = mounted(area, (width) => Math.round(Math.max(112, 0.14 * width)), options, series.map(() => []));
   }
 
   show(traces, outages, lessTruth) {
     const first = traces.find((trace) => stateOf(trace, this.#name));
     const isError = lessTruth && stateOf(first, this.#name).truth.some(isKnown);
-    // An angle is drawn on the turn that is nearest to what it is compared with.
-    const placed = (state, key) =>
-      state[key].map((value, k) => {
-        const base = isError ? state.truth[k] : state.mean[k];
-        if (!isKnown(value) || (isError && !isKnown(base))) return null;
-        return (isError ? 0 : (base ?? 0)) + (state.angle ? wrapped : Number)(value - (base ?? 0));
-      });
     const tables = traces.toReversed().map((trace) => {
       const state = stateOf(trace, this.#name);
       if (!state) return [[], [], [], []];
-      const line = placed(state, "mean");
+      const line = placed(state, "mean", isError);
       const edge = (side) => state.std.map((std, k) => (isKnown(std) ? (isError ? 0 : line[k]) + side * Z_95 * std : null));
       return [trace.time, edge(1), edge(-1), line];
     });
     const own = stateOf(first, this.#name);
     this.#outages = outages;
-    this.#plot.setData(uPlot.join([[first.time, placed(own, "seen"), placed(own, "truth")], ...tables]));
+    this.#plot.setData(uPlot.join([[first.time, placed(own, "seen", isError), placed(own, "truth", isError)], ...tables]));
     const title = labelOf({ ...own, name: isError ? `${own.name} less truth` : own.name });
-    this.#caption.replaceChildren(element("b", {}, title), ...traces.flatMap((trace) => this.#latest(trace)));
+    this.#caption.replaceChildren(element("b", {}, title), ...traces.flatMap((trace) => this.#latest(trace, isError)));
   }
 
-  #latest(trace) {
+  #latest(trace, isError) {
     const state = trace.ellipses && stateOf(trace, this.#name); // only a live trace has a latest value
-    if (!isKnown(state?.mean.at(-1))) return [];
-    const [mean, half] = [state.mean.at(-1), Z_95 * state.std.at(-1)];
+    const mean = state && placed(state, "mean", isError).at(-1);
+    if (!isKnown(mean)) return [];
+    const half = Z_95 * state.std.at(-1);
     const text = element("span", {}, half ? `${spelt(mean, half / 10)} ± ${spelt(half, half / 10)}` : mean.toPrecision(5));
     text.style.color = `var(--${shadeOf(trace)})`;
     return [text];

@@ -1,7 +1,7 @@
 // A track's latest estimates, and the trace that `plots.js` draws of them.
 
 const KEPT = 5000;
-const ELLIPSES = 12;
+const ELLIPSES = 6;
 
 export class History {
   #steps = [];
