@@ -4,7 +4,7 @@ DEV := .venv/bin
 DEMO := .venv-demo/bin
 BUNDLED := runtime/kalmanrt/bundled
 
-.PHONY: demo test lint bundled
+.PHONY: demo test lint installs bundled
 
 demo: .venv-demo/installed
 	$(DEMO)/kalmanrt demo $(ARGS)
@@ -18,12 +18,18 @@ lint: .venv/installed
 	$(DEV)/mypy
 	$(DEV)/lint-imports
 
+installs:
+	$(PYTHON) .ci/installs.py $(ARGS)
+
 # Trains the three models that the package ships, and simulates the demo's drive. `make -j2 bundled` is quicker.
 bundled: bundled-adaptive bundled-rkn bundled-ekf
 	$(DEV)/kalmanrt simulate vehicle --tracks 1 --steps 2400 --seed 2 -o $(BUNDLED)/drive.csv
 
+# The bundled models show what a network alone adds to the same system.
+bundled-adaptive: SETTINGS := --set correct=false
+
 bundled-%: build/vehicle.csv
-	$(DEV)/kalmanrt train vehicle $< --filter $* --minutes 20 -o build/vehicle-$*.safetensors
+	$(DEV)/kalmanrt train vehicle $< --filter $* --minutes 20 $(SETTINGS) -o build/vehicle-$*.safetensors
 	$(DEV)/kalmanrt export build/vehicle-$*.safetensors -o $(BUNDLED)/vehicle-$*.onnx
 
 build/vehicle.csv: models/kalmanrt_models/systems/builtin/vehicle.toml .venv/installed

@@ -50,6 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for row in (known[name] for name in given.rows or known):
         done = {} if given.rows else page.read(given.page).get(row.id, {})
         parts = [part for part in PARTS if given.only in (None, part) and not done.get(part)]
+        parts = [part for part in parts if part != "adaptive" or row.adaptive_minutes]
         if parts and row.system == "odometry" and not given.data.is_dir():
             print(f"Skipped {row.id}: {given.data} is absent.", file=sys.stderr)
         elif parts:

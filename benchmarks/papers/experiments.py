@@ -23,9 +23,9 @@ class Row(BaseModel):
     test: tuple[int, int] = (200, 100)
     options: list[str]
     minutes: float = 1.5
-    adaptive_minutes: float = 1.5
+    adaptive_minutes: float = 1
     smooths: bool = False
-    baselines: list[Literal["ekf", "ukf", "pf", "tuned", "informed"]] = ["ekf"]
+    baselines: list[Literal["ekf", "ukf", "pf", "large-pf", "tuned", "informed"]] = ["ekf"]
     paper: float | None = None
     paper_baselines: str = ""
     against: str = "paper"

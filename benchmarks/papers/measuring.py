@@ -14,7 +14,7 @@ from kalmanrt_export.model_file import export_onnx
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.systems.system import load_system
 
-_PARTICLES = 100  # as in KalmanNet's paper
+_PARTICLES = {"pf": 100, "large-pf": 2000}  # as in KalmanNet's paper; enough to come near the best possible
 _TUNING_MINUTES = 1
 
 
@@ -55,10 +55,10 @@ class Measuring:
         if name == "ukf":
             (self._folder / "ukf.onnx").write_bytes(export_onnx(build_filter("ukf", load_system(file))))
             return float(scores(self._folder / "ukf.onnx", self._test)["mse_db"])
-        if name == "pf":
+        if name in _PARTICLES:
             system, log = load_system(file), self._columns(self._test)
             seen = np.column_stack([log[name] for name in system.input_names]).reshape(*self._row.test, -1)
-            means = particle_means(system, seen, _PARTICLES).reshape(-1, system.m)
+            means = particle_means(system, seen, _PARTICLES[name]).reshape(-1, system.m)
             return self._mse_db(dict(zip(system.state_names, means.T, strict=True)))
         return self._smoothed(file) if self._row.smooths else float(untrained_scores(file, self._test)["mse_db"])
 

@@ -1,6 +1,9 @@
 """Telling the user which extra a command needs."""
 
+from importlib import import_module
 from importlib.util import find_spec
+
+from kalmanrt_cli.terminal import busy
 
 _MODULES = {
     "serve": ("fastapi", "orjson", "prometheus_client", "redis", "uvicorn"),
@@ -18,3 +21,7 @@ def require(extra: str) -> None:
         from kalmanrt import KalmanrtError
 
         raise KalmanrtError(f'This needs {module}, which is not installed. Run: pip install "kalmanrt[{extra}]"')
+    if extra == "train":
+        with busy("loading torch"):
+            for module in ("torch", "sympy"):
+                import_module(module)

@@ -26,7 +26,7 @@ from kalmanrt_cli.commands import (
 from kalmanrt_cli.terminal import say, warn
 
 app = typer.Typer(
-    help="Learned Kalman filters, from sensor logs to real-time estimates.",
+    help="Learned Kalman filters, from sensor logs to real-time estimates.\n\nExample: kalmanrt demo",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

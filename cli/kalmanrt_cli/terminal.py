@@ -34,8 +34,8 @@ class Advance(Protocol):
 
 
 @contextmanager
-def progress_bar(is_wanted: bool = True) -> Iterator[Advance]:
-    """A bar on a terminal, and nothing elsewhere."""
+def progress_bar(is_wanted: bool = True, has_thread: bool = True) -> Iterator[Advance]:
+    """A bar on a terminal, and nothing elsewhere. With no thread, it is drawn only when it advances."""
     if not (is_wanted and sys.stderr.isatty()):
         yield lambda share, text: None
         return
@@ -43,6 +43,20 @@ def progress_bar(is_wanted: bool = True) -> Iterator[Advance]:
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
     columns = (BarColumn(25), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, auto_refresh=has_thread, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("", total=1)
-        yield lambda share, text: bar.update(task, completed=share, description=text)
+        yield lambda share, text: bar.update(task, completed=share, description=printable(text), refresh=not has_thread)
+
+
+@contextmanager
+def busy(text: str) -> Iterator[None]:
+    """A spinner on a terminal, for work of unknown length."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status(Text(printable(text))):
+        yield

@@ -32,10 +32,15 @@ def test_the_table_scores_the_kept_checkpoints_on_rows_that_training_never_saw(k
     Path("walk.toml").write_text(GUESS)
     log = read_columns(write_log(Path("log.csv"), WALK, tracks, 30).read_text())
     chosen = ["--filter", "ekf", "--filter", "kalman-mle"] * (tracks == 2)
-    lines = kalmanrt("compare", "walk.toml", "log.csv", *chosen).out.splitlines()[2:]
+    lines = kalmanrt("compare", "walk.toml", "log.csv", *chosen, "--report", "report.html").out.splitlines()[2:]
     errors = {line.split()[0]: float(line.split()[1]) for line in lines}
     assert sorted(errors) == sorted(chosen[1::2] or set(comparison.SHARES) - {"can-mle"})
     assert list(errors.values()) == sorted(errors.values())
+    report = Path("report.html").read_text()
+    assert all(
+        f'"name">{name}</td><td>{error:#.4g}<' in report and f'"name":"{name}"' in report
+        for name, error in errors.items()
+    )
     is_unseen = ~np.isin(log["level"], np.concatenate([rows.truth for rows in seen]))
     kalmanrt("export", "compared/kalman-mle.safetensors", "-o", "model.onnx")
     misses = read_columns(kalmanrt("run", "model.onnx", "log.csv").out)["level"] - log["level"]

@@ -6,7 +6,7 @@ import typer
 from kalmanrt_cli.extras import require
 from kalmanrt_cli.options import Columns, Report, Seed, SystemArgument, TimeUnit, draft_of, log_options, report_output
 from kalmanrt_cli.score_table import figure
-from kalmanrt_cli.terminal import say, table, warn
+from kalmanrt_cli.terminal import busy, say, table, warn
 from kalmanrt_cli.training_run import deadline_after, interruption, reporter
 
 if TYPE_CHECKING:
@@ -50,7 +50,8 @@ def compare(
     loaded = load_system(system, may_leave_out=True)
     reader = build_filter("can-mle" if loaded.equations.left_out else "ekf", loaded)
     options, model = log_options(columns, time_unit), FlatFilter(reader).describe()
-    rows = read_rows(reader, [Log(path, model, options) for path in logs])
+    with busy("reading the logs"):
+        rows = read_rows(reader, [Log(path, model, options) for path in logs])
     chosen = names or comparison.suiting(loaded, rows)
     filters = {name: build_filter(name, load_system(system, may_leave_out=True), seed=seed) for name in chosen}
     parts, entries = split(rows, np.random.default_rng([seed, 1])), []

@@ -17,7 +17,7 @@ from kalmanrt_cli.options import (
     pairs,
 )
 from kalmanrt_cli.score_table import score_table
-from kalmanrt_cli.terminal import say, table, warn
+from kalmanrt_cli.terminal import busy, say, table, warn
 from kalmanrt_cli.training_run import deadline_after, interruption, reporter
 
 if TYPE_CHECKING:
@@ -103,7 +103,8 @@ def train(
             )
         name = filter_name(filter_)
         model, options = FlatFilter(filter_).describe(), log_options(columns, time_unit)
-        rows = read_rows(filter_, *([Log(path, model, options) for path in paths] for paths in (logs, validate or ())))
+        with busy("reading the logs"):
+            rows = read_rows(filter_, *([Log(path, model, options) for path in paths] for paths in (logs, validate or ())))
         with interruption() as interrupted:
             say(f"Training {name} on {len(rows.dt):,} rows, for at most {minutes:g} minutes.")
             with reporter() as report:

@@ -20,6 +20,7 @@ _EXPRESSIONS = {
     "Abs": "fabs{f}({0})",
     "Div": "{0} / {1}",
     "IsNaN": "isnan({0}) ? 1.0{f} : 0.0{f}",
+    "Max": "{0} < {1} ? {1} : {0}",
     "Mul": "{0} * {1}",
     "Pow": "pow{f}({0}, {1})",
     "Relu": "{0} < 0.0{f} ? 0.0{f} : {0}",  # this way round, a NaN stays one

@@ -85,6 +85,9 @@ class Correction(nn.Module):
 
     @torch.no_grad()
     def doubt(self, states: Tensor, controls_and_dt: Tensor) -> Tensor:
-        """batch × outputs: a variance that is 0 where the logs have been, and grows to `size`² beyond."""
+        """batch × outputs: a variance that is 0 where the logs have been.
+
+        Beyond, it grows about as a cubic would have, up to the correction's usual size plus that at the edge.
+        """
         excess = (self._scaled(states, controls_and_dt)[1] * self._used).sum(1, keepdim=True)
-        return (self.size * torch.tanh(2 * excess)).square()
+        return ((self.size + self(states, controls_and_dt, False)[0].abs()) * torch.tanh(3 * excess)).square()

@@ -1,0 +1,66 @@
+"""Install the package outside the checkout, from a wheel and from a git URL of HEAD, and use each extra.
+
+With --light it does only the wheel, and leaves out the extra that brings torch.
+"""
+
+import http.client
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def check(folder: Path, source: str, with_torch: bool) -> None:
+    def run(program: str, *arguments: object) -> str:
+        return subprocess.check_output([folder / "bin" / program, *map(str, arguments)], cwd=folder, text=True)
+
+    def install(extra: str) -> None:
+        run("pip", "install", "--quiet", "-c", ROOT / "constraints.txt", f"kalmanrt{extra} @ {source}")
+
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    install("")
+    bundled = next(folder.glob("lib/*/site-packages/kalmanrt/bundled"))
+    model, drive = bundled / "vehicle-adaptive.onnx", bundled / "drive.csv"
+    assert not {"torch", "fastapi"} & {path.name for path in bundled.parents[1].iterdir()}
+    assert run("kalmanrt", "run", model, drive).count("\n") == drive.read_text().count("\n")
+    run("kalmanrt", "evaluate", model, "--log", drive, "--report", "report.html")
+
+    install("[serve]")
+    command = [folder / "bin/kalmanrt", "demo", "--port", "0"]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as demo:
+        try:
+            assert demo.stderr
+            check_page(next(line.split("/")[2] for line in demo.stderr if "http://" in line))
+        finally:
+            demo.terminate()
+
+    if with_torch:
+        install("[all]")
+        run("kalmanrt", "train", "vehicle", drive, "--updates", 5, "-o", "car.safetensors")
+        run("kalmanrt", "export", "car.safetensors", "-o", "car.onnx")
+        run("kalmanrt", "export", "car.onnx", "--format", "c", "-o", "car_c")
+    print(f"{source} installs and works.")
+
+
+def check_page(address: str) -> None:
+    """It has every file that it links or imports."""
+    connection, paths = http.client.HTTPConnection(address, timeout=30), ["/"]
+    for path in paths:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        assert response.status == 200, path
+        names = re.findall(r'"(?:page|\.)/([\w.-]+)"', response.read().decode())
+        paths += [f"/page/{name}" for name in names if f"/page/{name}" not in paths]
+    assert "/page/kalmanrt.js" in paths
+
+
+with tempfile.TemporaryDirectory() as name:
+    top, is_light = Path(name), "--light" in sys.argv
+    subprocess.run([sys.executable, "-m", "venv", top / "builder"], check=True)
+    subprocess.run([top / "builder/bin/pip", "wheel", "--quiet", "--no-deps", "-w", top, ROOT], check=True)
+    check(top / "wheel", next(top.glob("*.whl")).as_uri(), with_torch=not is_light)
+    if not is_light:
+        check(top / "git", f"git+{ROOT.as_uri()}", with_torch=True)

@@ -1,0 +1,39 @@
+from pathlib import Path
+
+from playwright.sync_api import expect
+
+from kalmanrt import bundled
+from tests.page.looking import drawing, fits, pixels
+from tests.servers import eventually
+from tests.systems import CART, WALK, model_bytes
+
+
+def test_it_draws_each_model_with_its_bands_outages_and_calibration(page, kalmanrt):
+    printed = kalmanrt("evaluate", *bundled.MODELS, "--log", bundled.DRIVE, "--report", "report.html").out
+    page.goto(Path("report.html").absolute().as_uri())
+    assert page.inner_text("table").split() == printed.split()
+    expect(page.locator("#about-track")).to_contain_text("gps_north, gps_east: 11 outages")
+    expect(page.locator("#states")).to_contain_text("north less truth, m")
+    for holder in ("#plane", "#states", "#curves"):
+        assert all(pixels(page, holder, f"model-{place}") > 20 for place in range(3))
+    assert pixels(page, "#states", "outage") > 1000
+    whole = drawing(page)
+    page.drag_and_drop("#plane", "#plane", source_position={"x": 200, "y": 100}, target_position={"x": 400, "y": 300})
+    eventually(lambda: drawing(page) != whole)
+    page.dblclick("#plane")
+    eventually(lambda: drawing(page) == whole)
+    page.set_viewport_size({"width": 360, "height": 740})
+    eventually(lambda: fits(page))
+
+
+def test_it_takes_unlike_models_no_truth_and_markup_for_names(page, kalmanrt):
+    name = "<script>$x<!--"
+    Path(f"{name}.onnx").write_bytes(model_bytes(CART))
+    Path("walk.onnx").write_bytes(model_bytes(WALK, "kalmannet2"))
+    Path("<b>.csv").write_text("track,place,mixed,push,gauge\n" + "".join(f"</script>{k % 2},{k},,,{k}\n" for k in range(20)))
+    kalmanrt("evaluate", f"{name}.onnx", "walk.onnx", "--log", "<b>.csv", "--report", "report.html")
+    page.goto(Path("report.html").absolute().as_uri())
+    page.select_option("#track", label="<b>.csv, track </script>1")
+    expect(page.locator("#curve-legend")).to_contain_text(f"{name}, by its forecasts")
+    expect(page.locator("table")).to_contain_text(name)
+    expect(page.locator("#states canvas")).to_have_count(3)
