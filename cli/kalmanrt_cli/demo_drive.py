@@ -10,7 +10,7 @@ from kalmanrt import Model, bundled
 from kalmanrt.engines.engine import Floats
 from kalmanrt.logs.block import Block
 from kalmanrt.logs.reader import Log
-from kalmanrt.scores import Scorer
+from kalmanrt.scoring.scores import Scorer
 from kalmanrt_cli.remote_replay import readings_of, stream_log
 from kalmanrt_cli.score_table import figure
 from kalmanrt_cli.terminal import table

@@ -10,11 +10,11 @@ import numpy as np
 from kalmanrt import KalmanrtError, Model
 from kalmanrt.batch import Estimates, reading_tensor
 from kalmanrt.engines.onnx_engine import OnnxEngine
-from kalmanrt.evaluation import Score, Tally
-from kalmanrt.forecasts import Forecaster
 from kalmanrt.logs.block import Block
 from kalmanrt.report.document import tracks_to_draw
 from kalmanrt.report.sketch import Sketch
+from kalmanrt.scoring.evaluation import Score, Tally
+from kalmanrt.scoring.forecasts import Forecaster
 from kalmanrt.timing import step_times
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_models.checkpoint import Checkpoint

@@ -53,7 +53,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
             "Look for an expression that has no value at `start`, such as a division by zero."
         )
     expected, found, noise = (torch.cat(part) for part in zip(*steps, strict=True))
-    allowed = _TOLERANCE * expected.abs() + _ALLOWANCE * noise
+    allowed = _TOLERANCE * _sizes(flat, expected, size) + _ALLOWANCE * noise
     allowed = allowed + allowed.nanquantile(0.8, dim=0)  # for values that happen to be near zero
     allowed[:, allowed.shape[1] - flat.memory_size :] += _ACTIVATION_ERROR
     wrong = ((found - expected).abs() > allowed + 1e-30) | (found.isnan() != expected.isnan())
@@ -63,6 +63,17 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
             f"The exported model differs from its filter, so it was not written: output value {column} "
             f"is {found[row, column]:.7g} and should be {expected[row, column]:.7g}."
         )
+
+
+def _sizes(flat: FlatFilter, outputs: Tensor, state_size: int) -> Tensor:
+    """Of each value. That of a covariance Pᵢⱼ is √(Pᵢᵢ Pⱼⱼ): near zero, it is a difference of terms that large."""
+    sizes, m = outputs.abs(), flat.system.m
+    if flat.filter.has_covariance:
+        spread = sizes[:, m : m + m * m : m + 1].sqrt()
+        products = spread.unsqueeze(1) * spread.unsqueeze(2)
+        sizes[:, m : m + m * m] = products.flatten(1)
+        sizes[:, -state_size:][:, flat.triangle_places] = products[:, *torch.triu_indices(m, m)].nan_to_num()
+    return sizes
 
 
 def _joined(outputs: tuple[Tensor, ...] | list[Tensor]) -> Tensor:

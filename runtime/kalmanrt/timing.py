@@ -1,6 +1,7 @@
 """Timing a model's step on the machine at hand."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from kalmanrt.errors import ReadingError
 from kalmanrt.model import Model
 
 _WARM_UP, _TRACK_LENGTH = 200, 100
+_STEPS_A_REPORT = 20_000
 
 
 class StepTimes(NamedTuple):
@@ -20,13 +22,15 @@ class StepTimes(NamedTuple):
     worst: float
 
 
-def step_times(model: Model, steps: int) -> StepTimes:
+def step_times(model: Model, steps: int, report: Callable[[float], None] = lambda share: None) -> StepTimes:
     """A step's arithmetic is the same for any values, so ones will do, on a track that is renewed now and then."""
     reading = dict.fromkeys(model.inputs, 1.0)
     nanoseconds = np.empty(_WARM_UP + steps)
     for step in range(len(nanoseconds)):
         if step % _TRACK_LENGTH == 0:
             track = model.track()
+        if step % _STEPS_A_REPORT == 0:
+            report(step / len(nanoseconds))
         with suppress(ReadingError):  # a refused step has done all its work too
             began = time.perf_counter_ns()
             try:

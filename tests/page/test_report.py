@@ -30,7 +30,8 @@ def test_it_takes_unlike_models_no_truth_and_markup_for_names(page, kalmanrt):
     name = "<script>$x<!--"
     Path(f"{name}.onnx").write_bytes(model_bytes(CART))
     Path("walk.onnx").write_bytes(model_bytes(WALK, "kalmannet2"))
-    Path("<b>.csv").write_text("track,place,mixed,push,gauge\n" + "".join(f"</script>{k % 2},{k},,,{k}\n" for k in range(20)))
+    rows = (f"</script>{k % 2},{k},,,{k}\n" for k in range(20))
+    Path("<b>.csv").write_text("track,place,mixed,push,gauge\n" + "".join(rows))
     kalmanrt("evaluate", f"{name}.onnx", "walk.onnx", "--log", "<b>.csv", "--report", "report.html")
     page.goto(Path("report.html").absolute().as_uri())
     page.select_option("#track", label="<b>.csv, track </script>1")

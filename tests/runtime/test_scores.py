@@ -5,9 +5,9 @@ import pytest
 import scipy.stats
 
 from kalmanrt import Model, bundled
-from kalmanrt.calibration import LEVELS, chi_square_points
 from kalmanrt.description import Quantity
-from kalmanrt.scores import Scorer
+from kalmanrt.scoring.calibration import LEVELS, chi_square_points
+from kalmanrt.scoring.scores import Scorer
 from kalmanrt_models.systems.simulation import simulate
 from kalmanrt_models.systems.system import load_system
 

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from kalmanrt_cli.options import ModelArgument
-from kalmanrt_cli.terminal import say, table
+from kalmanrt_cli.terminal import progress_bar, say, table
 
 
 def bench(
@@ -22,6 +22,7 @@ def bench(
 
     loaded = Model.load(model)
     say(f"Timing {steps:,} steps of {loaded.name}.")
-    times = step_times(loaded, steps)
+    with progress_bar(has_thread=False) as advance:  # a thread would interrupt the steps
+        times = step_times(loaded, steps, lambda share: advance(share, "timing"))
     rows = [[name, f"{time:,.1f} µs"] for name, time in zip(("median", "99th percentile", "worst"), times, strict=True)]
     print(json.dumps(times._asdict()) if as_json else table(rows))

@@ -104,7 +104,9 @@ def train(
         name = filter_name(filter_)
         model, options = FlatFilter(filter_).describe(), log_options(columns, time_unit)
         with busy("reading the logs"):
-            rows = read_rows(filter_, *([Log(path, model, options) for path in paths] for paths in (logs, validate or ())))
+            rows = read_rows(
+                filter_, *([Log(path, model, options) for path in paths] for paths in (logs, validate or ()))
+            )
         with interruption() as interrupted:
             say(f"Training {name} on {len(rows.dt):,} rows, for at most {minutes:g} minutes.")
             with reporter() as report:

@@ -32,6 +32,7 @@ class FlatFilter(nn.Module):
         memory = filter_.begin(torch.ones(1, m, dtype=system.dtype), system.plain_reading())
         triangle = len(self._upper[0]) if filter_.has_covariance else 0
         self._sizes = [m, m, 1, controls, triangle, *(part.shape[1] for part in memory)]
+        self.triangle_places = slice(sum(self._sizes[:4]), sum(self._sizes[:5]))
         self.memory_size = sum(part.shape[1] for part in memory)
         self._may_wait = bool(system.start_needs.any())
 

@@ -1,6 +1,5 @@
 """Coordinate ascent on the likelihood of true states: f and h by gradient, and Q and R in closed form, in turns."""
 
-import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from kalmanrt_models.rows import Rows, Spans
 from kalmanrt_models.training.examples import Examples, Mapping, motion_examples, sensor_examples
 from kalmanrt_models.training.loss import conditional_errors
 from kalmanrt_models.training.plan import Origin, Plan, Status
-from kalmanrt_models.training.schedule import Schedule
+from kalmanrt_models.training.schedule import Schedule, pace
 from kalmanrt_models.training.survey import Survey, measure_constant_scales
 
 _TURNS, _BATCH, _MOST_ROWS = 20, 512, 200_000
@@ -113,7 +112,7 @@ class Ascent:
             while (progress := schedule.progress()) < turn / _TURNS and not plan.should_stop():
                 plan.report(Status("fitting", progress, schedule.seconds_left(), best))
                 for group, rate in zip(optimizer.param_groups, rates, strict=True):
-                    group["lr"] = rate * min(1.0, 0.1 + 50 * progress) * (1 + math.cos(math.pi * progress)) / 2
+                    group["lr"] = rate * pace(progress, warming=50, floor=0)
                 optimizer.zero_grad()
                 sum((self._loss(part, self._batch(part)) for part in self._parts), torch.zeros(())).backward()
                 if torch.nn.utils.clip_grad_norm_(filter_.parameters(), 1.0).isfinite():

@@ -1,6 +1,5 @@
 """Gradient steps on batches of windows."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters.base import Filter
+from kalmanrt_models.training.schedule import pace
 from kalmanrt_models.training.windows import Windows
 
 ParameterGroup = tuple[Sequence[Tensor], float]  # parameters, and their peak learning rate
@@ -38,7 +38,6 @@ class Descent:
         sums.loss().backward()
         if not torch.nn.utils.clip_grad_norm_(self._parameters, 1.0).isfinite():
             return
-        pace = min(1.0, 0.1 + 30 * progress) * (0.01 + 0.495 * (1 + math.cos(math.pi * progress)))
         for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
-            group["lr"] = rate * pace
+            group["lr"] = rate * pace(progress, warming=30, floor=0.01)
         self._optimizer.step()

@@ -1,7 +1,13 @@
 """How far along training is: by its updates if they fit in the time allowed, else by the clock."""
 
+import math
 import time
 from collections.abc import Callable
+
+
+def pace(progress: float, warming: float, floor: float) -> float:
+    """The share of the peak learning rate: it rises from a tenth at the slope `warming`, then falls as a cosine."""
+    return min(1.0, 0.1 + warming * progress) * (floor + (1 - floor) / 2 * (1 + math.cos(math.pi * progress)))
 
 
 class Schedule:

@@ -22,6 +22,7 @@ class Transplanter:
         known = ~np.isnan(rows.truth)
         equations = system.equations
         reads = np.array([[model.has(state) for model in equations.models] for state in equations.states])
+        reads |= "sensors" in system.corrections
         context = system.context(rows.reading(np.arange(len(rows.dt))))
         ideal = system.observe(system.tensor(np.where(known, rows.truth, 1)), context).double().numpy()
         self._ideal = np.where(~known @ reads | ~np.isfinite(ideal), np.nan, ideal)

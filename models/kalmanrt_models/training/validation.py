@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from kalmanrt.scores import Scorer, Scores
+from kalmanrt.scoring.scores import Scorer, Scores
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.rows import Spans
 from kalmanrt_models.training.loss import WindowSums

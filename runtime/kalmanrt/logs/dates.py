@@ -54,7 +54,7 @@ class Dates:
 
     def _seconds(self, row: int, moment: _Moment, track: int) -> float:
         last = self._last
-        if last and last[2:] != moment[2:]:
+        if last and (last.period, last.has_zone) != (moment.period, moment.has_zone):
             raise CellError(row, f"has another form than the times above it. {_FIX}")
         if moment.days is None:
             self._last, before = moment, self._latest.get(track, moment.seconds)

@@ -26,7 +26,7 @@ _WINDOW = 65_536  # rows: how far up the log a late row can be moved
 class Replayed(NamedTuple):
     block: Block
     estimates: Estimates
-    forecasts: Floats | None  # rows × …: see `kalmanrt.forecasts`
+    forecasts: Floats | None  # rows × …: see `kalmanrt.scoring.forecasts`
 
 
 class _Waiting(NamedTuple):

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from kalmanrt.batch import reading_tensor
 from kalmanrt.engines.engine import blank_outputs
 from kalmanrt.errors import LogError
-from kalmanrt.forecasts import Forecaster
 from kalmanrt.logs.block import Block, time_steps
 from kalmanrt.model import Model
+from kalmanrt.scoring.forecasts import Forecaster
 
 Results = tuple[Any, ...]  # the arrays of `Outputs`, then the forecasts or None
 

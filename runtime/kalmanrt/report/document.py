@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import re
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
@@ -10,10 +11,11 @@ from string import Template
 from typing import Any, NamedTuple
 
 from kalmanrt import plots
-from kalmanrt.evaluation import Score
 from kalmanrt.report.sketch import Sketch
+from kalmanrt.scoring.evaluation import Score
 
 _FOLDER = Path(__file__).parent
+_SCRIPTS = ("uPlot.iife.min", "trace", "elements", "canvas", "plane", "strip", "board")  # each after those it needs
 _TRACKS, _LOGS = 6, 12  # that are drawn
 Table = tuple[Sequence[Sequence[str]], int]  # the headings and the rows; how many of the columns hold names
 
@@ -43,7 +45,8 @@ def report_html(subject: str, tables: Sequence[Table], results: Sequence[Result]
             if score.calibration
         ],
     }
-    script = _joined(plots.FOLDER / "uPlot.iife.min.js", plots.FOLDER / "plots.js", _FOLDER / "report.js")
+    script = _joined(*(plots.FOLDER / f"{name}.js" for name in _SCRIPTS), _FOLDER / "report.js")
+    script = re.sub(r"^import .*\n", "", script, flags=re.MULTILINE)  # they are one module now
     return Template(_joined(_FOLDER / "report.html")).substitute(
         subject=escape(subject),
         tables="\n".join(_table_html(*table) for table in tables),

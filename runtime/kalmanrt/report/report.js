@@ -1,7 +1,11 @@
-// The report's plots. This follows plots.js in one script, and so has its names.
+// The report's plots.
 
-const data = JSON.parse(document.getElementById("data").textContent);
-const byId = (id) => document.getElementById(id);
+import { Board } from "./board.js";
+import { axis, color, FONT, mounted } from "./canvas.js";
+import { byId, legendEntry, offer } from "./elements.js";
+import { shadeOf } from "./trace.js";
+
+const data = JSON.parse(byId("data").textContent);
 const board = new Board(byId("board"));
 
 function showTrack() {

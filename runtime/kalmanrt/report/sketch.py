@@ -11,7 +11,7 @@ from kalmanrt.estimate import standard_deviations
 from kalmanrt.logs.block import Block
 from kalmanrt.plots.sightings import Sightings
 from kalmanrt.report.outages import Outages
-from kalmanrt.scores import wrapped
+from kalmanrt.scoring.scores import wrapped
 
 _MOST_POINTS = 3000
 _KINDS = {"mean": 10, "std": 4, "truth": 10, "seen": 10}  # with their digits
@@ -55,7 +55,7 @@ class TrackSketch:
         self._places, self._times, self._points = self._places[kept], self._times[kept], self._points[kept]
 
     def to_dict(self) -> dict[str, Any]:
-        """A trace of `plots.js`, with its outages."""
+        """A trace, as in `plots/trace.js`, with its outages."""
         order = np.argsort(self._times, kind="stable")
         states = [
             {"name": state.name, "unit": state.unit, "angle": state.angle}

@@ -1,4 +1,4 @@
-// A track's latest estimates, and the trace that `plots.js` draws of them.
+// A track's latest estimates, and a trace of them to draw.
 
 const KEPT = 5000;
 const ELLIPSES = 6;

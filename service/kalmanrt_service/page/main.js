@@ -1,9 +1,10 @@
 // The page's controls: what is chosen, what is watched, and when it is drawn.
 
+import { Board } from "./board.js";
 import { DroppedLog } from "./dropped-log.js";
+import { byId, element, offer } from "./elements.js";
 import { History } from "./history.js";
 import { watch } from "./kalmanrt.js";
-import { Board, element, offer } from "./plots.js";
 import { Rates } from "./rates.js";
 import { Service } from "./service.js";
 
@@ -11,16 +12,16 @@ const LIST_MS = 2000;
 const LEAST_STRIP = 300; // readings: the strips show more of the past than a close view of the path does
 const [LIVE, LOG] = ["live:", "log:"]; // before a track's name, in its option's value
 
-const byId = (id) => document.getElementById(id);
 const asked = new URLSearchParams(location.search);
 let service, models, board;
 let histories = []; // the model's, then that of the one beside it
 let stops = [];
-let dropped = null; // { file, runs: a DroppedLog by its model's name, abort }
+let dropped = null; // { file, options, runs: a DroppedLog by its model's name, abort }
 let isDrawDue = false;
 
 const modelIn = (id) => models.find(({ name }) => name === byId(id).value);
 const chosenModels = () => [modelIn("model"), modelIn("beside")].filter(Boolean);
+const logOptions = () => `${byId("time-unit").value} ${byId("columns").value}`;
 const isPaused = () => byId("pause").ariaPressed === "true";
 const chosenTrack = (kind) => (byId("track").value.startsWith(kind) ? byId("track").value.slice(kind.length) : null);
 
@@ -93,7 +94,7 @@ function remember() {
 
 async function runLog(file) {
   dropped?.abort.abort();
-  const own = (dropped = { file, runs: new Map(), abort: new AbortController() });
+  const own = (dropped = { file, options: logOptions(), runs: new Map(), abort: new AbortController() });
   const note = (text, className = "") => own === dropped && byId("notes").append(element("li", { className }, text));
   const columns = byId("columns").value.split(",").filter((pair) => pair.trim());
   byId("notes").replaceChildren();
@@ -148,7 +149,7 @@ function listen() {
     if (target.files.length) runLog(target.files[0]);
     target.value = ""; // so that the same file can be chosen again
   };
-  byId("columns").onchange = byId("time-unit").onchange = () => dropped && runLog(dropped.file);
+  byId("columns").onchange = byId("time-unit").onchange = () => dropped && dropped.options !== logOptions() && runLog(dropped.file);
   for (const type of ["dragover", "dragleave", "drop"]) {
     document.addEventListener(type, (event) => {
       event.preventDefault();

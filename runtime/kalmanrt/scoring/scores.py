@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalmanrt.calibration import Calibration
 from kalmanrt.description import Quantity
 from kalmanrt.engines.engine import Floats
+from kalmanrt.scoring.calibration import Calibration
 
 
 @dataclass(frozen=True)

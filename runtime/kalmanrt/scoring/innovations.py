@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt.calibration import LEVELS, Calibration, chi_square_points
 from kalmanrt.description import Quantity
 from kalmanrt.engines.engine import Floats
-from kalmanrt.scores import wrapped
+from kalmanrt.scoring.calibration import LEVELS, Calibration, chi_square_points
+from kalmanrt.scoring.scores import wrapped
 
 
 @dataclass(frozen=True)

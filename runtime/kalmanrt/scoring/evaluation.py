@@ -7,19 +7,19 @@ from typing import NamedTuple
 from kalmanrt.batch import Estimates
 from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import LogError
-from kalmanrt.innovations import Innovations, InnovationScorer
 from kalmanrt.logs.block import Block
 from kalmanrt.logs.reader import Log, LogOptions
 from kalmanrt.logs.replay import replay
 from kalmanrt.model import Model
 from kalmanrt.report.sketch import Sketch
-from kalmanrt.scores import Scorer, Scores
+from kalmanrt.scoring.innovations import Innovations, InnovationScorer
+from kalmanrt.scoring.scores import Scorer, Scores
 
 
 class Score(NamedTuple):
     errors: Scores | None
     innovations: dict[str, Innovations]
-    calibration: dict[float, float]  # of the errors, or else of the innovations: see `kalmanrt.calibration`
+    calibration: dict[float, float]  # of the errors, or else of the innovations: see `kalmanrt.scoring.calibration`
 
 
 class Evaluation(NamedTuple):
