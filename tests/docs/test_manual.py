@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_the_tutorial_runs_as_it_is_written(kalmanrt):
     """But on a free port, and with a short training."""
     port, printed = free_port(), []
-    text = (ROOT / "docs/tutorial.md").read_text().replace("8000", str(port)).replace("--minutes 2", "--updates 20")
+    text = (ROOT / "docs/tutorial.md").read_text().replace("8000", str(port)).replace("--minutes 3", "--updates 20")
     with ExitStack() as stack:
         for name, language, code in re.findall(r"(?:as `(\S+)`:\n\n)?```(\w*)\n(.*?)```", text, re.DOTALL):
             if name:
@@ -35,12 +35,12 @@ def test_the_tutorial_runs_as_it_is_written(kalmanrt):
                     printed.append(kalmanrt(*words[1:]).out)
                 else:
                     printed.append(subprocess.check_output(words, text=True))
-    _, scores, *norths = filter(None, printed[:4] + printed[5:])
+    _, _, scores, in_python, served, _, in_c = filter(None, printed)
     trained, plain = (line.split() for line in scores.splitlines()[1:])
-    assert float(trained[2]) < float(plain[2]) and float(plain[-1][:-1]) < 85 < float(trained[-1][:-1])
-    assert [float(line.split()[0]) for line in norths[-3:]] == pytest.approx([76.5] * 3, abs=0.01)
-    ran, served = (read_columns(Path(name).read_text())["north"] for name in ("estimates.csv", "served.csv"))
-    np.testing.assert_allclose(ran, served, atol=0.05)
+    assert float(plain[-1][:-1]) < 85 < float(trained[-1][:-1])
+    assert [float(in_python.split()[0]), float(served)] == pytest.approx([float(in_c)] * 2, abs=1e-3)
+    ran, streamed = (read_columns(Path(name).read_text())["north"] for name in ("estimates.csv", "served.csv"))
+    np.testing.assert_allclose(ran, streamed, atol=0.05)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,6 +9,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.papers.scenarios import noises, system_text
 from kalmanrt import KalmanrtError
 from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt_export.graph.emitting import to_onnx
@@ -109,8 +110,9 @@ def test_a_model_that_differs_slightly_is_refused(other):
         (RADAR.replace("start_std = 3.0", "start_std = 1000").replace("start_std = 0.3", "start_std = 100"), "ekf"),
         (RADAR.replace("-50.0", '"range * cos(bearing)"').replace("20.0", '"range * sin(bearing)"'), "rkn"),
         (CART.replace("start = 1.0", "start = 5e6"), "adaptive"),
+        (system_text("sinusoid", noises(40, -20)), "ukf"),
     ],
-    ids=["vague-start", "bearing-of-pi", "far-away"],
+    ids=["vague-start", "bearing-of-pi", "far-away", "uncorrelated"],
 )
 def test_rounding_alone_is_not_taken_for_a_difference(text, kind):
     assert made_model(text, kind).description.system == text
