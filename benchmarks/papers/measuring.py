@@ -20,13 +20,17 @@ _TUNING_MINUTES = 1
 
 class Measuring:
     def __init__(self, row: Row, folder: Path, drives: Path, updates: int | None) -> None:
-        self._cut = ["--updates", updates] if updates else []
+        self._options: list[object] = ["--updates", updates] if updates else []
         self._row, self._folder, self.given = row, folder, {}
         self._training, self._test = folder / "training.csv", folder / "test.csv"
         folder.mkdir(parents=True, exist_ok=True)
         if row.system == "odometry":
             texts = dict.fromkeys(("world", "model", "network"), odometry.SYSTEM)
-            odometry.write_pieces(self._training, sorted(drives.glob("train-*.csv")), odometry.LENGTH)
+            # Pieces overlap, so the validation needs a drive of its own: the shortest.
+            short, *others = sorted(drives.glob("train-*.csv"), key=lambda drive: drive.stat().st_size)
+            odometry.write_pieces(self._training, others, odometry.TRAINING_STRIDE)
+            odometry.write_pieces(folder / "validation.csv", [short], odometry.TRAINING_STRIDE)
+            self._options += ["--validate", folder / "validation.csv"]
             self.given["integration"] = odometry.write_pieces(
                 self._test, sorted(drives.glob("test-*.csv")), odometry.LENGTH
             )
@@ -42,7 +46,7 @@ class Measuring:
     def trained(self, name: str, system: str, limit: float, options: Sequence[object]) -> tuple[float, float]:
         """(the figure, the minutes of training)"""
         model = self._folder / f"{name}.onnx"
-        options = ["--minutes", limit, *options, *self._cut]
+        options = ["--minutes", limit, *options, *self._options]
         minutes = train_and_export(model, self._folder / f"{system}.toml", self._training, *options)
         if self._row.smooths:
             return self._smoothed(model.with_suffix(".safetensors")), minutes

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-LENGTH = 200
+LENGTH, TRAINING_STRIDE = 200, 10
 SYSTEM = """
 name = "odometry"
 dt = 1.0
