@@ -12,13 +12,14 @@ COLUMNS = ("row", "paper", "its baselines", "ours", "training", "our baselines",
 _OPENING = """# The papers' experiments
 
 `python -m benchmarks.papers` runs each row of `benchmarks/papers/experiments.toml` that this page lacks, and adds it.
-`python -m benchmarks.papers ROW...` runs those again, and `--list` names them all. The machine is that of the
-[benchmarks](benchmarks.md).
+`python -m benchmarks.papers ROW...` runs those again, `--only ours` or `--only adaptive` one part, and `--list`
+names them all. The machine is that of the [benchmarks](benchmarks.md), with its other core busy. Each training has a
+time limit: `adaptive` has one to three minutes. Differences of about 0.1 dB vary from run to run.
 
 Each figure is a mean squared error in dB, on test tracks that are drawn apart from the training ones. In a row's name,
-a number after @ is 1/r² in dB. "Ours" is our training of the paper's filter. Among our baselines, `ekf`, `ukf` and
-`pf` (100 particles) have the filter's model and the true noises, `tuned` is the EKF with trained noises, and
-`informed` knows the true model. For RTSNet all of them smooth.
+a number after @ is 1/r² in dB. "Ours" is our training of the paper's filter. Among our baselines, `ekf`, `ukf`,
+`pf` (100 particles) and `large-pf` (2,000) have the filter's model and the true noises, `tuned` is the EKF with trained
+noises, and `informed` knows the true model. For RTSNet all of them smooth, and so does `adaptive`.
 
 The papers' figures are from Revach et al. (KalmanNet, arXiv 2107.10043, and RTSNet, arXiv 2110.04717). The paper on
 CAN-Kalman-MLE gives its errors for bilateration as plots alone.
