@@ -63,4 +63,4 @@ with tempfile.TemporaryDirectory() as name:
     subprocess.run([top / "builder/bin/pip", "wheel", "--quiet", "--no-deps", "-w", top, ROOT], check=True)
     check(top / "wheel", next(top.glob("*.whl")).as_uri(), with_torch=not is_light)
     if not is_light:
-        check(top / "git", f"git+{ROOT.as_uri()}", with_torch=True)
+        check(top / "git", f"git+file://localhost{ROOT}", with_torch=True)  # an older pip needs the host
