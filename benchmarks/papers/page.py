@@ -21,8 +21,8 @@ a number after @ is 1/r² in dB. "Ours" is our training of the paper's filter. A
 `pf` (100 particles) and `large-pf` (2,000) have the filter's model and the true noises, `tuned` is the EKF with trained
 noises, and `informed` knows the true model. For RTSNet all of them smooth, and so does `adaptive`.
 
-The papers' figures are from Revach et al. (KalmanNet, arXiv 2107.10043, and RTSNet, arXiv 2110.04717). No errors are quoted
-from the paper on CAN-Kalman-MLE: it plots those for bilateration, and we did not have its table for Lorenz.
+The papers' figures are from Revach et al. (KalmanNet, arXiv 2107.10043, and RTSNet, arXiv 2110.04717). No errors are
+quoted from the paper on CAN-Kalman-MLE: it plots those for bilateration, and we did not have its table for Lorenz.
 """
 
 
