@@ -90,4 +90,4 @@ class Correction(nn.Module):
         Beyond, it grows about as a cubic would have, up to the correction's usual size plus that at the edge.
         """
         excess = (self._scaled(states, controls_and_dt)[1] * self._used).sum(1, keepdim=True)
-        return ((self.size + self(states, controls_and_dt, False)[0].abs()) * torch.tanh(3 * excess)).square()
+        return ((self.size + self.forward(states, controls_and_dt, False)[0].abs()) * torch.tanh(3 * excess)).square()
