@@ -35,7 +35,7 @@ def create_app(
     if repeated := [name for name in names if names.count(name) > 1]:
         raise KalmanrtError(f"Two models are named {quoted(repeated[0])}. Each is named by its file: rename one.")
     store = open_store(settings.store, settings.expire_seconds) if settings.store else None
-    dispatchers = {model.name: Dispatcher(model, store, settings, truth or {}) for model in models}
+    dispatchers = {model.name: Dispatcher(model, store, settings, truth) for model in models}
     registries = [dispatcher.registry for dispatcher in dispatchers.values()]
     app = FastAPI(title="kalmanrt", version=version("kalmanrt"), lifespan=lambda _: _running(registries, store))
     app.state.settings = settings

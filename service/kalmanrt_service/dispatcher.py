@@ -18,9 +18,11 @@ from kalmanrt_service.watching import Feeds
 
 
 class Dispatcher:
-    def __init__(self, model: Model, store: Store | None, settings: Settings, truth: Mapping[str, Floats]) -> None:
+    def __init__(
+        self, model: Model, store: Store | None, settings: Settings, truth: Mapping[str, Floats] | None = None
+    ) -> None:
         self.model, self._settings = model, settings
-        self.registry, self.feeds = Registry(model, store, settings), Feeds(model, truth)
+        self.registry, self.feeds = Registry(model, store, settings), Feeds(model, truth or {})
         self.connections = self.readings = self.steps = 0
         self.step_seconds = 0.0
         self.refusals: Counter[str] = Counter()

@@ -84,6 +84,13 @@ def test_a_missing_extra_gives_the_line_that_installs_it(kalmanrt, monkeypatch, 
     assert f'pip install "kalmanrt[{extra}]"' in kalmanrt(*arguments.split(), status=1).err
 
 
+def test_a_light_command_loads_no_heavy_library(tmp_path):
+    (tmp_path / "cart.onnx").write_bytes(model_bytes(CART))
+    arguments = ["evaluate", tmp_path / "cart.onnx", "--log", write_log(tmp_path / "log.csv", CART, 1, 5)]
+    result = subprocess.run([sys.executable, "-X", "importtime", "-m", "kalmanrt_cli", *arguments], capture_output=True)
+    assert result.returncode == 0 and not re.findall(rb"\b(torch|sympy|fastapi|pydantic|rich)\b", result.stderr)
+
+
 def test_serve_names_a_model_by_its_file(tmp_path):
     (tmp_path / "my cart.onnx").write_bytes(model_bytes(CART))
     command = [*COMMAND, "serve", tmp_path / "my cart.onnx", "--port", "0"]
