@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from benchmarks import commands
 from benchmarks.papers import __main__ as runner
-from benchmarks.papers import page
+from benchmarks.papers import measuring, page
 from benchmarks.papers.experiments import rows
 from benchmarks.papers.particle_filter import particle_means
 from benchmarks.papers.scenarios import noises, system_text
@@ -29,7 +30,9 @@ def test_each_experiments_systems_load():
 
 
 @pytest.mark.parametrize(("name", "margin"), [("linear@2x2-C1", 0.5), ("kalman-mle@bilateration-noisy", 0.17)])
-def test_a_short_run_of_a_row_nears_its_baseline_and_is_not_run_again(tmp_path, monkeypatch, name, margin):
+def test_a_short_run_of_a_row_nears_its_baseline_and_is_not_run_again(kalmanrt, tmp_path, monkeypatch, name, margin):
+    for module in (commands, measuring):  # each new process would load torch again
+        monkeypatch.setattr(module, "kalmanrt", lambda *arguments: kalmanrt(*arguments).out)
     row = ROWS[name].model_copy(update={"training": (100, 20), "test": (50, 20)})
     monkeypatch.setattr(runner, "rows", lambda: [row])
     arguments = ["--page", str(tmp_path / "page.md"), "--folder", str(tmp_path), "--updates", "10"]
