@@ -114,6 +114,7 @@ def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, Sketch, in
     times = elapsed[run] - elapsed[leading.starts][owners]
     block = Block(run, owners, times, times, 0 * times, np.full(len(run), "", object), values, rows.truth[run])
     tally, sketch = Tally(model), Sketch(model.description, *tracks_to_draw(1))
-    tally.add(block.take(kept), estimates, forecasts)
-    sketch.add(block.take(kept), [str(k + 1) for k in range(len(states))], estimates.mean, estimates.covariance)
+    block = block.take(kept)
+    tally.add(block, estimates, forecasts)
+    sketch.add(block, [str(k + 1) for k in range(len(states))], estimates.mean, estimates.covariance)
     return tally.score(), sketch, int(estimates.refused.sum())

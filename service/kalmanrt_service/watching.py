@@ -21,7 +21,7 @@ class Feed:
     """The latest steps of one track. Each is put into JSON once, when the first watcher asks for it."""
 
     def __init__(self, model: Model, sightings: Sightings, truth: Floats | None = None) -> None:
-        self._inputs, self._sightings, self._truth = model.inputs, sightings, truth
+        self._inputs, self._sightings, self.truth = model.inputs, sightings, truth
         self.watchers = self.count = 0
         self.fresh: deque[tuple[int, list[float], bytes]] = deque(maxlen=_KEPT_STEPS)  # seq, reading, reply
         self._encoded: deque[bytes] = deque(maxlen=_KEPT_STEPS)
@@ -32,8 +32,8 @@ class Feed:
             sightings = self._sightings(np.array([row for _, row, _ in self.fresh])).tolist()
             for (seq, row, reply), seen in zip(self.fresh, sightings, strict=True):
                 more = {"values": dict(zip(self._inputs, row, strict=True)), "seen": seen}
-                if self._truth is not None and seq <= len(self._truth):
-                    more["truth"] = self._truth[seq - 1].tolist()
+                if self.truth is not None and seq <= len(self.truth):
+                    more["truth"] = self.truth[seq - 1].tolist()
                 self._encoded.append(b"%b,%b" % (reply[:-1], orjson.dumps(more)[1:]))
             self.fresh.clear()
         return list(islice(self._encoded, max(0, len(self._encoded) - (self.count - count)), None))
@@ -43,7 +43,7 @@ class Feeds:
     """Of one model: a feed for each track that is watched, or has a `truth` with a row for each `seq`."""
 
     def __init__(self, model: Model, truth: Mapping[str, Floats]) -> None:
-        self._model, self._sightings, self._lasting = model, Sightings(model.description), set(truth)
+        self._model, self._sightings = model, Sightings(model.description)
         self.by_name: dict[str | None, Feed] = {name: Feed(model, self._sightings, truth[name]) for name in truth}
         self.watchers = 0
 
@@ -63,7 +63,7 @@ class Feeds:
         finally:
             feed.watchers -= 1
             self.watchers -= 1
-            if not feed.watchers and name not in self._lasting:
+            if not feed.watchers and feed.truth is None:
                 del self.by_name[name]
 
 

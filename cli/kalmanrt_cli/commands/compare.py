@@ -66,11 +66,12 @@ def compare(
             entries.append(entry)
         if not entries:
             raise KalmanrtError("No filter was trained.")
+        cells = _cells(entries)
         if file:
             results = [Result(entry.name, entry.score, {"held out": entry.sketch}) for entry in entries]
-            file.write(report_html(held_out, [(_cells(entries), 1)], results))
+            file.write(report_html(held_out, [(cells, 1)], results))
     say(f"The checkpoints are in {output}.")
-    print(f"On {held_out}:\n{table(_cells(entries))}", flush=True)
+    print(f"On {held_out}:\n{table(cells)}", flush=True)
     for entry in entries:
         if entry.refused:
             warn(f"{entry.name} refused {entry.refused:,} of those rows as not finite, and its scores leave them out.")

@@ -25,7 +25,8 @@ def stream(
 
     model = served_description(url)
     opened = Log(log, model, log_options(columns, time_unit), with_truth=False)
-    with text_output(output, log) as file, progress_bar() as advance:
+    with text_output(output, log) as file:
         writer = EstimatesWriter(file, opened, model.state_names, model.covariance, covariance)
-        block, outputs = stream_log(url, model, opened, lambda share: advance(share, "streaming"))
+        with progress_bar() as advance:
+            block, outputs = stream_log(url, model, opened, lambda share: advance(share, "streaming"))
         writer.write(block, outputs.mean, outputs.covariance)

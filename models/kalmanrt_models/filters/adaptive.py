@@ -63,7 +63,7 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         factors = bounded_factors(carries_on * outputs)
         of_motion, of_sensors, of_joseph = factors.split([system.m, system.n, system.n], 1)
         noise = (system.observation_std() * of_sensors).square()
-        if (unknown := system.doubt("sensors", prior.mean, system.context(reading))) is not None:
+        if (unknown := system.doubt("sensors", prior.mean, reading)) is not None:
             noise = noise + unknown
         covariance = moved + kalman.rescaled(prior.noise, of_motion) + widening
         belief = kalman.correct(prior, covariance, reading.present, noise, noise * of_joseph.square())

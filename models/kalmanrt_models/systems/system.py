@@ -193,10 +193,11 @@ class System(nn.Module):
         change, change_slope = self.corrections["sensors"](state, self._controls_and_dt(context), jacobian)
         return observed + change, slope + change_slope if jacobian else None
 
-    def doubt(self, part: str, state: Tensor, context: Tensor) -> Tensor | None:
+    def doubt(self, part: str, state: Tensor, reading: Reading) -> Tensor | None:
         """The variances that the correction of `part` adds at `state`, if there is one."""
-        correction = getattr(self.corrections, part, None)
-        return correction.doubt(state, self._controls_and_dt(context)) if isinstance(correction, Correction) else None
+        if not isinstance(correction := getattr(self.corrections, part, None), Correction):
+            return None
+        return correction.doubt(state, torch.cat([reading.controls, reading.dt], 1))
 
     def _controls_and_dt(self, context: Tensor) -> Tensor:
         return context[:, : len(self.controls) + 1]
@@ -227,7 +228,7 @@ class System(nn.Module):
         prior, transition = self.linearised_motion(mean, context)
         expected, sensitivity = self.linearised_sensors(prior, context)
         noise = self.process_noise(mean, context, reading.dt)
-        if (doubt := self.doubt("motion", mean, context)) is not None:
+        if (doubt := self.doubt("motion", mean, reading)) is not None:
             noise = noise + torch.diag_embed(doubt * reading.dt / self.dt)
         assert transition is not None and sensitivity is not None
         return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise)

@@ -52,7 +52,7 @@ def correct(system: System, rows: Rows, fitted: Spans, validation: Validation) -
 
 
 def _state_std(system: System, examples: Examples) -> Tensor:
-    context = torch.cat([examples.controls_and_dt, system.constants().expand(len(examples.states), -1)], 1)
+    context = examples.context(system.constants())
     noise = system.process_noise(examples.states, context, examples.controls_and_dt[:, -1:])
     return (variances(noise) / examples.scale.square()).mean(0).sqrt()
 

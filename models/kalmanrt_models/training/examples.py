@@ -25,10 +25,12 @@ class Examples(NamedTuple):
     def at_most(self, count: int) -> "Examples":
         return self.take(slice(None, None, len(self.states) // count + 1))
 
+    def context(self, constants: Tensor) -> Tensor:
+        return torch.cat([self.controls_and_dt, constants.expand(len(self.states), -1)], 1)
+
     def residuals(self, function: Mapping, wrap: Callable[[Tensor], Tensor], constants: Tensor) -> Tensor:
         """0 where absent, and as large as they would be after a usual step."""
-        context = torch.cat([self.controls_and_dt, constants.expand(len(self.states), -1)], 1)
-        return wrap(self.targets - function(self.states, context)) * self.known / self.scale
+        return wrap(self.targets - function(self.states, self.context(constants))) * self.known / self.scale
 
 
 def motion_examples(system: System, rows: Rows, spans: Spans) -> Examples:

@@ -3,6 +3,7 @@
 import { isKnown } from "./trace.js";
 
 export const AXIS = { left: 62, bottom: 26 };
+export const PADDING = { top: 8, right: 14 };
 export const FONT = "11px system-ui, sans-serif";
 
 export const color = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
@@ -27,7 +28,7 @@ export function axis(size, more = {}) {
 /** A uPlot that follows its holder's width, and the colour scheme. */
 export function mounted(holder, height, options, data) {
   const size = () => ({ width: holder.clientWidth || 300, height: height(holder.clientWidth || 300) });
-  const plot = new uPlot({ ...size(), legend: { show: false }, padding: [8, 14, 0, 0], ...options }, data, holder);
+  const plot = new uPlot({ ...size(), legend: { show: false }, padding: [PADDING.top, PADDING.right, 0, 0], ...options }, data, holder);
   const observer = new ResizeObserver(() => requestAnimationFrame(() => plot.width === size().width || plot.setSize(size())));
   const scheme = matchMedia("(prefers-color-scheme: dark)");
   scheme.onchange = () => plot.redraw();

@@ -1,4 +1,4 @@
-import { AXIS, axis, bulk, clipped, color, extent, mounted } from "./canvas.js";
+import { AXIS, axis, bulk, clipped, color, extent, mounted, PADDING } from "./canvas.js";
 import { isKnown, shadeOf, stateOf } from "./trace.js";
 
 const RADIUS_95 = 2.447747; // in standard deviations
@@ -68,7 +68,7 @@ export class Plane {
     const ends = (key) => extent(this.#shapes.flatMap((shape) => (shape.kind === "reading" ? bulk(shape[key]) : shape[key])));
     const view = this.#zoom ?? [ends("xs"), ends("ys")];
     if (!this.#isToScale) return view;
-    const pixels = [plot.width - AXIS.left - 14, plot.height - AXIS.bottom - 8];
+    const pixels = [plot.width - AXIS.left - PADDING.right, plot.height - AXIS.bottom - PADDING.top];
     const perPixel = Math.max(...view.map(([low, high], k) => (high - low) / pixels[k]));
     return view.map(([low, high], k) => [-1, 1].map((side) => (low + high + side * perPixel * pixels[k]) / 2));
   }

@@ -48,15 +48,19 @@ class Sightings:
                     self._direct.setdefault(state, []).append((place, read[0], slope))
         blank = self._names({})
         starts = (self._key("states", name, "start") for name in model.state_names)
-        self._starts = {state: start for state, start in enumerate(starts) if np.isnan(_value(start, blank))}
+        self._starts = {
+            state: start
+            for state, start in enumerate(starts)
+            if state not in self._direct and np.isnan(_value(start, blank))
+        }
 
     def __call__(self, values: Floats) -> Floats:
         """rows × inputs → rows × states"""
         seen = np.full((len(values), len(self._model.states)), np.nan)
-        if indirect := self._starts.keys() - self._direct.keys():
+        if self._starts:
             names = self._names(dict(zip(self._model.input_names, values.T, strict=True)))
-            for state in indirect:
-                seen[:, state] = _value(self._starts[state], names)
+            for state, start in self._starts.items():
+                seen[:, state] = _value(start, names)
         for state, sensors in self._direct.items():
             for place, offset, slope in sensors:
                 seen[:, state] = np.where(np.isnan(seen[:, state]), (values[:, place] - offset) / slope, seen[:, state])

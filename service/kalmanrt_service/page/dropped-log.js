@@ -1,6 +1,6 @@
 // Streaming a log through a model, each of its tracks as a private one, and writing the estimates file.
 
-import { History } from "./history.js";
+import { deviation, History } from "./history.js";
 import { Client, RefusedError } from "./kalmanrt.js";
 
 const ROWS_AT_ONCE = 256;
@@ -49,7 +49,7 @@ export class DroppedLog {
     }
     const spelt = (value) => (value == null ? "" : Number(model.precision === "float32" ? value.toPrecision(9) : value));
     const means = model.states.map((_, k) => spelt(result.mean?.[k]));
-    const deviations = model.states.map((_, k) => spelt(result.covariance && Math.sqrt(Math.max(result.covariance[k][k], 0))));
+    const deviations = model.states.map((_, k) => spelt(deviation(result, k)));
     return `${log.leads[row] + [...means, ...(model.covariance ? deviations : [])].join(",") || '""'}\n`;
   }
 }

@@ -3,6 +3,9 @@
 const KEPT = 5000;
 const ELLIPSES = 6;
 
+/** The standard deviation of state `k` in an estimate, if it has a covariance. */
+export const deviation = ({ covariance }, k) => covariance && Math.sqrt(Math.max(covariance[k][k], 0));
+
 export class History {
   #steps = [];
 
@@ -27,7 +30,7 @@ export class History {
 
   trace(length, shade) {
     const steps = this.#steps.slice(-length);
-    const every = Math.ceil(Math.min(length, steps.length) / ELLIPSES);
+    const every = Math.ceil(steps.length / ELLIPSES);
     return {
       name: this.model.name,
       shade,
@@ -35,7 +38,7 @@ export class History {
       states: this.model.states.map((state, k) => ({
         ...state,
         mean: steps.map((step) => step.mean?.[k] ?? null),
-        std: steps.map((step) => step.covariance && Math.sqrt(Math.max(step.covariance[k][k], 0))),
+        std: steps.map((step) => deviation(step, k)),
         truth: steps.map((step) => step.truth?.[k] ?? null),
         seen: steps.map((step) => step.seen?.[k] ?? null),
       })),
