@@ -22,7 +22,8 @@ SystemOption = Annotated[
     str | None, typer.Option("--system", metavar="SYSTEM", help="The system for the checkpoint's weights.")
 ]
 Variant = Annotated[
-    str | None, typer.Option(metavar="NAME", help="older or current, for a research checkpoint that does not tell.")
+    str | None,
+    typer.Option(metavar="NAME", help="older or current, for a KalmanNet 2 or an RTSNet. [default: found out]"),
 ]
 ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A .onnx or .so file.")]
 ModelsArgument = Annotated[list[Path], typer.Argument(metavar="MODEL...", help=".onnx or .so files.")]
@@ -37,7 +38,11 @@ Report = Annotated[
 ]
 Columns = Annotated[
     list[str] | None,
-    typer.Option("--column", metavar="NAME=HEADER", help="Read NAME from the log's column HEADER. Repeatable."),
+    typer.Option(
+        "--column",
+        metavar="NAME=HEADER",
+        help="Read NAME from the log's column HEADER. track=none ignores `track`. Repeatable.",
+    ),
 ]
 TimeUnit = Annotated[
     Literal["s", "ms", "us", "ns", "min", "h", "d"] | None,
@@ -57,8 +62,8 @@ def pairs(flag: str, given: Sequence[str] | None) -> dict[str, str]:
     return result
 
 
-def environment_token() -> str | None:
-    return os.environ.get("KALMANRT_TOKEN", "").strip() or None
+def environment_token(name: str = "KALMANRT_TOKEN") -> str | None:
+    return os.environ.get(name, "").strip() or None
 
 
 def log_options(columns: Sequence[str] | None, time_unit: str | None) -> "LogOptions":

@@ -35,10 +35,12 @@ def stream_log(
     refusals = Refusals(log)
     for done, (row, result) in enumerate(_results(url, model, block)):
         if isinstance(result, RefusedError):
-            if result.code != "result_not_finite":
+            if result.code not in ("result_not_finite", "wild_reading"):
                 raise LogError(f"{log.path}, line {block.lines[row]}: {result}")
             refusals.add(block.lines[row])
         elif result.mean is not None:
+            if result.restarted:
+                refusals.add_restart(block.lines[row])
             outputs.mean[row] = result.mean
             if outputs.covariance is not None:
                 outputs.covariance[row] = result.covariance

@@ -58,6 +58,7 @@ int main(void)
         if (got > 0 && SYMBOL(step)(&state, reading, estimate, NULL) == MACRO(OK)) {
             for (int i = 0; i < STATES; i++) printf("%.*g%c", DIGITS, (double)estimate[i], i + 1 < STATES ? ',' : '\n');
             fflush(stdout);
+            if (state.restarted) fputs("the track started afresh\n", stderr);
             ticks = 1;
         } else {
             fputs("a reading was refused; the track keeps its state\n", stderr);

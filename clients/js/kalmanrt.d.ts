@@ -8,6 +8,8 @@ export interface Estimate {
   covariance: number[][] | null;
   /** The highest seq that would survive a crash of the server. */
   saved: number;
+  /** There only if the track started afresh with this reading. */
+  restarted?: true;
 }
 
 /** null and NaN are absent. */

@@ -60,6 +60,7 @@ export class Client {
   #unsaved = []; // the readings up to that one
   #isUnanswered = false; // the reading after that one has been sent
   #takeover = null;
+  #id = [0, 1, 2].map(() => Math.random().toString(36).slice(2)).join(""); // tells clients apart; it is no secret
   #turn = Promise.resolve();
 
   constructor(url, options = {}) {
@@ -126,7 +127,9 @@ export class Client {
 
   /** Open a socket, learn how far the server's copy of the track is, and resend the rest. */
   async #connect() {
-    this.#socket = new this.#options.WebSocket(this.#url, subprotocols(this.#options.token));
+    // By our id the server knows whether another client has had the track meanwhile.
+    const query = `${String(this.#url).includes("?") ? "&" : "?"}client=${this.#id}${this.#seq === null ? "" : "&resume=1"}`;
+    this.#socket = new this.#options.WebSocket(this.#url + query, subprotocols(this.#options.token));
     await this.#next("onopen");
     const [{ error }] = await this.#ask([{ values: {}, seq: PROBE }]);
     if (error.expected === undefined) throw new RefusedError(error);
@@ -143,6 +146,7 @@ export class Client {
       const part = again.slice(first, first + READINGS_PER_MESSAGE);
       const replies = await this.#ask(part.map((kept, at) => ({ ...kept, seq: error.expected + first + at })));
       const refused = replies.find((reply) => reply.error);
+      if (this.#takeover) throw new RefusedError(this.#takeover);
       if (refused) throw new ClientError(`The server refused a reading that it had taken before: ${refused.error.message}`);
     }
   }
@@ -153,10 +157,10 @@ export class Client {
     this.#isUnanswered = false;
     return replies.map((reply, at) => {
       if (reply.error?.code === "gap") throw new Interruption("the server's copy of the track is behind");
-      if (reply.error?.code === "taken_over") this.#takeover = reply.error;
       if (reply.error) return new RefusedError(reply.error);
       this.#seq = reply.seq;
-      this.#unsaved.push(readings[at]);
+      // Sent again, it would come without the refusals that made it restart the track.
+      this.#unsaved.push(reply.restarted ? { ...readings[at], insist: true } : readings[at]);
       while (this.#unsaved.length > Math.min(reply.seq - reply.saved, this.#options.buffer)) this.#unsaved.shift();
       return reply;
     });
@@ -168,6 +172,7 @@ export class Client {
     const replies = JSON.parse((await this.#next("onmessage")).data);
     if (!Array.isArray(replies)) throw new RefusedError(replies.error);
     if (replies.some((reply) => reply.error?.code === "store_unavailable")) throw new Interruption("its store is down");
+    this.#takeover ??= replies.find((reply) => reply.error?.code === "taken_over")?.error;
     return replies;
   }
 

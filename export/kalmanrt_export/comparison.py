@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanrt import KalmanrtError, Model
-from kalmanrt.batch import Estimates, reading_tensor
 from kalmanrt.engines.onnx_engine import OnnxEngine
+from kalmanrt.fleet import Estimates, reading_tensor
 from kalmanrt.logs.block import Block
 from kalmanrt.report.document import tracks_to_draw
 from kalmanrt.report.sketch import Sketch

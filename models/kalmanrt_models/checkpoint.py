@@ -28,6 +28,7 @@ class CheckpointError(KalmanrtError):
 class Checkpoint:
     filter: Filter[Any]
     training: dict[str, Any] = field(default_factory=dict)  # how it came about, for `inspect`
+    is_imported: bool = False  # from other people's code, which may compute something else
 
     def facts(self) -> dict[str, Any]:
         """What `inspect` shows beyond a model's description."""
@@ -104,7 +105,7 @@ def _corrections(system: System, weights: dict[str, Tensor]) -> dict[str, Correc
     for part in ("motion", "sensors"):
         prefix = f"system.corrections.{part}."
         if tensors := {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}:
-            found[part] = Correction([state.angle for state in system.states], **tensors)
+            found[part] = Correction([state.turn for state in system.states], **tensors)
     return found
 
 

@@ -1,8 +1,9 @@
 """Run a learned Kalman filter: load a model, then step its tracks."""
 
-from kalmanrt.batch import Batch, Estimates
+from kalmanrt.batch import Batch
 from kalmanrt.errors import KalmanrtError, LogError, ModelError, ReadingError
 from kalmanrt.estimate import Estimate
+from kalmanrt.fleet import Estimates
 from kalmanrt.model import Model
 from kalmanrt.precision import PrecisionWarning
 from kalmanrt.track import Track

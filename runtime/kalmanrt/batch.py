@@ -1,45 +1,28 @@
 """Many tracks that step together, through arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import ReadingError, quoted, suggestion
-from kalmanrt.estimate import state_index
+from kalmanrt.fleet import Estimates, Fleet, reading_tensor
 from kalmanrt.readings import number, time_backwards
+from kalmanrt.recovery import PATIENCE
+from kalmanrt.stepper import Stepper
 from kalmanrt.track import Track
-
-if TYPE_CHECKING:
-    from kalmanrt.model import Model
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """A row for each reading. A row holds NaN if its track has not started, or if it was refused."""
-
-    names: tuple[str, ...]
-    mean: Floats  # rows × m
-    covariance: Floats | None  # rows × m × m
-    refused: NDArray[np.bool_]  # rows; the result was not finite, and the track is as it was
-
-    def __getitem__(self, name: str) -> Floats:
-        return self.mean[:, state_index(name, self.names)]
 
 
 class Batch:
     """Made by `Model.batch`. Each step takes one reading for every track."""
 
-    def __init__(self, model: "Model", states: Floats) -> None:
+    def __init__(self, model: Stepper, states: Floats) -> None:
         self.model = model
-        self._states = states
-        self._times = np.full(len(states), np.nan)
+        self._fleet = Fleet(model, states)
 
     def __len__(self) -> int:
-        return len(self._states)
+        return len(self._fleet.states)
 
     def step(self, values: ArrayLike | Mapping[str, ArrayLike], time: ArrayLike | None = None) -> Estimates:
         """Step every track.
@@ -47,32 +30,37 @@ class Batch:
         `values` is tracks × (observations + controls), or maps names to columns. `time` is one number,
         or one for each track. NaN is absent. Bad input raises `ReadingError`, and no track changes.
         """
-        model = self.model
+        model, fleet = self.model, self._fleet
         table = self._table(values)
         if (too_large := np.abs(table) > model.largest).any():
             row, column = np.argwhere(too_large)[0]
             number(f"{model.inputs[column]} of track {row}", table[row, column], model.largest)
         model.build_row(table[0])  # for its warning of coarse values
-        times, steps = (np.nan, model.dt) if time is None else self._checked_times(time)
-        outputs = model.engine.step_batch(reading_tensor(model, table, steps), self._states)
-        np.copyto(self._times, times, where=~outputs.refused)
-        return Estimates(model.states, *outputs)
+        times, steps = (np.full(len(self), np.nan), model.dt) if time is None else self._checked_times(time)
+        before, times_before = fleet.states.copy(), fleet.times
+        outputs = model.engine.step_batch(reading_tensor(model, table, steps), fleet.states)
+        fleet.times, results = times.copy(), Estimates(model.states, *outputs, np.zeros_like(outputs.refused))
+        doubtful = np.flatnonzero(fleet.doubtful(before[:, : len(model.states)], steps, outputs))
+        for index in {*doubtful.tolist(), *fleet.refusals}:
+            fleet.states[index], fleet.times[index] = before[index], times_before[index]
+            fleet.step_alone(index, [index], table, times, results)
+        return results
 
     def _checked_times(self, time: ArrayLike) -> tuple[Floats, Floats]:
-        """Each track's time, and the seconds since its last."""
-        times = self._column("time", time)
+        """Each track's time, and the seconds since its last. A step may be negative if it will restart its track."""
+        fleet, times = self._fleet, self._column("time", time)
         if np.isinf(times).any():
             number(f"time of track {np.isinf(times).argmax()}", np.inf)
-        steps = times - self._times
-        if (steps < 0).any():
-            row = (steps < 0).argmax()
-            raise ReadingError("time_backwards", f"Track {row}: {time_backwards(times[row], self._times[row])}")
+        steps = times - fleet.times
+        old = {row: fleet.track(row).refusals_after_old(times[row]) for row in np.flatnonzero(steps < 0).tolist()}
+        for row in (row for row, refusals in old.items() if refusals.length < PATIENCE):
+            fleet.refusals |= old
+            raise ReadingError("time_backwards", f"Track {row}: {time_backwards(times[row], fleet.times[row])}")
         return times, steps
 
     def track(self, index: int) -> Track:
         """A copy of one track, to step alone or to save."""
-        time = float(self._times[index])
-        return Track(self.model, self._states[index].tobytes(), None if np.isnan(time) else time)
+        return self._fleet.track(index)
 
     def _table(self, values: ArrayLike | Mapping[str, ArrayLike]) -> Floats:
         names = self.model.inputs
@@ -102,11 +90,3 @@ def _numbers(name: str, values: ArrayLike) -> Floats:
         return values
     cells = np.asarray(values, dtype=object)
     return np.array([number(name, cell) for cell in cells.flat]).reshape(cells.shape)
-
-
-def reading_tensor(model: "Model", values: Floats, steps: Floats | float) -> Floats:
-    """Rows of the `reading` tensor, from checked values and the seconds before each (NaN: the usual)."""
-    readings = np.empty((len(values), values.shape[1] + 1), model.dtype)
-    readings[:, :-1] = values
-    readings[:, -1] = steps if isinstance(steps, float) else np.where(steps > model.largest, np.inf, steps)
-    return readings

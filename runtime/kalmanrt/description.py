@@ -1,11 +1,13 @@
 """What a model file says about itself, under the metadata key `kalmanrt`."""
 
 import json
+import math
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from kalmanrt.errors import ModelError, check_format
+from kalmanrt.errors import ModelError, check_format, quoted
+from kalmanrt.units import full_turn
 
 FORMAT = 1
 METADATA_KEY = "kalmanrt"
@@ -20,10 +22,15 @@ class Quantity:
     unit: str = ""
     angle: bool = False
 
+    @property
+    def turn(self) -> float:
+        """A full turn in its unit, or 0 if it is no angle."""
+        return full_turn(self.unit) if self.angle else 0.0
+
 
 @dataclass(frozen=True)
 class StateLayout:
-    """The little of the flat state that a runtime knows: enough to start a track at given values."""
+    """The little of the flat state that a runtime knows."""
 
     size: int
     mean: int  # offset of the m estimated values
@@ -53,6 +60,29 @@ class Description:
         """The names that a reading may hold: the observations, then the controls."""
         return tuple(quantity.name for quantity in (*self.observations, *self.controls))
 
+    # After the `known` flags, the flat state has these three, and then the filter's own memory.
+
+    @cached_property
+    def running_place(self) -> int:
+        """Of a flag that is 1 once the track has started."""
+        return self.state_layout.known + len(self.states)
+
+    @cached_property
+    def control_places(self) -> slice:
+        """Of each control's latest value."""
+        return slice(self.running_place + 1, self.running_place + 1 + len(self.controls))
+
+    @cached_property
+    def triangle_places(self) -> slice:
+        """Of the covariance's upper triangle, row by row."""
+        side = len(self.states) * self.covariance
+        return slice(self.control_places.stop, self.control_places.stop + side * (side + 1) // 2)
+
+    @cached_property
+    def variance_places(self) -> list[int]:
+        side = len(self.states) * self.covariance
+        return [self.triangle_places.start + row * side - row * (row - 1) // 2 for row in range(side)]
+
     def to_dict(self) -> dict[str, Any]:
         return {"format": FORMAT, **asdict(self)}
 
@@ -61,23 +91,52 @@ class Description:
         """Parse the metadata. `source` names its file in messages."""
         try:
             fields = json.loads(text)
-            check_format(source, "model", fields["format"], FORMAT)
-            return cls(
-                name=str(fields["name"]),
-                filter=str(fields["filter"]),
-                dt=float(fields["dt"]),
-                states=_quantities(fields["states"]),
-                observations=_quantities(fields["observations"]),
-                controls=_quantities(fields["controls"]),
-                covariance=bool(fields["covariance"]),
-                precision=str(fields["precision"]),
-                state_layout=StateLayout(*(int(fields["state_layout"][k]) for k in ("size", "mean", "known"))),
-                system=str(fields["system"]),
-                observation_std=tuple(map(float, fields.get("observation_std", ()))),
+            check_format(source, "model", field(fields, "format", int), FORMAT)
+            layout = field(fields, "state_layout", dict)
+            description = cls(
+                name=field(fields, "name", str),
+                filter=field(fields, "filter", str),
+                dt=float(field(fields, "dt", float, int)),
+                states=_quantities(fields, "states"),
+                observations=_quantities(fields, "observations"),
+                controls=_quantities(fields, "controls"),
+                covariance=field(fields, "covariance", bool),
+                precision=field(fields, "precision", str),
+                state_layout=StateLayout(*(field(layout, key, int) for key in ("size", "mean", "known"))),
+                system=field(fields, "system", str),
+                observation_std=tuple(field({"observation_std": []} | fields, "observation_std", list)),
             )
-        except (ValueError, KeyError, TypeError) as error:
-            raise ModelError(f"{source} has damaged kalmanrt metadata ({error!r}).") from None
+            description._check(fields["format"])
+        except (ValueError, OverflowError, RecursionError) as error:
+            raise ModelError(f"{source} has damaged kalmanrt metadata: {error}.") from None
+        return description
+
+    def _check(self, version: int) -> None:
+        names, layout, noises = (*self.state_names, *self.input_names), self.state_layout, self.observation_std
+        rules = {
+            "format is below 1": version >= 1,
+            "dt is not a number above 0": 0 < self.dt < math.inf,
+            "precision is neither float32 nor float64": self.precision in ("float32", "float64"),
+            "it has no states, or no observations": self.states and self.observations,
+            "a name is used twice, or is no name": len({name for name in names if name.isidentifier()}) == len(names),
+            "state_layout does not fit the states": (layout.mean, layout.known) == (0, len(self.states))
+            and self.triangle_places.stop <= layout.size,
+            "observation_std is not a number above 0 for each observation": len(noises) in (0, len(self.observations))
+            and all(type(noise) in (int, float) and 0 < float(noise) < math.inf for noise in noises),
+        }
+        if broken := [fault for fault, holds in rules.items() if not holds]:
+            raise ValueError(broken[0])
 
 
-def _quantities(entries: list[dict[str, Any]]) -> tuple[Quantity, ...]:
-    return tuple(Quantity(str(entry["name"]), str(entry["unit"]), bool(entry["angle"])) for entry in entries)
+def field(fields: Any, key: str, *kinds: type) -> Any:
+    """The value of a JSON object's `key`. Raises `ValueError` unless it is of one of these types."""
+    if type(fields) is not dict or key not in fields:
+        raise ValueError(f"{key} is missing")
+    if type(fields[key]) not in kinds:
+        raise ValueError(f"{key} should be of type {kinds[0].__name__}, and is {quoted(fields[key])}")
+    return fields[key]
+
+
+def _quantities(fields: dict[str, Any], key: str) -> tuple[Quantity, ...]:
+    entries = field(fields, key, list)
+    return tuple(Quantity(field(e, "name", str), field(e, "unit", str), field(e, "angle", bool)) for e in entries)

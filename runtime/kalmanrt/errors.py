@@ -13,6 +13,10 @@ class ModelError(KalmanrtError):
     """A model file or a saved track cannot be used."""
 
 
+class NewerFormatError(ModelError):
+    """It was written by a later kalmanrt."""
+
+
 class LogError(KalmanrtError):
     """A log cannot be read."""
 
@@ -35,7 +39,16 @@ class UnknownStateError(KalmanrtError, KeyError):
     __str__ = Exception.__str__
 
 
-def check_format(source: object, kind: str, found: int, known: int, error: type[KalmanrtError] = ModelError) -> None:
+def state_index(name: str, names: tuple[str, ...]) -> int:
+    try:
+        return names.index(name)
+    except ValueError:
+        raise UnknownStateError(f"Unknown state {quoted(name)}. {suggestion(name, names)}") from None
+
+
+def check_format(
+    source: object, kind: str, found: int, known: int, error: type[KalmanrtError] = NewerFormatError
+) -> None:
     if found > known:
         raise error(f"{source} has {kind} format {found}, and this kalmanrt reads up to {known}. Upgrade kalmanrt.")
 

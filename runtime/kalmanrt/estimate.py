@@ -1,24 +1,23 @@
 """The result of one step."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kalmanrt.engines.engine import Floats
-from kalmanrt.errors import UnknownStateError, quoted, suggestion
-
-if TYPE_CHECKING:
-    from kalmanrt.model import Model
+from kalmanrt.errors import state_index
+from kalmanrt.stepper import Stepper
 
 
 class Estimate:
     """A mean and a covariance. Both hold NaN while the track waits for its `start` observations."""
 
-    def __init__(self, model: "Model", raw: bytes, time: float | None) -> None:
+    def __init__(self, model: Stepper, raw: bytes, time: float | None, restarted: bool = False) -> None:
         self._model = model
         self._raw = raw  # arrays are made on demand: most loops read few of them
         self.time = time
+        self.restarted = restarted  # the track started afresh with this reading
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -51,18 +50,11 @@ class Estimate:
         return f"Estimate({', '.join(f'{name}={self[name]:.6g}' for name in self.names)})"
 
 
-def as_lists(model: "Model", raw: bytes) -> tuple[list[float], list[list[float]] | None]:
+def as_lists(model: Stepper, raw: bytes) -> tuple[list[float], list[list[float]] | None]:
     """The mean and the covariance in the result of an engine's single step."""
     values: list[Any] = memoryview(raw).cast("d" if model.dtype.itemsize == 8 else "f").tolist()
     size = len(model.states)
     return values[:size], [values[first : first + size] for first in range(size, len(values), size)] or None
-
-
-def state_index(name: str, names: tuple[str, ...]) -> int:
-    try:
-        return names.index(name)
-    except ValueError:
-        raise UnknownStateError(f"Unknown state {quoted(name)}. {suggestion(name, names)}") from None
 
 
 def standard_deviations(covariance: Floats) -> Floats:

@@ -88,3 +88,4 @@ def time_backwards(time: float, previous: float) -> str:
 
 
 NOT_FINITE = "The result of this reading is not finite, so it was refused and the track keeps its last state."
+WILD_READING = "This reading is over 10,000 standard deviations from its prediction, so it was refused as wild."

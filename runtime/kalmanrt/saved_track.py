@@ -1,26 +1,45 @@
-"""The bytes of `Track.save`: a header, the flat state, any recent readings, and a CRC-32. All little-endian."""
+"""The bytes of `Track.save`: a header, the flat state, any refusals and recent readings, and a CRC-32.
+
+All is little-endian. A track is written in the oldest version that holds it.
+"""
 
 import math
 import struct
+import sys
 import zlib
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from kalmanrt.errors import ModelError, check_format
 from kalmanrt.recent import Kept, Recent
+from kalmanrt.recovery import Refusals
+from kalmanrt.stepper import Stepper
 
-if TYPE_CHECKING:
-    from kalmanrt.model import Model
-
-VERSION = 2  # a track that keeps no readings is written as version 1
+VERSION = 3
 _MAGIC = b"KRTT"
 _HEADER = struct.Struct("<4sH16sd")  # magic, version, start of the model's identity, time or NaN
+_REFUSALS = struct.Struct("<Qd16s")
 _MAX_DELAY = struct.Struct("<d")
 
 
-def pack(model: "Model", state: bytes, time: float | None, recent: Recent | None) -> bytes:
-    body = _HEADER.pack(_MAGIC, VERSION if recent else 1, model.engine.identity, _or_nan(time)) + _swapped(model, state)
+class Saved(NamedTuple):
+    state: bytes
+    time: float | None
+    recent: Recent | None = None
+    refusals: Refusals | None = None
+
+
+class OtherModelError(ModelError):
+    """The saved track is whole, but is not of this model."""
+
+
+def pack(model: Stepper, saved: Saved) -> bytes:
+    state, time, recent, refusals = saved
+    version = 3 if refusals else 2 if recent else 1
+    body = _HEADER.pack(_MAGIC, version, model.engine.identity, _or_nan(time)) + _swapped(model, state)
+    if refusals:
+        body += _REFUSALS.pack(refusals.length, refusals.newest, refusals.suspects.to_bytes(16, "little"))
     if recent:
         entry = _entry(model)
         body += _MAX_DELAY.pack(recent.max_delay) + b"".join(
@@ -30,8 +49,7 @@ def pack(model: "Model", state: bytes, time: float | None, recent: Recent | None
     return body + _checksum(body)
 
 
-def unpack(model: "Model", saved: bytes) -> tuple[bytes, float | None, Recent | None]:
-    """The state, the time and the recent readings in `saved`."""
+def unpack(model: Stepper, saved: bytes) -> Saved:
     if not isinstance(saved, (bytes, bytearray, memoryview)) or saved[:4] != _MAGIC:
         raise ModelError("`resume` takes the bytes from `Track.save`, and this is something else.")
     if len(saved) < _HEADER.size:
@@ -41,30 +59,39 @@ def unpack(model: "Model", saved: bytes) -> tuple[bytes, float | None, Recent | 
     if saved[-4:] != _checksum(saved[:-4]):
         raise ModelError("The saved track is cut off or damaged.")
     if not model.engine.identity.startswith(identity):
-        raise ModelError(
+        raise OtherModelError(
             f"The track was saved by another model ({identity.hex()[:12]}), "
             f"not by {model.name} ({model.identity[:12]})."
         )
-    end, recent = _HEADER.size + _state_bytes(model), None
-    if version > 1:
-        entries = _entry(model).iter_unpack(saved[end + _MAX_DELAY.size : -4])
-        kept = [Kept(at, values, _or_none(before), _swapped(model, state)) for at, before, *values, state in entries]
-        recent = Recent(_MAX_DELAY.unpack_from(saved, end)[0], kept)
-    return _swapped(model, saved[_HEADER.size : end]), _or_none(time), recent
+    end, recent, refusals = _HEADER.size + _state_bytes(model), None, None
+    state, rest = saved[_HEADER.size : end], saved[end:-4]
+    if version > 2:
+        length, newest, suspects = _REFUSALS.unpack_from(rest)
+        refusals, rest = Refusals(length, newest, int.from_bytes(suspects, "little")), rest[_REFUSALS.size :]
+    if rest:
+        entries = _entry(model).iter_unpack(rest[_MAX_DELAY.size :])
+        kept = [Kept(at, values, _or_none(before), _swapped(model, old)) for at, before, *values, old in entries]
+        recent = Recent(_MAX_DELAY.unpack_from(rest)[0], kept)
+    return Saved(_swapped(model, state), _or_none(time), recent, refusals)
 
 
-def _entry(model: "Model") -> struct.Struct:
+def state_and_rest(saved: bytes) -> bytes:
+    """What follows the header, of any model's track."""
+    return saved[_HEADER.size :]
+
+
+def _entry(model: Stepper) -> struct.Struct:
     """A kept reading: its time, the time before it or NaN, its values, and the state before it."""
     return struct.Struct(f"<{2 + len(model.inputs)}d{_state_bytes(model)}s")
 
 
-def _state_bytes(model: "Model") -> int:
+def _state_bytes(model: Stepper) -> int:
     return model.description.state_layout.size * model.dtype.itemsize
 
 
-def _swapped(model: "Model", state: bytes) -> bytes:
+def _swapped(model: Stepper, state: bytes) -> bytes:
     """From this machine's byte order to little-endian, or back."""
-    return np.frombuffer(state, model.dtype).astype(model.dtype.newbyteorder("<")).tobytes()
+    return bytes(state) if sys.byteorder == "little" else np.frombuffer(state, model.dtype).byteswap().tobytes()
 
 
 def _or_nan(time: float | None) -> float:

@@ -1,30 +1,35 @@
 """One tracked thing, stepped a reading at a time."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
+from collections.abc import Generator, Sequence
+from typing import NoReturn
 
 from kalmanrt import saved_track
 from kalmanrt.errors import ReadingError
-from kalmanrt.estimate import Estimate, as_lists
-from kalmanrt.readings import NOT_FINITE, Values, checked_time, time_backwards
+from kalmanrt.estimate import Estimate
+from kalmanrt.readings import NOT_FINITE, WILD_READING, Values, checked_time, time_backwards
 from kalmanrt.recent import Recent
+from kalmanrt.recovery import PATIENCE, Refusals, Result
+from kalmanrt.stepper import Stepper
 
-if TYPE_CHECKING:
-    from kalmanrt.model import Model
+Timed = tuple[list[float], float]  # a checked row, and its time
 
 
 class Track:
     """Made by `Model.track`. Tracks may run in different threads; one track belongs to one at a time."""
 
-    __slots__ = ("_recent", "_state", "model", "time")
+    __slots__ = ("model", "recent", "refusals", "restarts", "state", "time")
 
-    def __init__(self, model: "Model", state: bytes, time: float | None, recent: Recent | None = None) -> None:
-        self.model = model
+    def __init__(
+        self,
+        model: Stepper,
+        state: bytes,
+        time: float | None,
+        recent: Recent | None = None,
+        refusals: Refusals | None = None,
+    ) -> None:
+        self.model, self.state, self.recent, self.refusals = model, state, recent, refusals
         self.time = time  # of the latest reading, if it had one
-        self._state = state
-        self._recent = recent
+        self.restarts = 0  # since it was made or resumed
 
     def step(self, values: Values, time: float | None = None) -> Estimate:
         """Predict up to `time`, then correct with the observations among `values`.
@@ -32,86 +37,112 @@ class Track:
         `values` maps names to numbers, or lists the observations and then the controls. None and NaN
         are absent. A reading that is late by no more than the track's `max_delay` is put in its place, and
         the estimate is then that for the latest time. Raises `ReadingError`, and then leaves the track as it was.
+        A run of such refusals starts the track afresh: see `Estimate.restarted`.
         """
-        raw = self._take(self.model.build_row(values), None if time is None else checked_time(time))
-        return Estimate(self.model, raw, self.time)
+        restarts = self.restarts
+        raw = self.take(self.model.build_row(values), None if time is None else checked_time(time))
+        return Estimate(self.model, raw, self.time, self.restarts > restarts)
 
-    def _take(self, row: list[float], time: float | None) -> bytes:
+    def take(self, row: list[float], time: float | None) -> bytes:
+        """`step` for a checked row and time. Gives the estimate as an engine does."""
         model, before = self.model, self.time
         if time is None or before is None:
             dt = model.dt
         elif (dt := time - before) < 0:
-            return self._take_late(row, time, before)
-        if dt > model.largest or (result := model.engine.step([*row, dt], self._state)) is None:
-            raise ReadingError("result_not_finite", NOT_FINITE)
-        if self._recent:
-            self._recent.add(time, row, before, self._state)
-        raw, self._state = result
-        self.time = time
-        return raw
+            return self._take_old(row, time, before)
+        result, recovery = None if dt > model.largest else model.engine.step([*row, dt], self.state), model.recovery
+        if result is None or dt > recovery.long_step or self.refusals or not recovery.is_calm(self.state, result[1]):
+            return self._take_doubtful(row, time, dt, result)
+        self.move_to(result[1], row, time)
+        return result[0]
 
-    def _take_late(self, row: list[float], time: float, latest: float) -> bytes:
-        if self._recent is None:
-            raise ReadingError("time_backwards", time_backwards(time, latest))
-        kept, place = self._recent.kept, self._recent.place_of(time, latest)
-        recent = Recent(self._recent.max_delay, kept[:place])
-        again = Track(self.model, kept[place].state_before, kept[place].time_before, recent)
-        raw = again._take(row, time)
-        for later in kept[place:]:
-            raw = again._take(later.values, later.time)
-        self._state, self._recent = again._state, recent
-        return raw
+    def move_to(self, state: bytes, row: list[float], time: float | None) -> None:
+        """Accept the result of a step."""
+        if self.recent:
+            self.recent.add(time, row, self.time, self.state)
+        self.state, self.time = state, time
 
-    def save(self) -> bytes:
-        """All that the track remembers, for `Model.track(resume=...)` on the same model."""
-        return saved_track.pack(self.model, self._state, self.time, self._recent)
+    def _take_doubtful(self, row: list[float], time: float | None, dt: float, result: Result | None) -> bytes:
+        recovery = self.model.recovery
+        present, is_long = recovery.present(row), dt > recovery.long_step
+        if result is not None and not recovery.is_wild(self.state, row, dt, result[1]):
+            if recovery.is_lost(self.state, row, dt) and (fresh := recovery.afresh(row, self.state)[0]):
+                # If this reading cannot start the track, its estimate is the last that the old one gives.
+                return self._restart(fresh if recovery.has_started(fresh[1]) else (result[0], fresh[1]), time)
+            self.refusals = self.refusals and self.refusals.after_accepted(present)
+            self.move_to(result[1], row, time)
+            return result[0]
+        self.refusals = refusals = (self.refusals or Refusals()).after_misfit(present)
+        if refusals.length >= PATIENCE:
+            fresh, is_fit = recovery.afresh(row, self.state if is_long else None)
+            if fresh and (result is None or (is_fit and recovery.has_started(fresh[1]))):
+                return self._restart(fresh, time)
+            if fresh and result and not is_fit:  # no start suits the reading, so the filter must find its own way
+                self._restart(result, time)
+                self.refusals = refusals
+                return result[0]
+        _refuse(result)
 
+    def _restart(self, result: Result, time: float | None) -> bytes:
+        self.state, self.time, self.refusals = result[1], time, None
+        self.restarts += 1
+        if self.recent:
+            self.recent.kept.clear()
+        return result[0]
 
-class Results(NamedTuple):
-    """Plain lists, with an entry for each reading."""
-
-    means: list[Any]
-    covariances: list[Any]
-    refusals: dict[int, ReadingError]  # by place; the lists mean nothing there
-
-
-def step_together(tracks: Sequence[Track], rows: Sequence[list[float]], times: Sequence[float | None]) -> Results:
-    """One step of the engine for different tracks of one model, each with a checked row and a checked time.
-
-    A refusal affects no other track.
-    """
-    model = tracks[0].model
-    results, alone = (Results([None], [None], {}), [0]) if len(tracks) == 1 else _step_batch(tracks, rows, times)
-    for place in alone:
+    def _take_old(self, row: list[float], time: float, latest: float) -> bytes:
         try:
-            raw = tracks[place]._take(rows[place], times[place])
-            results.means[place], results.covariances[place] = as_lists(model, raw)
-        except ReadingError as error:
-            results.refusals[place] = error
-    return results
+            if self.recent is None:
+                raise ReadingError("time_backwards", time_backwards(time, latest))
+            self.recent.place_of(time, latest)
+        except ReadingError:
+            self.refusals = self.refusals_after_old(time)
+            if self.refusals.length >= PATIENCE and (fresh := self.model.recovery.afresh(row, self.state)[0]):
+                return self._restart(fresh, time)
+            raise
+        *_, raw = self.replay([(row, time)])
+        return raw
+
+    def refusals_after_old(self, time: float) -> Refusals:
+        slack = max(PATIENCE * self.model.dt, self.recent.max_delay if self.recent else 0)
+        return (self.refusals or Refusals()).after_old(time, slack)
+
+    def can_place(self, time: float | None) -> bool:
+        """Whether a reading at `time` is late, and in time for `replay`."""
+        if self.recent is None or time is None or self.time is None or time >= self.time:
+            return False
+        try:
+            self.recent.place_of(time, self.time)
+        except ReadingError:
+            return False
+        return True
+
+    def replay(self, late: Sequence[Timed]) -> Generator[bytes, None, None]:
+        """Put readings in their places, all or none. It yields each step's estimate, and changes the track last."""
+        assert self.recent and self.time is not None
+        model, kept = self.model, self.recent.kept
+        place = self.recent.place_of(min(time for _, time in late), self.time)
+        recent = Recent(self.recent.max_delay, kept[:place])
+        again = Track(model, kept[place].state_before, kept[place].time_before, recent)
+        rows = [*((entry.values, entry.time, False) for entry in kept[place:]), *((*timed, True) for timed in late)]
+        for row, time, is_new in sorted(rows, key=lambda entry: entry[1]):
+            dt = model.dt if again.time is None else time - again.time
+            result = model.engine.step([*row, dt], again.state)
+            if result is None or (is_new and model.recovery.is_wild(again.state, row, dt, result[1])):
+                _refuse(result)
+            again.move_to(result[1], row, time)
+            yield result[0]
+        self.state, self.recent = again.state, recent
+        self.refusals = self.refusals and self.refusals.after_accepted(model.recovery.present(late[-1][0]))
+
+    def save(self, with_refusals: bool = False) -> bytes:
+        """All that the track remembers, for `Model.track(resume=...)` on the same model.
+
+        `with_refusals` adds the run of refused readings, for a program that resumes the track for every reading.
+        """
+        refusals = self.refusals if with_refusals else None
+        return saved_track.pack(self.model, saved_track.Saved(self.state, self.time, self.recent, refusals))
 
 
-def _step_batch(
-    tracks: Sequence[Track], rows: Sequence[list[float]], times: Sequence[float | None]
-) -> tuple[Results, list[int]]:
-    """Also gives the places of the readings that it has left: the late ones, and those that it would refuse."""
-    model, usual = tracks[0].model, tracks[0].model.dt
-    values: list[float] = []
-    for track, row, time in zip(tracks, rows, times, strict=True):
-        values += row
-        values.append(usual if time is None or track.time is None else time - track.time)
-    readings = np.array(values).reshape(len(tracks), -1)
-    is_left = (readings[:, -1] < 0) | (readings[:, -1] > model.largest)
-    readings[is_left, -1] = 0
-    joined = bytearray().join([track._state for track in tracks])
-    states = np.frombuffer(joined, model.dtype).reshape(len(tracks), -1)
-    outputs = model.engine.step_batch(readings.astype(model.dtype), states)
-    is_left |= outputs.refused
-    next_states = states.view(f"V{states[0].nbytes}")[:, 0].tolist()  # as bytes
-    for track, row, time, state, left in zip(tracks, rows, times, next_states, is_left.tolist(), strict=True):
-        if not left:
-            if track._recent:
-                track._recent.add(time, row, track.time, track._state)
-            track._state, track.time = state, time
-    covariances = [None] * len(tracks) if outputs.covariance is None else outputs.covariance.tolist()
-    return Results(outputs.mean.tolist(), covariances, {}), np.flatnonzero(is_left).tolist()
+def _refuse(result: Result | None) -> NoReturn:
+    raise ReadingError("wild_reading", WILD_READING) if result else ReadingError("result_not_finite", NOT_FINITE)

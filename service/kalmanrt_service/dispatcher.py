@@ -2,28 +2,40 @@
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Mapping
 from typing import Any
 
 from kalmanrt import Model, ReadingError
 from kalmanrt.engines.engine import Floats
-from kalmanrt.track import step_together
-from kalmanrt_service.live_track import Connection, LiveTrack
-from kalmanrt_service.protocol import Request, SequenceError, decode, error_reply, estimate_replies, with_saved
+from kalmanrt.estimate import as_lists
+from kalmanrt.recovery import PATIENCE, Refusals
+from kalmanrt_service.live_track import Connection
+from kalmanrt_service.protocol import (
+    Request,
+    SequenceError,
+    as_restarted,
+    decode,
+    error_reply,
+    estimate_replies,
+    with_saved,
+)
 from kalmanrt_service.registry import Registry, taken_over
 from kalmanrt_service.settings import Settings
-from kalmanrt_service.stores.store import Store
+from kalmanrt_service.store_link import StoreLink
+from kalmanrt_service.together import step_together
 from kalmanrt_service.watching import Feeds
+
+_SLICE_SECONDS = 0.0002  # of a replay, between two turns of the event loop
 
 
 class Dispatcher:
     def __init__(
-        self, model: Model, store: Store | None, settings: Settings, truth: Mapping[str, Floats] | None = None
+        self, model: Model, link: StoreLink | None, settings: Settings, truth: Mapping[str, Floats] | None = None
     ) -> None:
         self.model, self._settings = model, settings
-        self.registry, self.feeds = Registry(model, store, settings), Feeds(model, truth or {})
-        self.connections = self.readings = self.steps = 0
+        self.registry, self.feeds = Registry(model, link, settings), Feeds(model, truth or {})
+        self.connections = self.readings = self.steps = self.restarts = 0
         self.step_seconds = 0.0
         self.refusals: Counter[str] = Counter()
         self._waiting: list[tuple[Connection, list[Request]]] = []
@@ -50,31 +62,76 @@ class Dispatcher:
             if request.name not in held:
                 await self._take_tracks(connection, requests)
                 break
-        waiting = self._waiting
-        waiting.append((connection, requests))
-        if self.connections > 1:
-            await asyncio.sleep(0)  # one turn of the loop, in which every message that has arrived joins
-        if waiting is self._waiting:  # the first to resume steps for all
-            self._step_waiting()
+        if settings.max_delay or (len(requests) > 1 and len({request.name for request in requests}) < len(requests)):
+            await self._step_in_waves(connection, requests)
+        else:
+            waiting = self._waiting
+            waiting.append((connection, requests))
+            if self.connections > 1:
+                await asyncio.sleep(0)  # one turn of the loop, in which every message that has arrived joins
+            if waiting is self._waiting:  # the first to resume steps for all
+                self._step_waiting()
         for request in requests:
             if request.error:
                 self.refusals[request.error.code] += 1
         return requests
 
     async def _take_tracks(self, connection: Connection, requests: list[Request]) -> None:
-        names = {request.name: None for request in requests if not (request.reply or request.name in connection.held)}
+        names = Counter(request.name for request in requests if not (request.reply or request.name in connection.held))
         if None in names:
-            self.registry.new_track(None).give_to(connection)
-        refusals = await self.registry.take([name for name in names if name], connection)
+            self.registry.records.new(None).give_to(connection)
+        refusals = await self.registry.take({name: count for name, count in names.items() if name}, connection)
         for request in requests:
             if request.name in refusals and not request.reply:
                 request.refuse(refusals[request.name])
 
+    async def _step_in_waves(self, connection: Connection, requests: list[Request]) -> None:
+        """A wave holds the next reading of each track. Other connections have their turn between two."""
+        queues: dict[str | None, deque[Request]] = {}
+        for request in (request for request in requests if not request.reply):
+            queues.setdefault(request.name, deque()).append(request)
+        while queues := {name: queue for name, queue in queues.items() if queue}:
+            wave = []
+            for queue in queues.values():
+                if burst := _late_burst(connection, queue):
+                    await self._replay(connection, burst)
+                else:
+                    wave.append(queue.popleft())
+            waiting = self._waiting
+            waiting.append((connection, wave))
+            await asyncio.sleep(0)
+            if waiting is self._waiting:
+                self._step_waiting()
+
+    async def _replay(self, connection: Connection, burst: list[Request]) -> None:
+        """Late readings of one track, in one replay. Each gets the estimate that follows from them all."""
+        live, spent, began = burst[0].live, 0.0, time.monotonic()
+        late, raw = [(request.row, request.time or 0.0) for request in burst], b""
+        try:
+            if connection.held.get(live.name) is not live or not all(live.track.can_place(at) for _, at in late):
+                raise taken_over(live.name)
+            for raw in live.track.replay(late):  # noqa: B007
+                if (now := time.monotonic()) > began + _SLICE_SECONDS:
+                    await asyncio.sleep(0)
+                    spent, began = spent + now - began, time.monotonic()
+                    if connection.held.get(live.name) is not live:
+                        raise taken_over(live.name)
+        except ReadingError as error:
+            if len(burst) == 1:
+                return burst[0].refuse(error)
+            for request in burst:  # to find the one that is at fault
+                if request.seq is None or _is_next(request, request.seq):
+                    await self._replay(connection, [request])
+            return
+        self.steps, self.step_seconds = self.steps + 1, self.step_seconds + spent + time.monotonic() - began
+        mean, covariance = as_lists(self.model, raw)
+        for request in burst:
+            self._answer([request], [mean], [covariance])
+
     def _step_waiting(self) -> None:
-        """Wave k holds the k-th waiting reading of each track, and is one step of the model."""
+        """No two waiting readings are of one track, so they are one step of the model."""
         waiting, self._waiting = self._waiting, []
-        waves: list[list[Request]] = [[]]
-        turns: dict[LiveTrack, int] = {}
+        wave = []
         for connection, requests in waiting:
             held = connection.held
             for request in requests:
@@ -83,36 +140,51 @@ class Dispatcher:
                 if request.name not in held:
                     request.refuse(taken_over(request.name))
                     continue
-                request.live = live = held[request.name]
-                turn = turns[live] = turns[live] + 1 if live in turns else 0
-                if turn == len(waves):
-                    waves.append([])
-                waves[turn].append(request)
-        for wave in waves:
-            if due := [request for request in wave if request.seq is None or _is_next(request, request.seq)]:
-                self._step(due)
-
-    def _step(self, wave: list[Request]) -> None:
-        now, tracks = time.monotonic(), [request.live for request in wave]
+                request.live = held[request.name]
+                if request.seq is None or _is_next(request, request.seq):
+                    wave.append(request)
+                    if request.insists:
+                        request.live.track.refusals = Refusals(PATIENCE)
+        if not wave:
+            return
+        began = time.monotonic()
         means, covariances, refusals = step_together(
-            [live.track for live in tracks], [request.row for request in wave], [request.time for request in wave]
+            [request.live.track for request in wave],
+            [request.row for request in wave],
+            [request.time for request in wave],
         )
-        self.step_seconds += time.monotonic() - now
+        self.step_seconds += time.monotonic() - began
         self.steps += 1
         for place in sorted(refusals, reverse=True):
             wave[place].refuse(refusals[place])
-            del wave[place], tracks[place], means[place], covariances[place]
-        if not wave:
-            return
+            self.registry.shelf.mark_unsaved([wave[place].live])  # its run of refusals is stored too
+            del wave[place], means[place], covariances[place]
+        if wave:
+            self._answer(wave, means, covariances)
+
+    def _answer(self, wave: list[Request], means: list[Any], covariances: list[Any]) -> None:
+        now, tracks = time.monotonic(), [request.live for request in wave]
         self.readings += len(wave)
         for live in tracks:
             live.seq += 1
             live.used_at = now
         for request, reply in zip(wave, estimate_replies(tracks, means, covariances), strict=True):
+            if request.live.track.restarts:
+                request.live.track.restarts, self.restarts, reply = 0, self.restarts + 1, as_restarted(reply)
             request.reply = request.live.latest = reply
-        self.registry.mark_unsaved(tracks)
+        self.registry.shelf.mark_unsaved(tracks)
         if self.feeds.by_name:
             self.feeds.add(wave)
+
+
+def _late_burst(connection: Connection, queue: deque[Request]) -> list[Request]:
+    """Takes from the front of one track's queue the readings that are late, and can be put in their places."""
+    burst: list[Request] = []
+    if live := connection.held.get(queue[0].name):
+        while queue and live.track.can_place(queue[0].time) and queue[0].seq in (None, live.seq + len(burst) + 1):
+            burst.append(queue.popleft())
+            burst[-1].live = live
+    return burst
 
 
 def _is_next(request: Request, seq: int) -> bool:

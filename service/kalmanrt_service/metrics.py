@@ -11,15 +11,16 @@ from kalmanrt_service.dispatcher import Dispatcher
 _Figures = dict[str, tuple[str, Callable[[Dispatcher], float]]]
 _COUNTERS: _Figures = {
     "readings": ("Readings applied.", lambda d: d.readings),
+    "restarts": ("Times that a track started afresh.", lambda d: d.restarts),
     "steps": ("Steps of the model, each for one reading or a batch.", lambda d: d.steps),
     "step_seconds": ("Time spent in those steps.", lambda d: d.step_seconds),
-    "store_errors": ("Calls to the store that failed.", lambda d: d.registry.store_errors),
+    "store_errors": ("Calls to the store that failed.", lambda d: d.registry.shelf.store_errors),
 }
 _GAUGES: _Figures = {
     "connections": ("Open streams.", lambda d: d.connections),
     "watchers": ("Open sockets that watch.", lambda d: d.feeds.watchers),
     "tracks": ("Named tracks in memory.", lambda d: len(d.registry.tracks)),
-    "unsaved_tracks": ("Tracks that wait to be written to the store.", lambda d: len(d.registry.unsaved)),
+    "unsaved_tracks": ("Tracks that wait to be written to the store.", lambda d: len(d.registry.shelf.unsaved)),
 }
 
 

@@ -12,7 +12,7 @@ from kalmanrt.readings import checked_time
 from kalmanrt_service.live_track import LiveTrack
 from kalmanrt_service.settings import Settings
 
-_KEYS = frozenset(("values", "time", "seq", "track"))
+_KEYS = frozenset(("values", "time", "seq", "track", "insist"))
 _LARGEST_SEQ = 2**53 - 1  # JavaScript counts exactly up to here
 
 
@@ -26,7 +26,7 @@ class SequenceError(ReadingError):
 class Request:
     """One reading on its way to a reply. It is checked as far as it can be without its track."""
 
-    __slots__ = ("error", "live", "name", "reply", "row", "seq", "time")
+    __slots__ = ("error", "insists", "live", "name", "reply", "row", "seq", "time")
     live: LiveTrack  # set once it is its turn
 
     def __init__(self, message: Any, model: Model, settings: Settings, held: Container[str | None]) -> None:
@@ -49,6 +49,9 @@ class Request:
             if not _KEYS.issuperset(message):
                 key = min(message.keys() - _KEYS)
                 raise ReadingError("bad_message", f"Unknown key {quoted(key)}. {suggestion(key, sorted(_KEYS))}")
+            self.insists = insists = message.get("insist", False)
+            if type(insists) is not bool:
+                raise ReadingError("bad_message", f'"insist" is true or false; got {quoted(insists)}.')
             if type(values) is not dict:
                 raise ReadingError("bad_message", 'A reading needs "values": an object of names and numbers.')
             self.row, self.time = model.build_row(values), None if time is None else checked_time(time)
@@ -125,6 +128,11 @@ def estimate_replies(tracks: list[LiveTrack], means: list[Any], covariances: lis
     ]
     # Inside a name a quote is escaped, and JSON has no other line ends.
     return orjson.dumps(replies)[1:-1].replace(b',{"track":', b'\n{"track":').split(b"\n")
+
+
+def as_restarted(reply: bytes) -> bytes:
+    before, _, saved = reply.rpartition(b",")
+    return b'%b,"restarted":true,%b' % (before, saved)
 
 
 def with_saved(reply: bytes, saved: int) -> bytes:

@@ -1,8 +1,9 @@
 """The HTTP routes under `/v1`."""
 
 import asyncio
+import math
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice
 from typing import Annotated, Any
 
@@ -11,7 +12,7 @@ from starlette.requests import ClientDisconnect
 
 from kalmanrt import ReadingError
 from kalmanrt.errors import quoted, suggestion
-from kalmanrt.logs.units import SECONDS
+from kalmanrt.units import SECONDS
 from kalmanrt_service import protocol, schemas, uploads
 from kalmanrt_service.dispatcher import Dispatcher, joined
 from kalmanrt_service.live_track import Connection
@@ -44,7 +45,9 @@ def _json(content: bytes, status: int = 200) -> Response:
 
 def _described(dispatcher: Dispatcher) -> dict[str, Any]:
     model = dispatcher.model
-    return {**model.description.to_dict(), "name": model.name, "identity": model.identity}
+    described = {**model.description.to_dict(), "name": model.name, "identity": model.identity}
+    turns = [state.turn for state in model.description.states]
+    return described | ({"turns": turns} if set(turns) - {0, math.tau} else {})
 
 
 def _unknown_track(track: str) -> ReadingError:
@@ -56,20 +59,26 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
     router = APIRouter(prefix="/v1", responses={"4XX": {"model": schemas.Refusal}, 503: {"model": schemas.Refusal}})
     reading_a_log = asyncio.Lock()  # one at a time, which bounds the memory
 
-    @router.get("/models", response_model=list[schemas.ModelDescription])
+    @router.get("/models", response_model=list[schemas.ModelDescription], response_model_exclude_unset=True)
     async def list_models() -> list[dict[str, Any]]:
         return list(map(_described, dispatchers.values()))
 
-    @router.get("/models/{model}", response_model=schemas.ModelDescription)
+    @router.get("/models/{model}", response_model=schemas.ModelDescription, response_model_exclude_unset=True)
     async def show_model(model: str) -> dict[str, Any]:
         return _described(served(dispatchers, model))
 
-    @router.get("/models/{model}/tracks")
-    async def list_tracks(model: str) -> schemas.TrackList:
-        """The newest of the named tracks that are in this server's memory."""
-        tracks = served(dispatchers, model).registry.tracks
-        newest = islice(reversed(tracks.items()), _LISTED_TRACKS)
-        return schemas.TrackList(tracks=[name for name, live in newest if live.seq], count=len(tracks))
+    @router.get("/models/{model}/tracks", response_model_exclude_none=True)
+    async def list_tracks(model: str, stored: bool = True) -> schemas.TrackList:
+        """The newest of the named tracks in this server's memory, and with `stored` some that only the store has."""
+        registry = served(dispatchers, model).registry
+        newest = [name for name, live in islice(reversed(registry.tracks.items()), _LISTED_TRACKS) if live.seq]
+        listed = schemas.TrackList(tracks=newest, count=len(registry.tracks))
+        if stored and settings.store:
+            with suppress(ReadingError):  # the store is down
+                others = await registry.stored(_LISTED_TRACKS)
+                listed.tracks += others
+                listed.incompatible = [name for name, is_usable in others.items() if not is_usable]
+        return listed
 
     @router.post("/models/{model}/logs", response_model=schemas.ReadLog, openapi_extra=schemas.LOG_BODY)
     async def read_log(
@@ -124,7 +133,7 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
             requests = await dispatcher.apply(connection, message)
             live = connection.held.get(name)
         # The next request may go to another replica, which will find only what the store has.
-        await dispatcher.registry.save_if_up()
+        await dispatcher.registry.shelf.save_if_up()
         for applied in requests:
             if live and applied.reply and not applied.error:
                 applied.reply = protocol.with_saved(applied.reply, live.saved)

@@ -11,6 +11,7 @@ class Reading(BaseModel):
     values: dict[str, float | None] = Field(description="Observations and controls. null is absent.")
     time: float | None = Field(default=None, description="In seconds.")
     seq: int | None = Field(default=None, ge=1, description="Counts the track's readings, so none is applied twice.")
+    insist: bool = Field(default=False, description="Start the track afresh, if it would refuse this reading.")
 
 
 class Estimate(BaseModel):
@@ -19,6 +20,7 @@ class Estimate(BaseModel):
     time: float | None
     mean: list[float] | None = Field(description="null until the track has started.")
     covariance: list[list[float]] | None
+    restarted: bool = Field(default=False, description="There only if the track started afresh with this reading.")
     saved: int = Field(description="The highest seq that would survive a crash.")
 
 
@@ -48,11 +50,23 @@ class ModelDescription(BaseModel):
     state_layout: StateLayout
     system: str
     observation_std: list[float]
+    turns: list[float] = Field(default=[], description="A full turn of each state, if some angle is not in radians.")
 
 
 class TrackList(BaseModel):
     tracks: list[str]
     count: int = Field(description="Of all that are in memory.")
+    incompatible: list[str] | None = Field(
+        default=None, description="With a store: those that this model cannot go on with."
+    )
+
+
+class Readiness(BaseModel):
+    status: str = Field(description="ready or unavailable")
+    store: str = Field(description="none, up or down")
+    fault: str | None = Field(description="Why the store is down.")
+    last_loss: str | None = Field(description="The last time that the store lost records: what happened.")
+    unsaved_tracks: int
 
 
 class LogTrack(BaseModel):

@@ -2,6 +2,7 @@
 
 import gc
 import ipaddress
+import logging
 import socket
 import threading
 import time
@@ -13,6 +14,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from kalmanrt import KalmanrtError
+from kalmanrt_service.http_limits import LimitedHttp, room_for_connections
 from kalmanrt_service.settings import Settings
 from kalmanrt_service.transport import LazilyPausingProtocol
 
@@ -36,10 +38,16 @@ class Server:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.address = f"{f'[{host}]' if ':' in host else host}:{self._socket.getsockname()[1]}"
         self.page_url = f"http://{self.address}/"
+        http = LimitedHttp.with_limits(settings.request_seconds, room_for_connections(settings.max_connections))
+        app.state.room_for_sockets = http.sockets()
+        if http.sockets() < settings.max_connections:
+            message = "The limit on open files leaves room for %d sockets, not --max-connections. Raise `ulimit -n`."
+            logging.getLogger("kalmanrt").warning(message, http.sockets())
         self._uvicorn = uvicorn.Server(
             uvicorn.Config(
                 app,
                 log_level="warning",  # at lower levels uvicorn logs headers, and so the token
+                http=http,
                 ws=LazilyPausingProtocol,
                 ws_per_message_deflate=False,
                 # A message somewhat over the limit gets a reply. One far over it is not worth reading.

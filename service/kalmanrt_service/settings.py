@@ -19,3 +19,6 @@ class Settings:
     max_tracks: int = 1_000_000
     max_delay: float = 0  # seconds by which a reading may be older than its track's latest
     max_log_bytes: int = 8 << 20
+    read_token: str | None = field(default=None, repr=False)  # for those who may only look
+    carry_over: bool = False  # go on with stored tracks of another model that has the same states
+    request_seconds: float = 10

@@ -1,7 +1,10 @@
 """The two sockets. They speak ASGI directly: the framework's wrappers would cost a tenth of each message's time."""
 
 import asyncio
+import logging
+import math
 import re
+import time
 from collections.abc import Mapping
 from contextlib import closing, suppress
 
@@ -18,6 +21,7 @@ from kalmanrt_service.settings import Settings
 from kalmanrt_service.watching import Feed, frame
 
 _PATH = re.compile(r"/v1/models/([^/]+)/(stream|watch)")
+_SECONDS_BETWEEN_WARNINGS = 10
 _FRAME_SECONDS = 0.1
 _QUIET_FRAMES = 5  # with no new estimate, one in this many is sent
 
@@ -25,14 +29,20 @@ _QUIET_FRAMES = 5  # with no new estimate, one in this many is sent
 class Sockets:
     def __init__(self, app: ASGIApp, dispatchers: Mapping[str, Dispatcher], settings: Settings) -> None:
         self._app, self._dispatchers, self._settings = app, dispatchers, settings
+        self._warned_at = -math.inf
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if not (match := scope["type"] == "websocket" and _PATH.fullmatch(scope["path"])):
             return await self._app(scope, receive, send)
-        most = self._settings.max_connections
+        most = min(self._settings.max_connections, scope["app"].state.room_for_sockets)
         try:
             dispatcher = served(self._dispatchers, match[1])
             if sum(other.connections + other.feeds.watchers for other in self._dispatchers.values()) >= most:
+                if time.monotonic() > self._warned_at + _SECONDS_BETWEEN_WARNINGS:
+                    self._warned_at = time.monotonic()
+                    logging.getLogger("kalmanrt").warning(
+                        "Refusing sockets beyond %d. See --max-connections and `ulimit -n`.", most
+                    )
                 raise ReadingError("too_many_connections", f"This server takes {most:,} sockets.")
             if name := match[2] == "watch" and QueryParams(scope["query_string"]).get("track"):
                 checked_name(name, self._settings)
@@ -54,7 +64,8 @@ async def _accept(scope: Scope, receive: Receive, send: Send) -> None:
 async def _stream(dispatcher: Dispatcher, scope: Scope, receive: Receive, send: Send) -> None:
     dispatcher.connections += 1
     try:
-        with closing(Connection()) as connection:
+        query = QueryParams(scope["query_string"])
+        with closing(Connection(query.get("client", ""), "resume" in query)) as connection:
             await _accept(scope, receive, send)
             # A client that stops reading holds up this loop alone.
             while (message := await receive())["type"] == "websocket.receive":

@@ -134,3 +134,16 @@ def test_a_reading_whose_reply_is_lost_is_applied_once(client):
         threading.Thread(target=relay, args=(door, port), daemon=True).start()
         with client(service.url.replace(str(port), str(door.getsockname()[1])), track="car") as step:
             assert [step({"place": place}) for place in (1, 2, 3)] == means([1, 2, 3]) and cuts
+
+
+@pytest.mark.parametrize("readings", [0, 1, 2])
+def test_a_client_that_comes_back_leaves_its_track_to_the_one_that_took_it(client, readings, tmp_path):
+    with closing(Restartable(store=str(tmp_path / "a.db"))) as server, client(server.url, track="car") as old:
+        old({"place": 1})
+        with Client(server.url, token=TOKEN, track="car") as new:
+            for _ in range(readings):
+                new.step({"place": 2})
+            server.restart()
+            with pytest.raises(RefusedError, match="has taken"):
+                old({"place": 9})
+            assert new.step({"place": 3}).mean == means([1, *[2] * readings, 3])[-1]

@@ -12,8 +12,9 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from kalmanrt import KalmanrtError
-from kalmanrt_export.sources import open_checkpoint
+from kalmanrt import KalmanrtError, Model
+from kalmanrt_export.sources import open_checkpoint, open_research
+from kalmanrt_models.systems.system import load_system
 from tests import research_networks as research
 from tests.research_networks import KalmanNet1, KalmanNet2, RknNetwork, RtsNet, save_as
 from tests.systems import CART, SHARED, needs_shared, read_columns
@@ -63,14 +64,16 @@ def test_f_and_h_in_the_file_need_no_system_and_start_at_zero(kalmanrt, is_archi
     assert_imports(kalmanrt, network.expected(torch.zeros(3)))
 
 
-@pytest.mark.parametrize(("module", "swapped"), [("KalmanNet_nn", False), ("KNet.KalmanNet_nn", True)])
+@pytest.mark.parametrize(
+    ("module", "swapped"), [("KalmanNet_nn", False), ("RTSNet.KalmanNet_nn", False), ("KNet.KalmanNet_nn", True)]
+)
 def test_kalmannet2_with_its_saved_model_start_and_priors(kalmanrt, module, swapped):
     network = KalmanNet2(swapped)
     network.prior_Q, network.prior_Sigma, network.prior_S = torch.rand(3, 3), torch.rand(3, 3), torch.rand(2, 2)
     save_as(network, module, "net.pt")
     assert_imports(kalmanrt, network.expected())
     facts = json.loads(kalmanrt("inspect", "net.pt", "--json").out)
-    assert (facts["filter"], facts["variant"]) == ("kalmannet2", "current" if swapped else "older")
+    assert (facts["filter"], facts["variant"]) == ("kalmannet2", "older or current" if swapped else "older")
     assert facts["weights"] == sum(parameter.numel() for parameter in network.parameters())
 
 
@@ -107,11 +110,55 @@ def test_a_state_dict_asks_for_what_it_cannot_tell(kalmanrt, save):
     assert "no prior_Q" in assert_imports(kalmanrt, network.expected(), *WITH_SYSTEM, "--variant", "current")
 
 
-def test_a_module_of_unknown_origin_asks_for_its_variant_and_a_known_one_keeps_its_own(kalmanrt):
+def test_a_module_of_unknown_origin_asks_for_its_variant_and_a_given_one_always_wins(kalmanrt):
     save_as(KalmanNet2(True), "my_fork", "net.pt")
     assert "--variant current" in refusal(kalmanrt)
-    save_as(KalmanNet2(False), "KalmanNet_nn", "net.pt")
-    assert "is 'older'" in refusal(kalmanrt, "--variant", "current")
+    save_as(network := KalmanNet2(True), "KalmanNet_nn", "net.pt")
+    assert_imports(kalmanrt, network.expected(), "--variant", "current")
+
+
+def write_expected(estimates, digits=9):
+    np.savetxt("mine.csv", torch.stack(list(estimates)).detach(), f"%.{digits}f", ",", header="x1,x2,x3", comments="")
+    return "--expect", "mine.csv", "--log", "log.csv"
+
+
+@pytest.mark.parametrize(("swapped", "digits"), [(False, 9), (True, 4)])
+def test_the_users_own_estimates_settle_the_variant(kalmanrt, swapped, digits):
+    save_as(network := KalmanNet2(swapped), "KalmanNet_nn", "net.pt")
+    said = assert_imports(kalmanrt, network.expected(), *write_expected(network.expected(), digits))
+    assert f"the {'current' if swapped else 'older'} variant. It agrees with mine.csv on 15 rows" in said
+
+
+def test_a_changed_forward_pass_writes_nothing(kalmanrt, monkeypatch):
+    save_as(network := KalmanNet2(False), "KalmanNet_nn", "net.pt")
+    monkeypatch.setattr(research, "unit", lambda vector: vector)
+    assert "does not give the estimates in mine.csv" in refusal(kalmanrt, *write_expected(network.expected()))
+
+
+def test_a_filter_that_diverges_is_warned_of(kalmanrt):
+    network = KalmanNet2(False)
+    network.FC2[-1].bias.data.fill_(-1)
+    save_as(network, "KalmanNet_nn", "net.pt")
+    said = kalmanrt("export", "net.pt", "-o", "net.onnx").err
+    assert "diverges on 128 tracks" in said and "agrees" not in said
+
+
+def test_a_control_matrix_is_used_or_refused(kalmanrt):
+    network = KalmanNet1(False, 1)
+    network.F, network.H, network.G = research.F, research.H, torch.tensor([[0.5], [0.0], [2.0]])
+    save_as(network, "KalmanNet_nn", "net.pt")
+    assert "control matrix G" in refusal(kalmanrt, *WITH_SYSTEM)
+    kalmanrt("export", "net.pt", "-o", "net.onnx")
+    assert Model.load("net.onnx").track().step({"u1": 3}).mean.tolist() == [1.5, 0, 6]
+
+
+@pytest.mark.parametrize(
+    ("layer", "family"),
+    [("lstm_q_w_ih", "Adaptive KalmanNet"), ("model_encoder.0.weight", "Latent"), ("GRU_Q_2.weight_ih_l0", "two-pass")],
+)
+def test_a_family_that_is_not_supported_is_named(kalmanrt, layer, family):
+    torch.save(RtsNet(False).state_dict() | {layer: torch.ones(2, 2)}, "net.pt")
+    assert family in refusal(kalmanrt, *WITH_SYSTEM)
 
 
 class Trap:
@@ -201,9 +248,9 @@ PUBLISHED = ["kalmannet1-linear", "kalmannet1-lorenz", "kalmannet2-cv", "kalmann
 
 
 @needs_shared
-@pytest.mark.parametrize("name", [*PUBLISHED, "rtsnet-linear", "rtsnet-lorenz"])
+@pytest.mark.parametrize("name", [*PUBLISHED, "rtsnet-linear", "rtsnet-lorenz", "rtsnet-packaged"])
 def test_the_authors_checkpoints_give_the_authors_outputs(kalmanrt, name):
-    folder = SHARED / "checkpoints" / name
+    folder = SHARED.parent / "cases" / name if "packaged" in name else SHARED / "checkpoints" / name
     expected = read_columns((folder / "expected.csv").read_text())
     del expected["step"]
     is_linear = name.endswith(("linear", "cv"))
@@ -215,3 +262,20 @@ def test_the_authors_checkpoints_give_the_authors_outputs(kalmanrt, name):
             found |= {f"smoothed_{key}": column for key, column in smoothed.items()}
         for key, column in expected.items():
             np.testing.assert_allclose(found[key], column, rtol=0, atol=1e-3)
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("folder", "variant"),
+    [
+        ("data/checkpoints/kalmannet2-cv", "current"),
+        ("data/checkpoints/kalmannet2-lorenz", "older"),
+        ("cases/rtsnet-packaged", "older"),
+    ],
+)
+def test_simulated_tracks_tell_the_variant_of_trained_weights(folder, variant):
+    folder, said = SHARED.parent / folder, []
+    unnamed = open_research(folder / "checkpoint.pt")
+    unnamed._network.settled = unnamed._network.usual = None
+    unnamed.to_checkpoint(load_system(folder / "system.toml"), None, said.append)
+    assert f"so {variant} was chosen" in said[0]

@@ -131,7 +131,6 @@ def test_the_unit_of_time(read):
         (GERMAN.replace("2,125", "2.125"), "line 4, column place: '2.125' could be"),
         (CLEAN.replace("1.5,,0.5", "1,5,,0,5"), "line 2: 7 cells under 5"),
         (CLEAN.replace("-2.25", "#DIV/0!"), "line 3, column mixed: '#DIV/0!' is not a number"),
-        (CLEAN.replace("place", "place (mm)").replace(",x", ",x (km)"), "'x (km)' is in km, and the system has x in m"),
         (CLEAN.replace("place,mixed", "Place,PLACE,mixed"), "more than one column named 'place'"),
         (timed("01/02/2024 10:00:00", "03/02/2024 10:00:00"), "line 3, column time: '03/02/2024 10:00:00' could have"),
         (timed("13/02/2024 10:00:00", "02/14/2024 10:00:00"), "the other way round"),
@@ -154,9 +153,8 @@ def test_what_is_ambiguous_or_wrong_gets_a_message(read, content, message):
 
 def test_an_angle_in_degrees_is_not_taken_for_radians(read):
     log = "gps_north,gps_east,compass (°),turn\n1,2,90,0\n"
-    with pytest.raises(LogError, match="is in °"):
-        read(log.encode("cp1252"), ROBOT)
-    assert read(log, ROBOT, columns={"compass": "compass (°)"}).values[0, 2] == 90
+    assert read(log.encode("cp1252"), ROBOT).values[0, 2] == pytest.approx(np.pi / 2)
+    assert read(log, ROBOT, columns={"compass": "compass (°)"}).values[0, 2] == 90 and "is in °" in read.warnings[0]
 
 
 def test_track_names_in_a_legacy_code_page_stay_apart(read):

@@ -2,6 +2,7 @@
 
 import random
 import shutil
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -56,23 +57,42 @@ def test_with_sqlite(model, tmp_path):
         stream_through_kills(Service(f"127.0.0.1:{process.port}", stack), lambda: process)
 
 
+def behind_nginx(replicas, folder, stack):
+    port, site = free_port(), (Path(__file__).parents[2] / "deploy" / "nginx.conf").read_text()
+    for number, replica in enumerate(replicas, 1):
+        site = site.replace(f"replica-{number}:8000", f"127.0.0.1:{replica.port}")
+    site = site.replace("listen 8000", f"listen 127.0.0.1:{port}")
+    folders = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    whole = f"daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {folders} {site} }}"
+    (folder / "nginx.conf").write_text(whole)
+    stack.enter_context(Process(["nginx", "-p", folder, "-c", "nginx.conf", "-e", "errors"], port))
+    return Service(f"127.0.0.1:{port}", stack)
+
+
+needs_nginx = pytest.mark.skipif(not shutil.which("nginx"), reason="needs nginx")
+
+
 @needs_redis
-@pytest.mark.skipif(not shutil.which("nginx"), reason="needs nginx")
+@needs_nginx
 def test_with_two_replicas_on_redis_behind_our_nginx_configuration(model, redis, tmp_path):
     with ExitStack() as stack:
         replicas = [stack.enter_context(service_process(model, {"KALMANRT_STORE": redis.url})) for _ in range(2)]
-        port, site = free_port(), (Path(__file__).parents[2] / "deploy" / "nginx.conf").read_text()
-        for number, replica in enumerate(replicas, 1):
-            site = site.replace(f"replica-{number}:8000", f"127.0.0.1:{replica.port}")
-        site = site.replace("listen 8000", f"listen 127.0.0.1:{port}")
-        folders = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
-        whole = f"daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {folders} {site} }}"
-        (tmp_path / "nginx.conf").write_text(whole)
-        stack.enter_context(Process(["nginx", "-p", tmp_path, "-c", "nginx.conf", "-e", "errors"], port))
         doors = {replica: Service(f"127.0.0.1:{replica.port}", stack) for replica in replicas}
         stream_through_kills(
-            Service(f"127.0.0.1:{port}", stack), lambda: max(replicas, key=lambda r: doors[r].metric("connections"))
+            behind_nginx(replicas, tmp_path, stack), lambda: max(replicas, key=lambda r: doors[r].metric("connections"))
         )
+
+
+@needs_nginx
+def test_nginx_passes_a_large_log_and_goes_round_a_hung_replica(model, tmp_path):
+    with ExitStack() as stack:
+        replicas = [stack.enter_context(service_process(model)) for _ in range(2)]
+        front = behind_nginx(replicas, tmp_path, stack)
+        log = "place,mixed,push,note\n" + f"1,2,3,{'x' * 1000}\n" * 8000
+        assert len(front.http.post("/v1/models/cart/logs", content=log).json()["lines"]) == 8000
+        replicas[0].process.send_signal(signal.SIGSTOP)
+        assert [front.post("car", {"values": {}}).json()["seq"] for _ in range(4)] == [1, 2, 3, 4]
+        assert [front.socket().step("car")["seq"] for _ in range(2)] == [5, 6]
 
 
 def test_sigterm_saves_everything(model, tmp_path):

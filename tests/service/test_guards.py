@@ -70,3 +70,21 @@ def test_each_limit_has_its_own_refusal():
         with pytest.raises(ConnectionClosed, match="1009"):
             ask(" " * 2000)
         eventually(lambda: handshake_status(service) == 101)
+
+
+def test_the_read_token_may_look_and_no_more():
+    with serving(token=TOKEN, read_token="looking") as service, Client(service.url, token=TOKEN, track="car") as client:
+        client.step({})
+        service.http.headers["Authorization"] = "Bearer looking"
+        header = {"additional_headers": {"Authorization": "Bearer looking"}}
+        assert service.track("car").json()["seq"] == 1
+        assert service.track("car", "DELETE").status_code == service.post("car", {"values": {}}).status_code == 403
+        assert handshake_status(service, **header) == 403
+        service.url = service.url.replace("/stream", "/watch?track=car")
+        assert handshake_status(service, **header) == 101 and client.step({}).seq == 2
+
+
+def test_the_reference_loads_nothing_from_elsewhere():
+    with serving() as service:
+        for page in (service.http.get(path).text for path in ("/docs", "/redoc")):
+            assert "POST /v1/models/{model}/tracks/{track}/readings" in page and "//" not in page

@@ -61,7 +61,7 @@ def test_the_routes_of_a_track(service):
     assert service.track(name, "DELETE").status_code == 204
     assert service.post(name, one).json()["seq"] == 1
     spec = service.http.get("/openapi.json").json()
-    assert "saved" in spec["components"]["schemas"]["Estimate"]["required"] and len(spec["paths"]) == 8
+    assert "saved" in spec["components"]["schemas"]["Estimate"]["required"] and len(spec["paths"]) == 9
 
 
 def test_readings_that_wait_together_take_one_step_and_a_bad_one_harms_no_other():

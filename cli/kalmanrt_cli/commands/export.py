@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.options import SystemOption, Variant, draft_of
+from kalmanrt_cli.options import Columns, SystemOption, TimeUnit, Variant, draft_of, log_options
 from kalmanrt_cli.terminal import busy, say, table, warn
 
 if TYPE_CHECKING:
@@ -23,6 +23,12 @@ def export(
     ] = None,
     system: SystemOption = None,
     variant: Variant = None,
+    expect: Annotated[
+        Path | None, typer.Option(metavar="ESTIMATES", help="What your own code computes from --log. It must agree.")
+    ] = None,
+    log: Annotated[Path | None, typer.Option("--log", metavar="LOG", help="The readings for --expect.")] = None,
+    columns: Columns = None,
+    time_unit: TimeUnit = None,
 ) -> None:
     """Write a model as ONNX, C or a native library, after checking that it computes what its source does.
 
@@ -30,25 +36,32 @@ def export(
     Example: kalmanrt export car.safetensors -o car.onnx
              kalmanrt export car.onnx --format c -o car_c
     """
+    if (expect is None) != (log is None):
+        raise typer.BadParameter("--expect and --log go together.", param_hint="--log" if expect else "--expect")
     require("train")
     from kalmanrt import Model
     from kalmanrt.engines.onnx_engine import OnnxEngine
     from kalmanrt_export.c.building import native_library
     from kalmanrt_export.c.sources import c_sources
-    from kalmanrt_export.model_file import export_onnx
-    from kalmanrt_export.sources import open_model, open_source
+    from kalmanrt_export.expectation import Expectation
+    from kalmanrt_export.sources import open_model
 
+    expected = Expectation(expect, log, log_options(columns, time_unit)) if expect and log else None
+    inputs = source, system, expect, log
     if (form or ("native" if output.suffix == ".so" else "onnx")) == "onnx":
-        with draft_of(output, source, system) as draft, busy("exporting and checking"):
-            size = draft.write_bytes(export_onnx(open_source(source, system, variant, warn).filter))
-        return say(f"Wrote {output} ({size / 1024:,.0f} KiB). It agrees with the torch filter.")
+        with draft_of(output, *inputs) as draft, busy("exporting and checking"):
+            content, assurance = open_model(source, system, variant, warn, expected)
+            size = draft.write_bytes(content)
+        return say(f"Wrote {output} ({size / 1024:,.0f} KiB). {assurance}")
     with busy("writing C"):
-        content = open_model(source, system, variant, warn)
+        content, assurance = open_model(source, system, variant, warn, expected)
         model = Model(OnnxEngine(content, source), Path(source).stem)
         sources = c_sources(content, model)
+    if expected:
+        say(assurance)
     if form == "c":
         return _write_c(sources, output)
-    with draft_of(output, source, system) as draft, busy("compiling and checking"):
+    with draft_of(output, *inputs) as draft, busy("compiling and checking"):
         size = draft.write_bytes(native_library(sources, model))
     say(f"Wrote {output} ({size / 1024:,.0f} KiB), for this machine's processor. It agrees with onnxruntime.")
 

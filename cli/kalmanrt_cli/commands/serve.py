@@ -41,6 +41,12 @@ def serve(
     delay: Annotated[
         float, _option("max-delay", "Put a reading this late in its place.", min=0, max=1e10, metavar="SECONDS")
     ] = Settings.max_delay,
+    carry_over: Annotated[
+        bool, _option("carry-over", "Go on with the stored tracks of an earlier model that had the same states.")
+    ] = False,
+    request: Annotated[
+        float, _seconds("request", "An HTTP request must arrive in this time.")
+    ] = Settings.request_seconds,
     message: Annotated[int, _limit("message-bytes", "In one message.")] = Settings.max_message_bytes,
     nesting: Annotated[int, _limit("nesting", "Levels in one reading.", least=2)] = Settings.max_nesting,
     array: Annotated[int, _limit("array-length", "Readings in one message.")] = Settings.max_array_length,
@@ -52,7 +58,8 @@ def serve(
 ) -> None:
     """Serve models over WebSocket and HTTP, with a live page. Each is named by its file's stem.
 
-    With KALMANRT_TOKEN set, clients must send that token. It is no option, as other users can read a command line.
+    With KALMANRT_TOKEN set, clients must send that token. KALMANRT_READ_TOKEN is a second one, which may only look.
+    They are no options, as other users can read a command line.
 
     \b
     Example: kalmanrt serve car.onnx --store tracks.db
@@ -80,6 +87,9 @@ def serve(
         max_tracks=tracks,
         max_delay=delay,
         max_log_bytes=log_bytes,
+        read_token=environment_token("KALMANRT_READ_TOKEN"),
+        carry_over=carry_over,
+        request_seconds=request,
     )
     loaded = [Model.load(path) for path in models or bundled.MODELS]
     server = Server(create_app(loaded, settings), host, port, allow_no_token=no_token)

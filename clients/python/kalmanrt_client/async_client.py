@@ -44,7 +44,7 @@ class AsyncClient:
         while True:
             try:
                 if self._socket is None:
-                    self._socket = await connect(session.url, **session.options)
+                    self._socket = await connect(session.next_url(), **session.options)
                     await self._run(self._socket, session.catch_up())
                 return await self._run(self._socket, session.send(readings)) if readings else []
             except BaseException as error:

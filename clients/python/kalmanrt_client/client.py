@@ -50,7 +50,7 @@ class Client:
         while True:
             try:
                 if self._socket is None:
-                    self._socket = self._opened.enter_context(connect(session.url, **session.options))
+                    self._socket = self._opened.enter_context(connect(session.next_url(), **session.options))
                     self._run(self._socket, session.catch_up())
                 return self._run(self._socket, session.send(readings)) if readings else []
             except BaseException as error:

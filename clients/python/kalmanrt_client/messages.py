@@ -29,6 +29,15 @@ class Estimate(NamedTuple):
     covariance: list[list[float]] | None  # None too for a filter that has none
     saved: int = 0  # the highest seq that would survive a crash of the server
 
+    @property
+    def restarted(self) -> bool:
+        """The track started afresh with this reading. It is no field, so an estimate still unpacks into five."""
+        return isinstance(self, _Restarted)
+
+
+class _Restarted(Estimate):
+    __slots__ = ()
+
 
 def fields_of(reading: Reading) -> dict[str, Any]:
     """A copy, which stays as it is until it may have to be sent again."""
@@ -50,9 +59,13 @@ def decode(text: str | bytes) -> list[Estimate | RefusedError]:
         replies = json.loads(text)
         if isinstance(replies, dict):  # the whole message was refused
             raise _refusal(replies)
-        return [_refusal(r) if "error" in r else Estimate(*(r[key] for key in Estimate._fields)) for r in replies]
+        return [_refusal(r) if "error" in r else _estimate(r) for r in replies]
     except (ValueError, KeyError, TypeError):
         raise ClientError(f"This is not a reply from a kalmanrt service: {text[:80]!r}") from None
+
+
+def _estimate(reply: dict[str, Any]) -> Estimate:
+    return (_Restarted if reply.get("restarted") else Estimate)(*(reply[key] for key in Estimate._fields))
 
 
 def _refusal(reply: dict[str, Any]) -> RefusedError:

@@ -1,6 +1,7 @@
 """All that the two clients share: what to send, what to keep, and when to try again. It does no input or output."""
 
 import random
+import secrets
 import time
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
@@ -31,7 +32,7 @@ class Session:
         self, url: str, track: str | None, token: str | None, timeout: float, retry_seconds: float, buffer: int
     ) -> None:
         self.url, self.timeout, self._track, self._retry_seconds = address.check_url(url), timeout, track, retry_seconds
-        self.token = token
+        self.token, self._id = token, secrets.token_hex(16)
         self.options: dict[str, Any] = {
             "additional_headers": address.authorization(token),
             "open_timeout": timeout,
@@ -44,6 +45,11 @@ class Session:
         self._unsaved: deque[dict[str, Any]] = deque(maxlen=buffer)  # the readings up to that one
         self._is_unanswered = False  # the reading after that one has been sent
         self._takeover: RefusedError | None = None
+
+    def next_url(self) -> str:
+        """For the next connection. By our id the server knows whether another client has had the track meanwhile."""
+        resume = "" if self._seq is None else "&resume=1"
+        return f"{self.url}{'&' if '?' in self.url else '?'}client={self._id}{resume}"
 
     def parts(self, readings: Sequence[Reading]) -> Iterator[Sequence[Reading]]:
         """The server repeats only a named track's latest reply, so only one reading of it may be unanswered."""
@@ -72,7 +78,9 @@ class Session:
             part = enumerate(again[first : first + _READINGS_PER_MESSAGE], answer.expected + first)
             for result in self._checked((yield encode([{**kept, "seq": seq} for seq, kept in part], self._track))):
                 if isinstance(result, RefusedError):
-                    raise ClientError(f"The server refused a reading that it had taken before: {result}")
+                    raise self._takeover or ClientError(
+                        f"The server refused a reading that it had taken before: {result}"
+                    )
         return []
 
     def send(self, readings: Sequence[Reading]) -> Exchange:
@@ -84,11 +92,10 @@ class Session:
         for message, result in zip(messages, results, strict=True):
             if isinstance(result, Estimate):
                 self._seq = result.seq
-                self._unsaved.append(message)
+                # Sent again, it would come without the refusals that made it restart the track.
+                self._unsaved.append({**message, "insist": True} if result.restarted else message)
                 while len(self._unsaved) > result.seq - result.saved:
                     self._unsaved.popleft()
-            elif result.code == "taken_over":
-                self._takeover = result
             elif result.code == "gap":  # the track expired, or was reloaded from a store that is behind
                 raise ConnectionResetError(str(result))
         return results
@@ -98,6 +105,8 @@ class Session:
         for result in results:
             if isinstance(result, RefusedError) and result.code == "store_unavailable":
                 raise StoreDownError(str(result))
+            if isinstance(result, RefusedError) and result.code == "taken_over":
+                self._takeover = result
         return results
 
     def pauses(self) -> Generator[float, Exception, None]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import onnx
 
-from kalmanrt import Model
+from kalmanrt import Model, recovery
 from kalmanrt.description import Description, Quantity
 from kalmanrt_export.c import names
 from kalmanrt_export.c.reference import Reference, reference_track
@@ -56,11 +56,10 @@ def c_sources(content: bytes, model: Model) -> Sources:
     kernels = "".join(template(f"{file}.c") + "\n" for name, file in kernel_files.items() if f" {name}(" in body)
     reference = reference_track(model)
     vectors = {key: wrapped([*map(code.spelt, array.ravel().tolist())]) for key, array in reference._asdict().items()}
+    rules = template("recovery.c", **_recovery_values(model))
     files = {
         f"{prefix}.h": template("model.h", identity=model.identity, **_header_values(prefix, description)),
-        f"{prefix}.c": template(
-            "model.c", tables=tables, kernels=kernels, body=body, mean=layout.mean, known=layout.known
-        ),
+        f"{prefix}.c": template("model.c", tables=tables, kernels=kernels, body=body, recovery=rules),
         f"{prefix}_selftest.c": template(
             "selftest.c", steps=len(reference.readings), outputs=len(reference.tolerances), **vectors
         ),
@@ -71,16 +70,23 @@ def c_sources(content: bytes, model: Model) -> Sources:
 
 
 def _ending(code: Statements, outputs: dict[str, list[Value]]) -> str:
-    """Nothing is written until the next state is known to be finite, and the state itself is written last."""
+    """Nothing is written until the next state is known to be finite. It holds the estimate and the covariance."""
     state = code.pointer(outputs["next_state"])
-    lines = [f"if (!all_finite({state}, {len(outputs['next_state'])})) return 1;"]
-    lines += [f"estimate[{place}] = {code.spelt(value)};" for place, value in enumerate(outputs["estimate"])]
-    lines += ["if (covariance) {"]
-    lines += [
-        f"    covariance[{place}] = {code.spelt(value)};" for place, value in enumerate(outputs.get("covariance", ()))
-    ]
-    lines += ["}", f"for (int i = 0; i < {len(outputs['next_state'])}; i++) state->values[i] = ({state})[i];"]
-    return "\n".join(lines)
+    return f"if (!all_finite({state}, S)) return 1;\nfor (int i = 0; i < S; i++) next[i] = ({state})[i];"
+
+
+def _recovery_values(model: Model) -> dict[str, object]:
+    spelt = PRECISIONS[model.description.precision].spelt
+    limits = {"wild": recovery.WILD, "agreeing": recovery.AGREEING, "long": recovery.LONG, "endless": recovery.ENDLESS}
+    return {
+        **{
+            name: spelt(float(value))
+            for name, value in (limits | {"plain_spread": model.recovery.plain_spread}).items()
+        },
+        "rounds": recovery.ROUNDS,
+        "turns": ", ".join(spelt(state.turn) for state in model.description.states),
+        "waits": ", ".join(str(int(waits)) for waits in model.recovery.waits),
+    }
 
 
 def _header_values(prefix: str, description: Description) -> dict[str, object]:
@@ -94,6 +100,7 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
 
     return {
         "title": names.comment(f"{description.filter} for {description.name}"),
+        "patience": recovery.PATIENCE,
         "states": len(description.states),
         "observations": len(description.observations),
         "controls": len(description.controls),
@@ -114,6 +121,8 @@ def _footprint(statements: list[Statement], state_size: int, size: int) -> Footp
         weights,
         weights + _BYTES_PER_OPERATION * needs.scalar_operations + _FIXED_FLASH,
         size * state_size,
-        size * needs.array_values + round(_SPILL_PER_OPERATION * needs.scalar_operations) + _FIXED_STACK,
+        size * (needs.array_values + 2 * state_size)
+        + round(_SPILL_PER_OPERATION * needs.scalar_operations)
+        + _FIXED_STACK,
         needs.multiply_adds,
     )

@@ -23,6 +23,7 @@ class Precision(NamedTuple):
     real: str
     f: str  # ends a literal, and the name of a function of libm
     largest: str
+    epsilon: str
     size: int  # in bytes
 
     def spelt(self, value: Value) -> str:
@@ -35,7 +36,10 @@ class Precision(NamedTuple):
         return f"{np.float32(value)!s}f" if self.f else repr(float(value))
 
 
-PRECISIONS = {"float32": Precision("float", "f", "FLT_MAX", 4), "float64": Precision("double", "", "DBL_MAX", 8)}
+PRECISIONS = {
+    "float32": Precision("float", "f", "FLT_MAX", "FLT_EPSILON", 4),
+    "float64": Precision("double", "", "DBL_MAX", "DBL_EPSILON", 8),
+}
 
 
 def wrapped(items: Sequence[str], indent: str = "    ") -> str:

@@ -19,6 +19,8 @@ class Network:
     settings: dict[str, Any]
     variants: dict[str, tuple[dict[str, Any], list[Size]]]  # name → (its further settings, the sizes that fit)
     notes: list[str] = field(default_factory=list)
+    settled: str | None = None  # the variant, if the name of the saved module tells it
+    usual: str | None = None  # the one that such a module most often is
 
 
 def _recurrent(
@@ -45,10 +47,12 @@ def _kalmannet1(contents: Contents, layers: Layers) -> Network:
             [(m, n) for m, n in sizes if n + 2 * m == inputs],
         ),
     }
-    if contents.origins.get("", "").split(".")[-2:-1] == ["Extended_KalmanNet_nn"]:
-        del variants["linear"]
+    is_extended = contents.origins.get("", "").split(".")[-2:-1] == ["Extended_KalmanNet_nn"]
     settings = shape | {"encoder": shape["encoder"][0], "decoder": shape["decoder"][0]}
-    return Network("kalmannet1", settings, {name: variant for name, variant in variants.items() if variant[1]})
+    fitting = {name: variant for name, variant in variants.items() if variant[1]}
+    return Network(
+        "kalmannet1", settings, fitting, settled="extended" if is_extended and "extended" in fitting else None
+    )
 
 
 _FORWARD_LAYERS = {
@@ -81,12 +85,14 @@ def _kalmannet2(contents: Contents, layers: Layers) -> Network:
     sizes = _gain_network(layers, "", _FORWARD_LAYERS, _FORWARD_CELLS, "FC2")
     size = [(sizes["process_encoder"][0], sizes["innovation_encoder"][0] // 2)]
     network = Network("kalmannet2", {"widths": {name: pair[1] for name, pair in sizes.items()}}, {})
-    # The two differ only in their forward code, so only the module that was saved can tell them apart.
-    *packages, module, _ = ["", *contents.origins.get("", ".").split(".")]
-    is_known = module in ("KalmanNet_nn", "RTSNet_nn")
-    for name, is_current in (("older", False), ("current", True)):
-        if not is_known or is_current == any(packages):
-            network.variants[name] = ({"swapped": is_current}, size)
+    # The two differ only in their forward code. KalmanNet_TSP swapped F3 and F4 in February 2024, long after its
+    # modules had moved into packages, and RTSNet_TSP never did.
+    network.variants = {"older": ({"swapped": False}, size), "current": ({"swapped": True}, size)}
+    module = contents.origins.get("", "").rpartition(".")[0]
+    if module in ("KalmanNet_nn", "RTSNet_nn") or module.startswith("RTSNet."):
+        network.settled = "older"
+    elif module.endswith((".KalmanNet_nn", ".RTSNet_nn")):
+        network.usual = "current"
     for theirs, ours in _PRIORS.items():
         if (prior := contents.get(theirs)) is not None:
             layers.weights[ours] = prior.flatten()
@@ -119,6 +125,17 @@ def _rkn(contents: Contents, layers: Layers) -> Network:
         raise UnknownNetworkError("its outputs fit no number of states")
     return Network("rkn", settings, {"original": ({}, [(m, outputs["gain"] // m)])})
 
+
+# Part of a tensor's name → the family that has it. Some hold all the layers of one that we do read.
+UNSUPPORTED = {
+    r"lstm_(q|sigma|s)_w_ih$": "an Adaptive KalmanNet, whose weights a hypernetwork modulates",
+    r"model_encoder\.": "a Latent-KalmanNet, which reads images through an encoder",
+    r"GRU_Q(_bw)?_2\.|RTSNet_passes\.": "a two-pass RTSNet",
+}
+# The same by the saved class, for a file that holds a part of one.
+UNSUPPORTED_CLASSES = dict(
+    zip((r"\b(hnets|mnets)\.", r"Latent", r"(?i)(2|multi)_?pass"), UNSUPPORTED.values(), strict=True)
+)
 
 # A weight that only this family has → (the family, its reader). RTSNet has all of KalmanNet 2's, so it is first.
 FAMILIES: dict[str, tuple[str, Callable[[Contents, Layers], Network]]] = {

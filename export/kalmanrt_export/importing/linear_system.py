@@ -7,6 +7,16 @@ import torch
 from torch import Tensor
 
 from kalmanrt_export.importing.contents import Contents
+from kalmanrt_export.importing.layers import UnknownNetworkError
+
+
+def control_matrix(contents: Contents, states: int) -> Tensor | None:
+    """The G of x' = F x + G u, if the file holds one that is not all zeros."""
+    found = (contents.get(name) for name in ("f.G", "G", "f.B", "B"))
+    held = [tensor for tensor in found if tensor is not None and tensor.any()]
+    if held and (held[0].dim() > 2 or held[0].shape[:1] != (states,) or not held[0].isfinite().all()):
+        raise UnknownNetworkError(f"its control matrix of shape {tuple(held[0].shape)} does not fit {states} states")
+    return held[0].reshape(states, -1) if held else None
 
 
 def linear_system_text(contents: Contents, name: str) -> str | None:
@@ -30,12 +40,17 @@ def linear_system_text(contents: Contents, name: str) -> str | None:
     start_std = _deviations(saved("m2x_0", "f", m, m), m, 0)
     state_std, observation_std = _deviations(saved("Q", "f", m, m), m, 1), _deviations(saved("R", "h", n, n), n, 1)
     lines = [f"name = {json.dumps(name.encode(errors='replace').decode(), ensure_ascii=False)}", "dt = 1.0"]
+    names = [f"x{j + 1}" for j in range(m)]
+    if (driving := control_matrix(contents, m)) is not None:
+        names += [f"u{j + 1}" for j in range(driving.shape[1])]
+        lines.append(f"controls = {json.dumps(names[m:])}")
+        transition = torch.cat([transition, driving], 1)
     for i, row in enumerate(transition.tolist()):
-        lines += ["", f"[states.x{i + 1}]", f'next = "{_combination(row)}"']
+        lines += ["", f"[states.x{i + 1}]", f'next = "{_combination(row, names)}"']
         lines += [f"start = {0.0 if start is None else start[i].item()!r}", f"start_std = {start_std[i]!r}"]
         lines += [f"noise_std = {state_std[i]!r}"]
     for i, row in enumerate(sensitivity.tolist()):
-        lines += ["", f"[observations.y{i + 1}]", f'model = "{_combination(row)}"']
+        lines += ["", f"[observations.y{i + 1}]", f'model = "{_combination(row, names)}"']
         lines += [f"noise_std = {observation_std[i] or 1.0!r}"]
     return "\n".join(lines) + "\n"
 
@@ -47,6 +62,6 @@ def _deviations(covariance: Tensor | None, size: int, otherwise: float) -> list[
     return [value if 1e-15 < value < 1e15 else 0.0 for value in covariance.diagonal().abs().sqrt().tolist()]
 
 
-def _combination(row: Sequence[float]) -> str:
-    terms = [f"x{j + 1}" if factor == 1 else f"{factor!r} * x{j + 1}" for j, factor in enumerate(row) if factor]
+def _combination(row: Sequence[float], names: Sequence[str]) -> str:
+    terms = [names[j] if factor == 1 else f"{factor!r} * {names[j]}" for j, factor in enumerate(row) if factor]
     return " + ".join(terms) or "0"

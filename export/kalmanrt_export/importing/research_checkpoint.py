@@ -1,5 +1,6 @@
 """Recognising a research checkpoint, and making one of our filters of it."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,18 +9,19 @@ from typing import Any
 import torch
 
 from kalmanrt.errors import quoted
-from kalmanrt_export.importing.contents import contents_of
-from kalmanrt_export.importing.families import FAMILIES, Size
+from kalmanrt_export.importing.contents import Contents, contents_of
+from kalmanrt_export.importing.families import FAMILIES, UNSUPPORTED, UNSUPPORTED_CLASSES, Size
 from kalmanrt_export.importing.layers import Layers, UnknownNetworkError
-from kalmanrt_export.importing.linear_system import linear_system_text
+from kalmanrt_export.importing.linear_system import control_matrix, linear_system_text
+from kalmanrt_export.importing.trial import STEPS, TRACKS, Trial, decibels
 from kalmanrt_models.checkpoint import Checkpoint, CheckpointError
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.systems.system import System
 
-_VARIANT_HELP = {
-    "older": "--variant older if the network came from a top-level KalmanNet_nn.py or RTSNet_nn.py",
-    "current": "--variant current if it came from inside a package, such as KNet/KalmanNet_nn.py",
-}
+_ADVICE = (
+    "Give --variant current for code from KalmanNet_TSP of February 2024 or later, and --variant older for any "
+    "other. Or have export find out, with --expect ESTIMATES.csv --log LOG.csv from your own code."
+)
 
 
 class ResearchCheckpoint:
@@ -28,6 +30,7 @@ class ResearchCheckpoint:
     def __init__(self, path: Path, saved: Any) -> None:
         self._path = path
         everything = contents_of(saved)
+        _refuse_unsupported(path, everything)
         for mark, (self.family, read) in FAMILIES.items():
             prefixes = [name.removesuffix(mark) for name in everything.tensors if f".{name}".endswith(f".{mark}")]
             if len(prefixes) > 1:
@@ -35,7 +38,7 @@ class ResearchCheckpoint:
                 raise CheckpointError(f"{path} holds several networks, under {places}. Save the one to use alone.")
             if prefixes:
                 with self._reading():
-                    contents = everything.under(prefixes[0])
+                    self._contents = contents = everything.under(prefixes[0])
                     self._layers = Layers(contents)
                     self._network = read(contents, self._layers)
                     self._layers.check_nothing_is_left()
@@ -65,7 +68,7 @@ class ResearchCheckpoint:
         return {
             "family": self.family,
             "filter": self._network.filter,
-            "variant": " or ".join(variants),
+            "variant": self._network.settled or " or ".join(variants),
             "sizes": _spelt([size for _, sizes in variants.values() for size in sizes]),
             "weights": sum(tensor.numel() for name, tensor in self._layers.weights.items() if "." in name),
             "settings": self._network.settings,
@@ -73,7 +76,36 @@ class ResearchCheckpoint:
         }
 
     def to_checkpoint(self, system: System | None, variant: str | None, warn: Callable[[str], None]) -> Checkpoint:
-        path, network, weights = self._path, self._network, self._layers.weights
+        """The filter is tried on simulated tracks: to choose its variant if need be, and to warn if it does badly."""
+        candidates, path, network = self.candidates(system, variant, warn), self._path, self._network
+        if variant is None and network.settled in candidates:
+            candidates = {network.settled: candidates[network.settled]}
+        trial = Trial(next(iter(candidates.values())).filter.system)
+        errors = {name: trial.errors(checkpoint.filter) for name, checkpoint in candidates.items()}
+        tracks = f"{TRACKS} tracks of {STEPS} steps simulated from the system"
+        chosen = next(iter(errors))
+        if len(errors) > 1:
+            scores = " and ".join(f"{name} has {decibels(own):.2f} dB" for name, own in errors.items())
+            fact = f"{path} does not tell which variant of {self.family} it is. On {tracks}, {scores} of MSE"
+            if best := trial.clear_best(errors):
+                warn(f"{fact}, so {(chosen := best)} was chosen. --variant overrides this.")
+            elif network.usual:
+                warn(f"{fact}, which does not settle it. It is taken as {(chosen := network.usual)}. {_ADVICE}")
+            else:
+                raise CheckpointError(f"{fact}, which does not settle it. {_ADVICE}")
+        if complaint := trial.complaint(errors[chosen]):
+            warn(
+                f"The filter of {path} {complaint} on {tracks}. Check the system's f, h and start, and whether the "
+                "forward pass was changed: `export --expect` compares with your own code. "
+                "Rough noises in the system can cause this too."
+            )
+        return candidates[chosen]
+
+    def candidates(
+        self, system: System | None, variant: str | None, warn: Callable[[str], None]
+    ) -> dict[str, Checkpoint]:
+        """A filter for each variant that fits the system, or for `variant` alone."""
+        path, network = self._path, self._network
         if system is None:
             if self._system_text is None:
                 raise CheckpointError(
@@ -81,20 +113,31 @@ class ResearchCheckpoint:
                     f"file of {self.facts()['sizes']}: the f, h and start that it was trained with."
                 )
             system = System(self._system_text, f"the F and H in {path}")
-        filter_ = build_filter(network.filter, system, network.settings | self._variant_settings(system, variant))
-        ours = filter_.state_dict()
+        built = {name: self._build(system, settings) for name, settings in self._fitting(system, variant).items()}
+        with self._reading():
+            driving = control_matrix(self._contents, system.m)
+        if driving is not None and not system.controls:
+            raise CheckpointError(
+                f"{path} holds a control matrix G for {driving.shape[1]} control(s), and {system.equations.source} "
+                "has none. Add them to its `controls`, and G u to its motion."
+            )
+        for note in network.notes:
+            warn(f"{path} {note}")
+        return built
+
+    def _build(self, system: System, settings: dict[str, Any]) -> Checkpoint:
+        filter_ = build_filter(self._network.filter, system, self._network.settings | settings)
+        ours, weights = filter_.state_dict(), self._layers.weights
         with self._reading():
             for name, tensor in weights.items():
                 if tensor.shape != ours[name].shape:
                     raise UnknownNetworkError(f"its {name} is {tuple(tensor.shape)}, not {tuple(ours[name].shape)}")
                 if not tensor.to(torch.get_default_dtype()).isfinite().all():
-                    raise CheckpointError(f"{path} has weights that are not finite: its training had diverged.")
+                    raise CheckpointError(f"{self._path} has weights that are not finite: its training had diverged.")
         filter_.load_state_dict(ours | weights)
-        for note in network.notes:
-            warn(f"{path} {note}")
-        return Checkpoint(filter_)
+        return Checkpoint(filter_, is_imported=True)
 
-    def _variant_settings(self, system: System, chosen: str | None) -> dict[str, Any]:
+    def _fitting(self, system: System, chosen: str | None) -> dict[str, dict[str, Any]]:
         variants, size = self._network.variants, (system.m, system.n)
         fitting = {name: settings for name, (settings, sizes) in variants.items() if size in sizes}
         if not fitting:
@@ -102,14 +145,18 @@ class ResearchCheckpoint:
                 f"The weights in {self._path} are for {self.facts()['sizes']}, "
                 f"but {system.equations.source} has {_spelt([size])}."
             )
-        if chosen is None and len(fitting) > 1:
-            raise CheckpointError(
-                f"{self._path} does not tell which variant of {self.family} it is, and they give different "
-                f"estimates. Give {', or '.join(_VARIANT_HELP[name] for name in fitting)}."
-            )
         if chosen is not None and chosen not in fitting:
             raise CheckpointError(f"--variant {quoted(chosen)}: {self._path} is {' or '.join(map(repr, fitting))}.")
-        return fitting[chosen or next(iter(fitting))]
+        return fitting if chosen is None else {chosen: fitting[chosen]}
+
+
+def _refuse_unsupported(path: Path, contents: Contents) -> None:
+    for marks, names in ((UNSUPPORTED, contents.tensors), (UNSUPPORTED_CLASSES, contents.origins.values())):
+        for mark, family in marks.items():
+            if any(re.search(mark, name) for name in names):
+                raise CheckpointError(
+                    f"{path} holds {family}. kalmanrt recognises that family, but does not support it."
+                )
 
 
 def _spelt(sizes: list[Size]) -> str:

@@ -65,7 +65,9 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         noise = (system.observation_std() * of_sensors).square()
         if (unknown := system.doubt("sensors", prior.mean, reading)) is not None:
             noise = noise + unknown
-        covariance = moved + kalman.rescaled(prior.noise, of_motion) + widening
+        covariance = (
+            moved + kalman.gathered(system, kalman.rescaled(prior.noise, of_motion), prior.long_step) + widening
+        )
         belief = kalman.correct(prior, covariance, reading.present, noise, noise * of_joseph.square())
         history = remember(system, reading, prior, belief.mean, history)
         return prior, covariance, belief, AdaptiveMemory(*history, doubt, reading.controls, carries_on * hidden)

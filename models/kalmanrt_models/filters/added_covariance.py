@@ -47,6 +47,7 @@ class AddedCovariance(Filter[AddedMemory]):
         moved = kalman.propagate(system, belief.covariance, prior.transition)
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
         added, factors, hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
+        added = kalman.gathered(system, added, prior.long_step)
         noise = (system.observation_std().square() * factors).unsqueeze(1)
         covariance = kalman.joseph(moved + added, gain, prior.sensitivity, noise, reading.present)
         return Belief(mean, covariance), AddedMemory(*kept, *remember(system, reading, prior, mean, history), hidden)

@@ -17,6 +17,7 @@ class ExtendedKalman(TwoStageFilter[tuple[()]]):
 
     def stages(self, reading: Reading, belief: Belief, memory: tuple[()]) -> tuple[Prior, Tensor, Belief, tuple[()]]:
         prior = self.system.predict(belief.mean, reading)
-        covariance = kalman.propagate(self.system, belief.covariance, prior.transition) + prior.noise
+        covariance = kalman.propagate(self.system, belief.covariance, prior.transition)
+        covariance = covariance + kalman.gathered(self.system, prior.noise, prior.long_step)
         noise = self.system.observation_std().square().unsqueeze(0)
         return prior, covariance, kalman.correct(prior, covariance, reading.present, noise), ()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kalmanrt_models.systems.system import Prior, System
+from kalmanrt_models.systems.system import LongStep, Prior, System
 
 _ROUNDING = 16  # in units of the last digit
 
@@ -48,6 +48,19 @@ def propagate(system: System, covariance: Tensor, transition: Tensor) -> Tensor:
     # It also stretches P along one direction, until rounding would make the others negative.
     slack = _ROUNDING * torch.finfo(moved.dtype).eps * torch.eye(system.m, dtype=moved.dtype)
     return capped(moved * (1 + slack), system.ceiling)
+
+
+def gathered(system: System, noise: Tensor, long_step: LongStep | None) -> Tensor:
+    """The noise at the end of a step: Σⱼ Fⱼ Q Fⱼᵀ over its usual steps, with Fⱼ from the end of step j on.
+
+    So what a speed gains early in a long step reaches the position. `noise` is Σⱼ Q.
+    """
+    if long_step is None:
+        return noise
+    total = noise * (1 - sum(weight for weight, _ in long_step.parts))
+    for weight, transition in long_step.parts:
+        total = total + symmetric(((weight * noise) @ transition.mT).mT @ transition.mT)
+    return total if system.ceiling is None else capped(total, system.ceiling)
 
 
 def capped(covariance: Tensor, ceiling: Tensor) -> Tensor:

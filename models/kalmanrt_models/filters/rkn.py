@@ -38,6 +38,7 @@ class OriginalRkn(Filter[OriginalMemory]):
 
     The authors' filter has no absent observations. Here one has a zero column in K and zero features,
     and Q is added in proportion to the share that is absent, so that P grows through an outage.
+    Nor has it long steps, whose noise here joins F P Fᵀ.
     """
 
     recipe = Recipe(updates=500, learning_rate=2e-3, window=150)
@@ -82,11 +83,12 @@ class OriginalRkn(Filter[OriginalMemory]):
         gain = gain.unflatten(1, (system.m, system.n))
         correction = (gain * prior.innovation.unsqueeze(1)).sum(2)
         moved = kalman.propagate(system, belief.covariance, prior.transition)
-        covariance = (
-            kalman.joseph(moved, gain, prior.sensitivity, present=reading.present)
-            + self.triangle.squared(entries)
-            + prior.noise * absent.mean(1)[:, None, None]
-        )
+        unseen = prior.noise * absent.mean(1)[:, None, None]
+        if long_step := prior.long_step:
+            moved = moved + long_step.share * kalman.gathered(system, prior.noise, long_step)
+            unseen = unseen * (1 - long_step.share)
+        kept = kalman.joseph(moved, gain, prior.sensitivity, present=reading.present)
+        covariance = kept + self.triangle.squared(entries) + unseen
         latest = reading.latest(memory.observations)
         return Belief(prior.mean + correction, covariance), OriginalMemory(
             latest, correction, gain_hidden, covariance_hidden
@@ -130,6 +132,7 @@ class AnchoredRkn(Filter[AnchoredMemory]):
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
         for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
         added, factors, covariance_hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
+        added = kalman.gathered(system, added, prior.long_step)
         tilt, of_columns = (carries_on * for_gain).split([m * n, n], 1)
         noise = (system.observation_std() * bounded_factors(of_columns)).square()
         tilt = torch.tanh(_TILT_PACE * tilt).unflatten(1, (m, n))

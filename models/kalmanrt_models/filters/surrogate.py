@@ -1,5 +1,7 @@
 """A network that stands in for a function of the state and the controls."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -17,7 +19,7 @@ class Surrogate(nn.Module):
 
     def __init__(self, system: System, hidden: int, outputs: int) -> None:
         super().__init__()
-        self._angles = [place for place, state in enumerate(system.states) if state.angle]
+        self._angles = {place: math.tau / state.turn for place, state in enumerate(system.states) if state.angle}
         self._controls, self._wrap = len(system.controls), system.wrap_state
         inputs = system.m + self._controls + 2 * len(self._angles)
         self.register_buffer("centre", torch.zeros(inputs))
@@ -29,7 +31,11 @@ class Surrogate(nn.Module):
             nn.init.zeros_(parameter)
 
     def _inputs(self, states: Tensor, context: Tensor) -> Tensor:
-        angles = [function(states[:, at, None]) for at in self._angles for function in (torch.sin, torch.cos)]
+        angles = [
+            function(unit * states[:, at, None])
+            for at, unit in self._angles.items()
+            for function in (torch.sin, torch.cos)
+        ]
         return torch.cat([self._wrap(states), context[:, : self._controls], *angles], 1)
 
     def forward(self, states: Tensor, context: Tensor) -> Tensor:

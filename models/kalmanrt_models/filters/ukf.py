@@ -31,7 +31,9 @@ class Unscented(Filter[tuple[()]]):
         super().__init__(system, settings)
         self._reach = settings.alpha * math.sqrt(system.m + settings.kappa)
         self._centre_weight = math.sqrt(settings.beta - settings.alpha**2)
-        widest = [_WIDEST_TURN / self._reach if state.angle else 1e18 for state in system.states]
+        widest = [
+            _WIDEST_TURN * state.turn / math.tau / self._reach if state.angle else 1e18 for state in system.states
+        ]
         self.register_buffer("angle_ceiling", torch.tensor(widest), persistent=False)
 
     def move(self, states: Tensor, context: Tensor) -> Tensor:
@@ -87,7 +89,8 @@ class Unscented(Filter[tuple[()]]):
         covariance = kalman.symmetric(deviations @ deviations.mT)
         if system.ceiling is not None:
             covariance = kalman.capped(covariance, system.ceiling)
-        covariance = covariance + self.motion_noise(belief.mean, context, dt)
+        noise = self.motion_noise(belief.mean, context, dt)
+        covariance = covariance + kalman.gathered(system, noise, system.long_step(belief.mean, context))
         if any(state.angle for state in system.states):
             covariance = kalman.capped(covariance, self.angle_ceiling)
         return Belief(mean, covariance)

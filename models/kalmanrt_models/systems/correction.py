@@ -1,5 +1,6 @@
 """A few polynomial terms that training adds to f or to h, where the system file is wrong."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 
@@ -12,16 +13,22 @@ HIGHEST_DEGREE = 5
 Term = tuple[int, ...]  # the inputs that it multiplies, in order
 
 
-def input_sources(is_angle: Sequence[bool]) -> tuple[list[int], list[int]]:
+def input_sources(turns: Sequence[float]) -> tuple[list[int], list[int]]:
     """The places of the states that are no angles, and of those that are."""
-    angles = [place for place, angle in enumerate(is_angle) if angle]
-    return [place for place in range(len(is_angle)) if place not in angles], angles
+    angles = [place for place, angle in enumerate(turns) if angle]
+    return [place for place in range(len(turns)) if place not in angles], angles
 
 
-def raw_inputs(is_angle: Sequence[bool], states: Tensor, controls_and_dt: Tensor) -> Tensor:
+def _radians(turns: Sequence[float], like: Tensor) -> Tensor:
+    """In one of each angle's units."""
+    return torch.tensor([math.tau / turn for turn in turns if turn], dtype=like.dtype)
+
+
+def raw_inputs(turns: Sequence[float], states: Tensor, controls_and_dt: Tensor) -> Tensor:
     """The plain states, the sines and the cosines of the angles, the controls, and dt."""
-    plain, angles = input_sources(is_angle)
-    return torch.cat([states[:, plain], states[:, angles].sin(), states[:, angles].cos(), controls_and_dt], 1)
+    plain, angles = input_sources(turns)
+    radians = states[:, angles] * _radians(turns, states)
+    return torch.cat([states[:, plain], radians.sin(), radians.cos(), controls_and_dt], 1)
 
 
 class Correction(nn.Module):
@@ -36,16 +43,16 @@ class Correction(nn.Module):
     coefficients: Tensor  # terms × outputs
     size: Tensor  # outputs: the RMS of the correction over the logs
 
-    def __init__(self, is_angle: Sequence[bool], **tensors: Tensor) -> None:
+    def __init__(self, turns: Sequence[float], **tensors: Tensor) -> None:
         super().__init__()
         for name in ("centre", "reach", "powers", "coefficients", "size"):
             self.register_buffer(name, tensors[name])
         if self.powers.min() < 0 or self.powers.sum(1).max() > HIGHEST_DEGREE or not (self.reach > 0).all():
             raise ValueError("A correction's powers or reach are out of range.")
-        self._is_angle, (self._plain, self._angles) = is_angle, input_sources(is_angle)
+        self._turns, (self._plain, self._angles) = turns, input_sources(turns)
         terms = [tuple(torch.arange(len(row)).repeat_interleave(row).tolist()) for row in self.powers]
         self._used = self.powers.any(0).to(self.centre.dtype)
-        self._sources = torch.eye(len(is_angle), dtype=self.centre.dtype)[self._plain + 2 * self._angles]
+        self._sources = torch.eye(len(turns), dtype=self.centre.dtype)[self._plain + 2 * self._angles]
         self._tabulate(terms, len(self._sources))
 
     def _tabulate(self, terms: Sequence[Term], varying: int) -> None:
@@ -66,7 +73,7 @@ class Correction(nn.Module):
 
     def _scaled(self, states: Tensor, controls_and_dt: Tensor) -> tuple[Tensor, Tensor]:
         """The inputs, and how far each is beyond ±1."""
-        scaled = (raw_inputs(self._is_angle, states, controls_and_dt) - self.centre) / self.reach
+        scaled = (raw_inputs(self._turns, states, controls_and_dt) - self.centre) / self.reach
         return -(-scaled.clamp_min(-1)).clamp_min(-1), (scaled.abs() - 1).relu()
 
     def forward(self, states: Tensor, controls_and_dt: Tensor, jacobian: bool) -> Linearised:
@@ -77,8 +84,9 @@ class Correction(nn.Module):
             monomials = monomials * padded[:, places]
         if not jacobian:
             return monomials @ self._values, None
-        angles = states[:, self._angles]
-        inner = torch.cat([torch.ones_like(states[:, self._plain]), angles.cos(), -angles.sin()], 1)
+        unit = _radians(self._turns, states)
+        angles = states[:, self._angles] * unit
+        inner = torch.cat([torch.ones_like(states[:, self._plain]), unit * angles.cos(), -unit * angles.sin()], 1)
         inner = inner * (1 - excess[:, : len(self._sources)].sign())
         outer = (monomials @ self._slopes).view(len(states), len(self.size), -1)
         return monomials @ self._values, (outer * inner.unsqueeze(1)) @ self._sources

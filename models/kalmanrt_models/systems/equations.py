@@ -10,6 +10,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from kalmanrt.errors import quoted, suggestion
+from kalmanrt.units import full_turn
 from kalmanrt_models.systems import expressions
 from kalmanrt_models.systems.schema import Matrix, State, SystemFile, SystemFileError
 
@@ -50,6 +51,7 @@ class Equations:
         self.observation_std = [
             self._deviation(f"observations.{name}.noise_std", o.noise_std, may_be_zero=False) for name, o in sensors
         ]
+        self._check_radians()
         self._check_simulation()
         self.simulated_next = {
             name: self._dynamic(f"simulation.next.{name}", formula) for name, formula in file.simulation.next.items()
@@ -121,6 +123,20 @@ class Equations:
         scale = np.sqrt(np.abs(np.diag(values))) + 1e-150
         if np.linalg.eigvalsh(values / scale / scale[:, None]).min() < -1e-6:
             raise self._error(key, "the matrix must be positive semi-definite.")
+
+    def _check_radians(self) -> None:
+        """sin(heading) is surely a mistake if the heading is an angle in degrees."""
+        units = {
+            Symbol(name): s.unit for name, s in self.file.states.items() if s.angle and full_turn(s.unit) != math.tau
+        }
+        for formula in (*self.next, *self.rates, *self.models, *(self.rate_matrix or ())):
+            for call in formula.atoms(sympy.sin, sympy.cos, sympy.tan):
+                for state in (state for state in units if call.args[0].coeff(state) in (1, -1)):
+                    raise self._error(
+                        f"states.{state}",
+                        f"it is in {units[state]}, and {expressions.function_name(call)} takes radians. "
+                        f"Write {state} * {'pi / 180' if full_turn(units[state]) == 360 else 'its radians'} there.",
+                    )
 
     def _check_simulation(self) -> None:
         simulation = self.file.simulation

@@ -94,6 +94,7 @@ class Motion(nn.Module):
         else:
             self.substep = Function(equations, following)
         self.is_integrated = not isinstance(self.substep, Function)
+        self.is_timed = self.is_integrated or any(value.has(equations.dt) for value in following)
         self.horizon = math.inf
         self._dt_place = len(equations.controls)
 

@@ -55,6 +55,10 @@ class Observation(Table):
     unit: str = ""
 
 
+class Control(Table):
+    unit: str = ""
+
+
 class Motion(Table):
     rate_matrix: Matrix | None = None
     taylor_order: int | None = Field(default=None, ge=1, le=20)
@@ -79,11 +83,21 @@ def _constant(value: object) -> object:
     return value if isinstance(value, dict) else {"value": value}
 
 
+def _controls(value: object) -> object:
+    if not isinstance(value, list):
+        return value
+    if not all(isinstance(name, str) for name in value):
+        raise ValueError("should be a list of names, or a table")
+    if len(set(value)) < len(value):
+        raise ValueError("a name is already used in controls")
+    return {name: {} for name in value}
+
+
 class SystemFile(Table):
     format: int = FORMAT
     name: str = Field(min_length=1)
     dt: float = Field(gt=0)
-    controls: list[str] = []
+    controls: Annotated[dict[str, Control], BeforeValidator(_controls)] = {}
     precision: Literal["float32", "float64"] = "float32"
     constants: dict[str, Annotated[Constant, BeforeValidator(_constant)]] = {}
     definitions: dict[str, Formula] = {}

@@ -19,6 +19,7 @@ from kalmanrt_models.systems.program import Program
 from kalmanrt_models.systems.schema import parse_system_file
 
 _NO_LIMIT = 1e30
+_USUAL_STEP = 1.5  # times dt: jitter goes this far
 _CORRECTED_STEPS = 3  # usual ones: the motion's correction is in proportion to dt, up to these
 
 
@@ -39,6 +40,13 @@ class Reading(NamedTuple):
         return Reading(*(part[index] for part in self))
 
 
+class LongStep(NamedTuple):
+    """What carries the noise of a step's early parts on to its end: see `kalman.gathered`."""
+
+    share: Tensor  # batch × 1 × 1: 0 for a step of about the usual length, and 1 from two of those on
+    parts: tuple[tuple[Tensor, Tensor], ...]  # (a weight, F) for the step's second half, and for all of it
+
+
 class Prior(NamedTuple):
     """Where the motion leads, and how the reading differs from that."""
 
@@ -46,7 +54,8 @@ class Prior(NamedTuple):
     innovation: Tensor  # batch × n: y − h(x⁻), wrapped, and 0 where absent
     transition: Tensor  # [batch ×] m × m: F = ∂f/∂x at x̂
     sensitivity: Tensor  # [batch ×] n × m: H = ∂h/∂x at x⁻
-    noise: Tensor  # batch × m × m: Q for this step
+    noise: Tensor  # batch × m × m: Q for this step, each state's own
+    long_step: LongStep | None
 
 
 class System(nn.Module):
@@ -79,7 +88,7 @@ class System(nn.Module):
         self.dtype: torch.dtype = getattr(torch, self.precision)
         self.states = tuple(Quantity(name, s.unit, s.angle) for name, s in file.states.items())
         self.observations = tuple(Quantity(name, o.unit, o.angle) for name, o in file.observations.items())
-        self.controls = tuple(Quantity(name) for name in file.controls)
+        self.controls = tuple(Quantity(name, c.unit) for name, c in file.controls.items())
         self.state_names = tuple(file.states)
         self.input_names = (*file.observations, *file.controls)
         self.m, self.n = len(self.states), len(self.observations)
@@ -88,11 +97,12 @@ class System(nn.Module):
         self.sensors = Function(equations, equations.models)
         self.starts = Program(equations.observations, equations.context, [equations.starts])
         covariance = equations.noise_covariance
+        self._carries_noise = self.motion.is_timed and (covariance is None or not covariance.has(equations.dt))
         if covariance is not None and not covariance.has(equations.dt):
             covariance = covariance * equations.dt / file.dt
         self.covariance = None if covariance is None else Program(equations.states, equations.context, [covariance])
-        self.wrap_state = Wrap([state.angle for state in self.states])
-        self.wrap_observation = Wrap([observation.angle for observation in self.observations])
+        self.wrap_state = Wrap([state.turn for state in self.states])
+        self.wrap_observation = Wrap([observation.turn for observation in self.observations])
 
         fixed = {
             "first_constants": list(equations.learnable.values()),
@@ -218,6 +228,27 @@ class System(nn.Module):
         noise: Tensor = self.covariance(state, context)[0] * torch.outer(scale, scale)
         return noise.expand(len(state), -1, -1)
 
+    def long_step(self, state: Tensor, context: Tensor, transition: Tensor | None = None) -> LongStep | None:
+        """None if the noise has nowhere to go: the motion does not read dt, or Q does and so allows for it.
+
+        The weights are Simpson's, made exact for k usual steps where F is linear in time.
+        """
+        steps = self.motion.dt_of(context).unsqueeze(2) / self.dt
+        if not self._carries_noise or (len(steps) > 1 and (steps <= _USUAL_STEP).all()):  # export traces one track
+            return None
+        share = (1 - (2 - steps).relu() / (2 - _USUAL_STEP)).relu()
+        part = 1 / (2 + (steps - 2).relu())
+        weights = 2 / 3 * share * (1 - part * part), (1 - part) * (1 - 2 * part) / 6
+        halved = self.motion.with_dt_times(context, context.new_ones(len(context), 1) / 2)
+        half = self.linearised_motion(state, halved)[1]
+        whole = self.linearised_motion(state, context)[1] if transition is None else transition
+        parts = []
+        for weight, slope, own in zip(weights, (half, whole), (halved, context), strict=True):
+            assert slope is not None
+            stretch = self.motion.stretch(own)
+            parts.append((weight, slope if stretch is None else slope / stretch.unsqueeze(2)))
+        return LongStep(share, tuple(parts))
+
     def difference(self, reading: Reading, expected: Tensor) -> Tensor:
         """The observations less `expected`: wrapped, and 0 where absent."""
         difference: Tensor = self.wrap_observation(reading.observations - expected) * reading.present
@@ -231,7 +262,8 @@ class System(nn.Module):
         if (doubt := self.doubt("motion", mean, reading)) is not None:
             noise = noise + torch.diag_embed(doubt * reading.dt / self.dt)
         assert transition is not None and sensitivity is not None
-        return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise)
+        long_step = self.long_step(mean, context, transition)
+        return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise, long_step)
 
 
 def load_system(name_or_path: str | Path, may_leave_out: bool = False) -> System:

@@ -67,14 +67,14 @@ def _spread(system: System, examples: Examples, function: Mapping, wrap: Callabl
 def _fit(system: System, examples: Examples, function: Mapping, wrap: Callable[[Tensor], Tensor]) -> Correction | None:
     if not len(examples.states):
         return None
-    is_angle, constants = [state.angle for state in system.states], system.constants()
-    low, high = raw_inputs(is_angle, examples.states, examples.controls_and_dt).double().aminmax(dim=0)
+    turns, constants = [state.turn for state in system.states], system.constants()
+    low, high = raw_inputs(turns, examples.states, examples.controls_and_dt).double().aminmax(dim=0)
     centre, half = (low + high) / 2, (high - low) / 2
     is_varying = half > 1e-4 * centre.abs()
     half = torch.where(is_varying, half, 1)
 
     sample = examples.at_most(_MOST_ROWS)
-    inputs = ((raw_inputs(is_angle, sample.states, sample.controls_and_dt) - centre) / half * is_varying).numpy()
+    inputs = ((raw_inputs(turns, sample.states, sample.controls_and_dt) - centre) / half * is_varying).numpy()
     residuals = sample.residuals(function, wrap, constants).double().numpy()
     # What a learnable constant can explain is left to it.
     shifted = (constants + step for step in torch.diag(system.constant_scales))
@@ -105,4 +105,4 @@ def _fit(system: System, examples: Examples, function: Mapping, wrap: Callable[[
         "coefficients": matrix * (reach**powers).prod(1, keepdim=True),
         "size": torch.tensor(sizes),
     }
-    return Correction(is_angle, powers=powers, **{name: value.to(system.dtype) for name, value in tensors.items()})
+    return Correction(turns, powers=powers, **{name: value.to(system.dtype) for name, value in tensors.items()})

@@ -19,7 +19,8 @@ def forecast_surprise(system: System, before: Belief, targets: Reading) -> Tenso
     """
     flat = Reading(*(part.flatten(0, 1) for part in targets))
     prior = system.predict(before.mean.flatten(0, 1), flat)
-    covariance = kalman.propagate(system, before.covariance.flatten(0, 1), prior.transition) + prior.noise
+    covariance = kalman.propagate(system, before.covariance.flatten(0, 1), prior.transition)
+    covariance = covariance + kalman.gathered(system, prior.noise, prior.long_step)
     unit = system.first_observation_std
     sensitivity = prior.sensitivity / unit.unsqueeze(1)
     spread = kalman.symmetric((covariance @ sensitivity.mT).mT @ sensitivity.mT)

@@ -12,7 +12,7 @@ import struct
 from pathlib import Path
 from typing import NamedTuple
 
-from kalmanrt.description import Description
+from kalmanrt.description import Description, field
 from kalmanrt.errors import ModelError, check_format
 
 FORMAT = 1
@@ -48,17 +48,25 @@ def unpack(content: bytes, source: str) -> NativeFile:
     body, digest = content[: -len(_MARK) - _DIGEST_SIZE], content[-len(_MARK) - _DIGEST_SIZE : -len(_MARK)]
     if not content.endswith(_MARK) or hashlib.sha256(body).digest() != digest:
         raise ModelError(f"{source} is cut off, stripped, damaged or not a kalmanrt model. Export it again.")
-    end = len(body) - _LENGTH.size
-    start = end - _LENGTH.unpack(body[end:])[0]
-    fields = json.loads(body[start:end])
-    check_format(source, "native", fields["format"], FORMAT)
+    try:
+        end = len(body) - _LENGTH.size
+        start = end - _LENGTH.unpack(body[end:])[0]
+        fields = json.loads(body[start:end])
+        check_format(source, "native", field(fields, "format", int), FORMAT)
+        built_for, needed = field(fields, "platform", str), set(map(str, field(fields, "instructions", list)))
+        description = Description.from_json(json.dumps(field(fields, "description", dict)), source)
+        identity, sensors = (
+            bytes.fromhex(field(fields, "identity", str)),
+            field({"sensors": ""} | fields, "sensors", str),
+        )
+    except (ValueError, RecursionError, struct.error) as error:
+        raise ModelError(f"{source} has damaged kalmanrt metadata: {error}.") from None
     advice = "Export it on this machine, or use the .onnx file."
-    if fields["platform"] != _platform():
-        raise ModelError(f"{source} was built for {fields['platform']}, and this is {_platform()}. {advice}")
-    if (ours := _instructions()) is not None and (lacking := set(fields["instructions"]) - ours):
+    if built_for != _platform():
+        raise ModelError(f"{source} was built for {built_for}, and this is {_platform()}. {advice}")
+    if (ours := _instructions()) is not None and (lacking := needed - ours):
         raise ModelError(f"{source} was built for a processor with {', '.join(sorted(lacking))}. {advice}")
-    description = Description.from_json(json.dumps(fields["description"]), source)
-    return NativeFile(body[:start], description, bytes.fromhex(fields["identity"]), fields.get("sensors", ""))
+    return NativeFile(body[:start], description, identity, sensors)
 
 
 def _platform() -> str:

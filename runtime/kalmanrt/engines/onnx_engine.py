@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from kalmanrt.description import METADATA_KEY, SENSORS_KEY, Description
 from kalmanrt.engines.engine import Floats, Outputs, blank_outputs, waves
+from kalmanrt.engines.self_contained import has_external_data
 from kalmanrt.errors import ModelError
 from kalmanrt.file_kind import FileKind, kind_of
 
-_DTYPES = {"tensor(float)": np.float32, "tensor(double)": np.float64}
+_TYPES = {"float32": "tensor(float)", "float64": "tensor(double)"}
 _BEST_BATCH = 256  # with more rows, a wide layer no longer fits in the cache
 
 
@@ -36,9 +37,11 @@ class OnnxEngine:
         shapes = _tensor_shapes(self.description)
         tensors = [*self._session.get_inputs(), *self._session.get_outputs()]
         found = {tensor.name: tuple(tensor.shape[1:]) for tensor in tensors}
-        if found != shapes or tensors[0].type not in _DTYPES:
+        if found != shapes:
             raise ModelError(f"{source} is damaged: its tensors are {found}, and its metadata says {shapes}.")
-        self.dtype: np.dtype[Any] = np.dtype(_DTYPES[tensors[0].type])
+        if {tensor.type for tensor in tensors} != {_TYPES[precision := self.description.precision]}:
+            raise ModelError(f"{source} is damaged: its metadata says {precision}, and its tensors are not.")
+        self.dtype: np.dtype[Any] = np.dtype(precision)
         self._outputs = list(shapes)[2:]
         self._bind(shapes)
 
@@ -140,7 +143,10 @@ def open_session(content: bytes, source: str) -> Any:
     options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED  # as written, which keeps a batch in cache
     options.log_severity_level = 4
     try:
-        return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"], enable_fallback=False)
+        if not has_external_data(content):
+            return onnxruntime.InferenceSession(
+                content, options, providers=["CPUExecutionProvider"], enable_fallback=False
+            )
     except Exception as error:  # onnxruntime's errors share no base class
         if kind_of(content) in (FileKind.CHECKPOINT, FileKind.TORCH):
             raise ModelError(
@@ -148,3 +154,4 @@ def open_session(content: bytes, source: str) -> Any:
             ) from None
         cause = " ".join(str(error).split(" : ")[-1].split())[:200]
         raise ModelError(f"{source} is cut off, damaged or not an ONNX model ({cause})") from None
+    raise ModelError(f"{source} has external data: it would read other files. A kalmanrt model is one whole file.")

@@ -18,6 +18,7 @@ _CLOCK = re.compile(
     r"(?P<fraction>[.,]\d+)?"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<hours>[+-]\d\d?)(?::?(?P<minutes>\d\d))?)?"
 )
+_YEAR_LAST = re.compile(r"(.*?) (\d\d?:\d\d.*) (\d{4})")  # Thu Mar 04 10:00:01 GMT+00:00 2021
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _FIX = "Write times as seconds or as ISO 8601, such as 2024-01-05T13:04:05.5"
@@ -96,6 +97,8 @@ def _moment(row: int, text: str) -> _Moment | None:
     try:
         if len(text) > 80:
             raise ValueError
+        if late := _YEAR_LAST.fullmatch(text):
+            text = f"{late[1]} {late[3]} {late[2]}"
         if re.fullmatch(r"\d{8}t\d{6}.*", text):
             text = datetime.fromisoformat(text.upper()).isoformat().lower()
         if not (clock := _CLOCK.fullmatch(text)):

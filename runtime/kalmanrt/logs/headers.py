@@ -2,14 +2,16 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
-from kalmanrt.description import Description, Quantity
+from kalmanrt.description import Description
 from kalmanrt.errors import LogError, quoted, suggestion
-from kalmanrt.logs.units import is_other_scale
 
 _UNIT = re.compile(r"(.*\S)\s*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
-_TIME_LIKE = ("t", "timestamp", "datetime", "stamp", "ts", "utc", "seconds", "times", "timems", "timeus", "timens")
+_TIME_WORD = re.compile(
+    r"time|stamp|epoch|zeit|^(?:t|ts|tow|itow|date|utc|clock|elapsed|secs?|seconds|millis|micros|nanos|[mun]s|[mun]sec)$"
+)
+_NO_COLUMN = "none"  # for `time` or `track`
 
 
 def split_unit(header: str) -> tuple[str, str]:
@@ -22,6 +24,10 @@ def _plain(text: str) -> str:
     return re.sub(r"[\s_\ufeff-]", "", unicodedata.normalize("NFKC", text).casefold())
 
 
+def is_spelling_of(header: str, name: str) -> bool:
+    return _plain(header) == _plain(name)
+
+
 class Headers:
     """The columns that a model reads. `renamed` maps some of its names to other headers."""
 
@@ -31,6 +37,7 @@ class Headers:
         for name in renamed:
             if name not in names:
                 raise LogError(f"--column: unknown name {quoted(name)}. {suggestion(name, names)}")
+        names = [name for name in names if name not in ("time", "track") or renamed.get(name) != _NO_COLUMN]
         self.wanted = {name: renamed.get(name, name) for name in names}
         self._read = [name for name in names if with_truth or name not in model.state_names]
 
@@ -79,24 +86,18 @@ class Headers:
                     f"{source}: the column {quoted(header[place])} could be {name} or {rivals[0]}. "
                     "Say which with --column."
                 )
-        for quantity in (*self._model.observations, *self._model.states):
-            if quantity.name in places and quantity.name not in self._renamed:
-                _check_unit(quantity, header[places[quantity.name]], source)
         return places
 
 
-def _check_unit(quantity: Quantity, header: str, source: str) -> None:
-    ours, theirs = quantity.unit or "rad" * quantity.angle, split_unit(header)[1]
-    if is_other_scale(ours, theirs):
-        raise LogError(
-            f"{source}: the column {quoted(header)} is in {theirs}, and the system has {quantity.name} in {ours}. "
-            f"Convert one, or add --column {quoted(f'{quantity.name}={header}')} to read the numbers as they are."
+def time_like(header: Sequence[str], taken: Collection[int]) -> list[str]:
+    """The headers that may hold the time under another name. The columns at `taken` are read as something else."""
+
+    def words(text: str) -> list[str]:
+        return re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_unit(text)[0]).casefold())
+
+    def is_likely(text: str) -> bool:
+        return any(map(_TIME_WORD.search, words(text))) and (
+            len(words(text)) == 1 or words(text)[-1] not in ("ms", "t")
         )
 
-
-def time_like(header: Sequence[str], model: Description) -> str | None:
-    """A header that probably holds the time under another name."""
-    ours = {_plain(name) for name in (*model.input_names, *model.state_names)}
-    return next(
-        (text for text in header if (plain := _plain(split_unit(text)[0])) in _TIME_LIKE and plain not in ours), None
-    )
+    return [text for place, text in enumerate(header) if place not in taken and is_likely(text)]

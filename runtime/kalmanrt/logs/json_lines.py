@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from kalmanrt.description import Description
 from kalmanrt.errors import quoted, suggestion
+from kalmanrt.logs.headers import time_like
 from kalmanrt.logs.source import legacy_text
 from kalmanrt.logs.table import Row, Table
 
@@ -24,7 +25,7 @@ class Columns(NamedTuple):
 def json_table(lines: Iterable[str], keys: Mapping[str, str], model: Description) -> Table:
     """`keys` has the key for each of our names. The first line settles whether the log has times and tracks."""
     inputs, states = (tuple(keys[name] for name in names) for names in (model.input_names, model.state_names))
-    rows = _rows(lines, Columns(inputs, states, keys["time"], keys["track"]))
+    rows = _rows(lines, Columns(inputs, states, keys.get("time", ""), keys.get("track", "")))
     return Table(next(rows).cells, "json", rows)
 
 
@@ -38,8 +39,9 @@ def _rows(lines: Iterable[str], columns: Columns) -> Iterator[Row]:
         except ValueError as error:
             fields, fault = {}, str(error)
         if not header:
-            labels = [key for key in (columns.time, columns.track) if key in fields or fault]
-            header = [*dict.fromkeys([*columns.inputs, *columns.states, *labels])]
+            stamps = [] if columns.time in fields else time_like(list(fields), ())  # for the warning that names them
+            labels = [key for key in (columns.time, columns.track) if key and (key in fields or fault)]
+            header = [*dict.fromkeys([*columns.inputs, *columns.states, *labels, *stamps])]
             yield Row(number, header)
         for key in (columns.time, columns.track):
             if fields.get(key) is not None and key not in header:

@@ -1,6 +1,7 @@
 """Reading a log, a block of rows at a time."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -12,8 +13,10 @@ from numpy.typing import NDArray
 
 from kalmanrt.description import Description
 from kalmanrt.errors import LogError, quoted
-from kalmanrt.logs import plausibility
 from kalmanrt.logs.block import Block
+from kalmanrt.logs.clock_numbers import ClockNumbers
+from kalmanrt.logs.column_units import column_conversion
+from kalmanrt.logs.doubts import Doubts
 from kalmanrt.logs.headers import Headers, split_unit, time_like
 from kalmanrt.logs.json_lines import json_table
 from kalmanrt.logs.numbers import CellError, Numbers
@@ -21,8 +24,7 @@ from kalmanrt.logs.rows import reading_rows
 from kalmanrt.logs.source import Source, legacy_text
 from kalmanrt.logs.table import Row, Table, delimited_table
 from kalmanrt.logs.times import TimeColumn
-from kalmanrt.logs.units import SECONDS, plain_unit
-from kalmanrt.precision import coarse_limits, too_coarse
+from kalmanrt.units import SECONDS, plain_unit
 
 _BLOCK_ROWS = 16384
 _FIRST_ROWS = 6  # of a pipe, by which its steps are judged
@@ -50,35 +52,39 @@ class Log:
         self._source = Source(Path(path), self._options.warn, content)
         self.path, self.warn, self.share_read = self._source.name, self._options.warn, self._source.share_read
         headers = Headers(model, self._options.columns, with_truth)
-        table = _table(self._source, headers, model)
+        table = _table(self._source, headers, model, self.warn)
         self._header, self._places = table.header, headers.places(table.header, self.path)
         self._rows = reading_rows(table, self._source, self._places, self.warn)
         self._pick = itemgetter(*self._places.values(), 0)  # with one more, so that it always gives a tuple
         self.has_time, self.has_track = "time" in self._places, "track" in self._places
         self.has_truth = any(name in self._places for name in model.state_names)
-        if not self.has_time and (other := time_like(table.header, model)):
-            self.warn(
-                f"{self.path} has no column 'time', so every step is dt. "
-                f"Did you mean --column {quoted(f'time={other}')}?"
-            )
+        columns = self._options.columns
+        if not self.has_time and "time" not in columns and (others := time_like(table.header, self._places.values())):
+            choices = " or ".join(f"--column {quoted(f'time={other}')}" for other in others[:4])
+            self.warn(f"{self.path} has no column 'time', so every step is dt. Did you mean {choices}?")
+        self._conversions = {
+            q.name: column_conversion(q, table.header[self._places[q.name]], columns.get(q.name), self._warn_of_column)
+            for q in (*model.observations, *model.controls, *model.states)
+            if q.name in self._places
+        }
         self._numbers = Numbers(table.delimiter)
-        self._times = TimeColumn(self._time_unit(), self._numbers)
+        clock = ClockNumbers(
+            model.dt, lambda fact: self._warn_of_column(f"the column {self._header_of('time')} {fact}")
+        )
+        self._times = TimeColumn(self._time_unit(), self._numbers, clock)
+        self._doubts = Doubts(self.path, model, self._times, self.warn)
         self.track_names: list[str] = [] if self.has_track else [""]
         self._track_numbers: dict[str, int] = {}
-        self._warned: set[str] = set()
 
     def __iter__(self) -> Iterator[Block]:
         rows, is_first = map(self._picked, self._rows), True
         while some := list(islice(rows, _BLOCK_ROWS)):
             block = self._parse(some)
-            if is_first and self.has_time:
-                self._check_steps(block, is_strict=True)
-            if block.delays.any():
-                line = block.lines[(block.delays > 0).argmax()]
-                self._warn_once("order", f"{self.path}, line {line}: time goes backwards, so the rows are sorted.")
-            if self._times.has_seen_time and (is_untimed := np.isnan(block.times)).any():
-                line = block.lines[is_untimed.argmax()]
-                self._warn_once("untimed", f"{self.path}, line {line} has no time, so the steps round it are dt.")
+            if is_first:
+                self._check_opening(block, is_strict=True)
+            self._doubts.of_coarseness(block)
+            self._doubts.of_order(block)
+            self._doubts.of_signs(block)
             is_first = False
             yield block
         if is_first:
@@ -86,16 +92,19 @@ class Log:
 
     def one_by_one(self) -> Iterator[tuple[Block, LogError | None]]:
         """Each row as soon as it arrives. A bad one comes empty, with its fault."""
-        first: list[Block] = []
+        latest: deque[Block] = deque(maxlen=_FIRST_ROWS)
+        count = 0
         for row in self._rows:
             try:
-                block = self._parse([self._picked(row)])
+                latest.append(self._parse([self._picked(row)]))
             except LogError as error:
                 yield self._parse([self._picked(Row(row.line, [""] * len(self._header)))]), error
                 continue
-            if self.has_time and len(first) < _FIRST_ROWS and len(first := [*first, block]) == _FIRST_ROWS:
-                self._check_steps(Block.joined(first), is_strict=False)
-            yield block, None
+            if (count := count + 1) == _FIRST_ROWS:
+                self._check_opening(Block.joined(latest), is_strict=False)
+            if count % (_FIRST_ROWS - 1) == 0:
+                self._doubts.of_signs(Block.joined(latest))
+            yield latest[-1], None
 
     def whole(self, most_rows: float = float("inf")) -> Block:
         """All the rows in one block."""
@@ -106,10 +115,11 @@ class Log:
             blocks.append(block)
         return Block.joined(blocks)
 
-    def _warn_once(self, kind: str, message: str) -> None:
-        if kind not in self._warned:
-            self._warned.add(kind)
-            self.warn(message)
+    def _warn_of_column(self, fact: str) -> None:
+        self.warn(f"{self.path}: {fact}")
+
+    def _header_of(self, name: str) -> str:
+        return quoted(self._header[self._places[name]])
 
     def _time_unit(self) -> str | None:
         header = self._header[self._places["time"]] if self.has_time else ""
@@ -118,14 +128,11 @@ class Log:
             self.warn(f"{self.path}: the column {quoted(header)} is read in {given}, as --time-unit says.")
         return given or (stated if stated in SECONDS else None)
 
-    def _check_steps(self, block: Block, is_strict: bool) -> None:
-        steps, dt = block.steps(), self._model.dt
-        if doubt := plausibility.rounding_doubt(steps, dt):
-            self.warn(f"{self.path}: {doubt}")
-        elif doubt := plausibility.unit_doubt(steps, dt, None if self._times.has_dates else self._times.unit or "s"):
-            if is_strict and not (self._times.unit or self._times.has_dates) and (steps > 0).sum() > 1:
-                raise LogError(f"{self.path}: {doubt}")
-            self.warn(f"{self.path}: {doubt}")
+    def _check_opening(self, block: Block, is_strict: bool) -> None:
+        if self.has_track and "track" not in self._options.columns:
+            self._doubts.of_tracks(block, self.track_names, self._header, is_strict)
+        if self.has_time:
+            self._doubts.of_steps(block, is_strict)
 
     def _picked(self, row: Row) -> tuple[int, tuple[str, ...]]:
         if row.fault:
@@ -148,40 +155,32 @@ class Log:
                 raise LogError(f"{where}: {quoted(legacy_text(cells[error.row]))} {error.cause}.") from None
         absent = np.full(len(rows), np.nan)
         values, truth = (
-            np.column_stack([numbers.get(name, absent) for name in names])
+            np.column_stack([np.empty((len(rows), 0)), *(numbers.get(name, absent) for name in names)])
             for names in (model.input_names, model.state_names)
         )
-        self._check_coarseness(values)
         times = numbers.get("time", absent)
         spelt = self._times.texts(texts.get("time", [""] * len(rows)), times)
         return Block(lines, np.array(tracks), times, *self._times.order(tracks, times), spelt, values, truth)
 
     def _values(self, name: str, cells: list[str]) -> NDArray[np.float64]:
-        values = self._numbers.parse(name, cells)
+        scale, offset = self._conversions[name]
+        with np.errstate(over="ignore"):
+            values = self._numbers.parse(name, cells) * scale + offset
         if (too_large := np.abs(values) > float(np.finfo(self._model.precision).max)).any():
             raise CellError(int(too_large.argmax()), "is too large for this model's precision")
         return values
-
-    def _check_coarseness(self, values: NDArray[np.float64]) -> None:
-        for place, limit in enumerate(coarse_limits(self._model)):
-            sizes = np.abs(values[:, place])
-            if 2 * (is_coarse := sizes > limit).sum() > (sizes >= 0).sum() and not self._source.is_pipe:
-                self._warn_once("coarse", f"{self.path}: {too_coarse(self._model, place, sizes[is_coarse.argmax()])}")
 
     def _track_number(self, cell: str) -> int:
         number = self._track_numbers.setdefault(cell, len(self.track_names))
         if number == len(self.track_names):
             self.track_names.append(name := legacy_text(cell))
             if name != cell:
-                self._warn_once(
-                    "encoding",
-                    f"{self.path} is not UTF-8, so its track names are read as Windows-1252. "
-                    "If they look wrong, save it as UTF-8.",
-                )
+                fact = "it is not UTF-8, so track names are read as Windows-1252. If they look wrong, save it as UTF-8."
+                self._doubts.tell("encoding", fact)
         return number
 
 
-def _table(source: Source, headers: Headers, model: Description) -> Table:
+def _table(source: Source, headers: Headers, model: Description, warn: Callable[[str], None]) -> Table:
     lines, opening = source.lines(), []
     for line in lines:
         opening.append(line)
@@ -189,4 +188,4 @@ def _table(source: Source, headers: Headers, model: Description) -> Table:
             break
     if opening and opening[-1].lstrip().startswith("{"):
         return json_table(chain(opening, lines), headers.wanted, model)
-    return delimited_table(chain(opening, lines), source, headers)
+    return delimited_table(chain(opening, lines), source, headers, warn)

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt.batch import Estimates
 from kalmanrt.engines.engine import Floats, blank_outputs
 from kalmanrt.errors import LogError, ReadingError
+from kalmanrt.fleet import Estimates
 from kalmanrt.logs.block import Block
 from kalmanrt.logs.reader import Log
 from kalmanrt.logs.tracks import Results, Tracks
 from kalmanrt.model import Model
-from kalmanrt.readings import NOT_FINITE
 from kalmanrt.track import Track
 
+REFUSED = "The reading is wild, or its result is not finite, so it was refused and the track keeps its last state."
+RESTARTED = "The track could not go on from its last state, and started afresh."
 _MOST_WARNINGS = 5
 _WINDOW = 65_536  # rows: how far up the log a late row can be moved
 
@@ -53,6 +54,8 @@ def replay(model: Model, log: Log, max_delay: float | None = None, with_forecast
         estimates = Estimates(model.states, *outputs)
         for line in block.lines[estimates.refused]:
             refusals.add(line)
+        for line in block.lines[estimates.restarted]:
+            refusals.add_restart(line)
         started = started or not np.isnan(estimates.mean[:, 0]).all()
         return Replayed(block, estimates, forecasts)
 
@@ -98,12 +101,14 @@ def follow(model: Model, log: Log, max_delay: float | None = None) -> Iterator[R
     tracks: defaultdict[int, Track] = defaultdict(partial(model.track, max_delay=max_delay))
     newest_texts: dict[int, NDArray[np.object_]] = {}
     for row, fault in log.one_by_one():
-        outputs = blank_outputs(model.description, 1, model.dtype)
+        outputs, restarted = blank_outputs(model.description, 1, model.dtype), np.zeros(1, np.bool_)
         try:
             if fault:
                 raise fault
             estimate = tracks[row.tracks.item()].step(row.values[0], row.times.item())
-            outputs.mean[0] = estimate.mean
+            outputs.mean[0], restarted[0] = estimate.mean, estimate.restarted
+            if estimate.restarted:
+                log.warn(f"{log.path}, line {row.lines[0]}: {RESTARTED}")
             if outputs.covariance is not None:
                 outputs.covariance[0] = estimate.covariance
             if estimate.time is not None and estimate.time > row.times[0]:  # the estimate is for the latest time
@@ -112,21 +117,27 @@ def follow(model: Model, log: Log, max_delay: float | None = None) -> Iterator[R
         except (LogError, ReadingError) as error:
             log.warn(str(fault or f"{log.path}, line {row.lines[0]}: {error}"))
             outputs.refused[0] = True
-        yield Replayed(row, Estimates(model.states, *outputs), None)
+        yield Replayed(row, Estimates(model.states, *outputs, restarted), None)
 
 
 class Refusals:
-    """Warns of a log's first refused readings, and counts the rest."""
+    """Warns of a log's first refused readings and restarts, and counts the rest."""
 
     def __init__(self, log: Log) -> None:
         self._log = log
-        self.count = 0
+        self.count = self._restarts = 0
 
-    def add(self, line: int, cause: str = NOT_FINITE) -> None:
+    def add(self, line: int, cause: str = REFUSED) -> None:
         self.count += 1
         if self.count <= _MOST_WARNINGS:
             self._log.warn(f"{self._log.path}, line {line}: {cause}")
 
+    def add_restart(self, line: int) -> None:
+        self._restarts += 1
+        if self._restarts <= _MOST_WARNINGS:
+            self._log.warn(f"{self._log.path}, line {line}: {RESTARTED}")
+
     def finish(self) -> None:
-        if self.count > _MOST_WARNINGS:
-            self._log.warn(f"{self._log.path}: {self.count} readings were refused in all.")
+        for count, what in ((self.count, "readings were refused"), (self._restarts, "restarts were made")):
+            if count > _MOST_WARNINGS:
+                self._log.warn(f"{self._log.path}: {count} {what} in all.")

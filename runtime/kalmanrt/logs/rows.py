@@ -9,6 +9,7 @@ from kalmanrt.logs.source import Source
 from kalmanrt.logs.table import Row, Table
 
 _REMEMBERED, _FEW, _MANY = 200, 5, 30  # rows, against which the last is judged
+_SECTION = re.compile(r"\[[A-Za-z ]+\]")  # as [data] in a VBO file
 _FRACTION = re.compile(r"[.,](\d*)")
 
 
@@ -56,6 +57,8 @@ def _filled(table: Table, places: Mapping[str, int], name: str, warn: Callable[[
                 yield Row(row.line, [""] * len(header))
             elif len(header) == 1 and width:
                 blanks.append(Row(row.line, [""]))
+            continue
+        if len(cells) == 1 < len(header) and _SECTION.fullmatch(first):
             continue
         if first[:1] == "#" and (len(cells) != len(header) or (first[:2] == "# " and places.get("track") != 0)):
             continue

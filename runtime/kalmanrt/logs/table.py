@@ -2,13 +2,14 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
-from kalmanrt.errors import LogError
+from kalmanrt.errors import LogError, quoted
 from kalmanrt.logs.headers import Headers
 from kalmanrt.logs.source import Source, legacy_text
+from kalmanrt.units import is_known
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MOST_ABOVE, _MOST_WRAPPED = 1000, 40  # lines above the header, and in it
@@ -37,7 +38,7 @@ class _Candidate(NamedTuple):
     delimiter: str
 
 
-def delimited_table(lines: Iterator[str], source: Source, headers: Headers) -> Table:
+def delimited_table(lines: Iterator[str], source: Source, headers: Headers, warn: Callable[[str], None]) -> Table:
     seen: list[str] = []
     best, place = None, 0
     for line in lines:
@@ -57,12 +58,49 @@ def delimited_table(lines: Iterator[str], source: Source, headers: Headers) -> T
             break
     if best is None:
         raise LogError(f"{source.name} is empty: a log starts with a line of column names.")
-    rest = chain(seen[place:], lines)
-    if best.delimiter == " " and len(best.header) > 1:
-        is_aligned = "  " in seen[place - 1]
-        return Table(best.header, " ", _spaced_rows(rest, place, len(best.header), is_aligned))
     delimiter = best.delimiter if len(best.header) > 1 else ""
-    return Table(best.header, delimiter, _csv_rows(rest, place, delimiter or ";", source.is_pipe))
+    best, tags = _among_records(best, seen, headers, lambda fact: warn(f"{source.name}: {fact}"))
+    rest = chain(seen[place:], lines)
+    if delimiter == " ":
+        rows = _spaced_rows(rest, place, len(best.header), is_aligned="  " in seen[place - 1])
+    else:
+        rows = _csv_rows(rest, place, delimiter or ";", source.is_pipe)
+    return Table(
+        _with_listed_units(best.header, seen[:place]), delimiter, _of_kind(rows, best.header[0], tags) if tags else rows
+    )
+
+
+def _among_records(
+    best: _Candidate, seen: Sequence[str], headers: Headers, warn: Callable[[str], None]
+) -> tuple[_Candidate, set[str]]:
+    """The header to read, and the tags that begin the lines if the file has several kinds, each with its own header."""
+    kinds = (
+        [_as_header(line, best.delimiter, headers) for line in seen if _COMMENT.match(line)] if best.is_comment else []
+    )
+    kinds = [kind for kind in kinds if len(kind.header) > 1 and kind.header[0].isidentifier()]
+    tags = {kind.header[0] for kind in kinds}
+    if not any(tags.intersection(_cells(line, best.delimiter)[:1]) for line in seen if not _COMMENT.match(line)):
+        return best, set()
+    fitting = {kind.header[0]: kind for kind in kinds if kind.is_complete}
+    best = max(fitting.values(), key=lambda kind: kind.names, default=best)
+    if others := [tag for tag, kind in fitting.items() if kind is not best and kind.names == best.names]:
+        warn(f"its {quoted(best.header[0])} lines are read. Those of {quoted(others[0])} have the same columns.")
+    return best, tags
+
+
+def _of_kind(rows: Iterable[Row], tag: str, tags: set[str]) -> Iterator[Row]:
+    """Not every kind of line need have a header."""
+    for row in rows:
+        first = row.cells[0].strip() if row.cells else tag
+        if first == tag or not (first in tags or first.isidentifier()):
+            yield row
+
+
+def _with_listed_units(header: list[str], above: Sequence[str]) -> list[str]:
+    """A VBO file lists its columns above the header, each on a line with its unit."""
+    listed = {words[0]: words[1] for words in map(str.split, above) if len(words) == 2 and is_known(words[1])}
+    is_listing = any(line.strip() == "[header]" for line in above)
+    return [f"{name} ({listed[name]})" if is_listing and name in listed else name for name in header]
 
 
 def _is_better(this: _Candidate, best: _Candidate) -> bool:

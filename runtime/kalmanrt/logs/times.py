@@ -7,16 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanrt.logs.block import Seconds
+from kalmanrt.logs.clock_numbers import ClockNumbers
 from kalmanrt.logs.dates import Dates, is_date
 from kalmanrt.logs.numbers import ABSENT, Numbers
-from kalmanrt.logs.units import SECONDS
+from kalmanrt.units import SECONDS
 
 
 class TimeColumn:
     """Its first time settles which it holds. `unit` is None where nothing has stated one."""
 
-    def __init__(self, unit: str | None, numbers: Numbers) -> None:
-        self.unit, self._numbers = unit, numbers
+    def __init__(self, unit: str | None, numbers: Numbers, clock: ClockNumbers) -> None:
+        self.unit, self._numbers, self._clock = unit, numbers, clock
         self.has_seen_time = False
         self._dates: Dates | None = None
         self._clocks: dict[int, tuple[float, float]] = {}  # by track: its last time, and its newest
@@ -37,6 +38,8 @@ class TimeColumn:
             size, times = SECONDS[self.unit or "s"], self._numbers.parse("time", cells)
             with np.errstate(over="ignore"):
                 times = times * size if size >= 1 else times / round(1 / size)
+            if self.unit is None:
+                times = self._clock.seconds(cells, times)
         self.has_seen_time |= not np.isnan(times).all()
         return times
 

@@ -3,14 +3,14 @@ import { element } from "./elements.js";
 import { isKnown, labelOf, shadeOf, stateOf } from "./trace.js";
 
 const Z_95 = 1.959964;
-const wrapped = (angle) => angle - 2 * Math.PI * Math.round(angle / (2 * Math.PI));
+const wrapped = (angle, turn) => angle - turn * Math.round(angle / turn);
 
 /** One of a state's columns, perhaps less the truth. An angle is on the turn nearest to what it is compared with. */
 function placed(state, key, isError) {
   return state[key].map((value, k) => {
     const base = isError ? state.truth[k] : (state.mean[k] ?? 0);
     if (!isKnown(value) || !isKnown(base)) return null;
-    return (isError ? 0 : base) + (state.angle ? wrapped(value - base) : value - base);
+    return (isError ? 0 : base) + (state.turn ? wrapped(value - base, state.turn) : value - base);
   });
 }
 

@@ -1,6 +1,6 @@
 // A trace is one model on one track: { name, shade, time, states, ellipses }.
 //
-// Each state is { name, unit, angle, mean, std, truth, seen }. Those four are as long as `time`, with null for absent.
+// Each state is { name, unit, turn, mean, std, truth, seen }. Those four are as long as `time`, with null for absent.
 // Each ellipse is { mean, covariance }, the latest last. Only a live trace has them.
 
 export const shadeOf = (trace) => `model-${trace.shade % 8}`;

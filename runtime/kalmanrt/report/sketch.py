@@ -58,7 +58,7 @@ class TrackSketch:
         """A trace, as in `plots/trace.js`, with its outages."""
         order = np.argsort(self._times, kind="stable")
         states = [
-            {"name": state.name, "unit": state.unit, "angle": state.angle}
+            {"name": state.name, "unit": state.unit, "turn": state.turn}
             | {kind: _rounded(self._points[order, k, place], _KINDS[kind]) for k, kind in enumerate(_KINDS)}
             for place, state in enumerate(self._model.states)
         ]

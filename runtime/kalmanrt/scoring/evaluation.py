@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from kalmanrt.batch import Estimates
 from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import LogError
+from kalmanrt.fleet import Estimates
 from kalmanrt.logs.block import Block
 from kalmanrt.logs.reader import Log, LogOptions
 from kalmanrt.logs.replay import replay

@@ -30,6 +30,10 @@ class Forecaster:
         for rows in waves(tracks):
             before[rows] = states[tracks[rows]]
             self._engine.step_log(readings[rows], tracks[rows], states)
+        return self.of_states(readings, before)
+
+    def of_states(self, readings: Floats, before: Floats) -> Floats:
+        """For each reading and the state before it, which is overwritten."""
         blank = readings.copy()
         blank[:, : self._count] = np.nan
         has_prior = ~np.isnan(self._engine.step_batch(blank, before).mean[:, :1])

@@ -56,8 +56,9 @@ class Scorer:
 
 
 def wrapped(errors: Floats, quantities: Sequence[Quantity]) -> Floats:
-    """`errors` (rows × quantities), with those of angles in (−π, π]."""
-    return np.where([q.angle for q in quantities], math.pi - (math.pi - errors) % math.tau, errors)
+    """`errors` (rows × quantities), with those of angles within half a turn."""
+    half = np.array([quantity.turn / 2 for quantity in quantities])
+    return np.where(half, half - (half - errors) % np.where(half, 2 * half, 1), errors)
 
 
 def _mahalanobis(errors: Floats, covariance: Floats) -> Floats:

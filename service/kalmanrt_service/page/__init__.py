@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-from fastapi import APIRouter, HTTPException, Response
+from fastapi import APIRouter, HTTPException, Request, Response
 
 from kalmanrt import plots
+from kalmanrt_service.page.reference import reference_html
 
 _FOLDER = Path(__file__).parent
 # A wheel has its own copy of the JavaScript client. A checkout has it where it is written.
@@ -28,6 +29,11 @@ def page_routes(needs_token: bool) -> APIRouter:
     @router.api_route("/", methods=["GET", "HEAD"])
     async def show_page() -> Response:
         return Response(index, headers=_HEADERS, media_type="text/html")
+
+    @router.get("/docs")
+    @router.get("/redoc")
+    async def show_reference(request: Request) -> Response:
+        return Response(reference_html(request.app.openapi()), headers=_HEADERS, media_type="text/html")
 
     @router.get("/page/{name}")
     def show_file(name: str) -> Response:

@@ -42,7 +42,7 @@ export class DroppedLog {
   #take(track, row, result) {
     const { model, log } = this;
     if (result instanceof RefusedError) {
-      if (result.code !== "result_not_finite") throw new Error(`Line ${log.lines[row]}: ${result.message}`);
+      if (!["result_not_finite", "wild_reading"].includes(result.code)) throw new Error(`Line ${log.lines[row]}: ${result.message}`);
       this.refused += 1;
     } else {
       this.histories.get(track)?.add([{ ...result, seen: log.seen[row], truth: log.truth[row] }]);

@@ -37,6 +37,7 @@ export class History {
       time: steps.map((step) => step.at),
       states: this.model.states.map((state, k) => ({
         ...state,
+        turn: this.model.turns?.[k] ?? (state.angle ? 2 * Math.PI : 0),
         mean: steps.map((step) => step.mean?.[k] ?? null),
         std: steps.map((step) => deviation(step, k)),
         truth: steps.map((step) => step.truth?.[k] ?? null),

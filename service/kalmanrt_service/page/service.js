@@ -23,7 +23,7 @@ export class Service {
   }
 
   async tracks(model) {
-    return (await this.#ask(`${pathOf(model)}/tracks`)).tracks;
+    return (await this.#ask(`${pathOf(model)}/tracks?stored=false`)).tracks;
   }
 
   readLog(model, file, columns, timeUnit) {

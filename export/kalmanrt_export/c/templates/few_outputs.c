@@ -1,6 +1,6 @@
 /* y = start + x W, with W stored one output after another. Sixteen sums run side by side. */
-static void few_outputs($real *restrict y, const $real *restrict x, const $real *restrict w,
-                        const $real *restrict start, int inputs, int outputs)
+static void few_outputs($real *RESTRICT y, const $real *RESTRICT x, const $real *RESTRICT w,
+                        const $real *RESTRICT start, int inputs, int outputs)
 {
     const int grouped = inputs - inputs % 16;
     for (int j = 0; j < outputs; j++, w += inputs) {

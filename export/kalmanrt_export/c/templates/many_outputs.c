@@ -1,6 +1,6 @@
 /* y = start + x W, with W stored one input after another. */
-static void many_outputs($real *restrict y, const $real *restrict x, const $real *restrict w,
-                         const $real *restrict start, int inputs, int outputs)
+static void many_outputs($real *RESTRICT y, const $real *RESTRICT x, const $real *RESTRICT w,
+                         const $real *RESTRICT start, int inputs, int outputs)
 {
     const int grouped = inputs - inputs % 4;
     for (int j = 0; j < outputs; j++) y[j] = start[j];

@@ -8,6 +8,15 @@
 #error "Build this file without -ffast-math and -ffinite-math-only: NaN marks an absent value."
 #endif
 
+#ifdef __cplusplus
+#define RESTRICT __restrict
+#else
+#define RESTRICT restrict
+#endif
+
+enum { M = ${NAME}_NUM_STATES, N = ${NAME}_NUM_OBSERVATIONS, WIDTH = ${NAME}_NUM_READING_VALUES, S = ${NAME}_STATE_SIZE };
+enum { KNOWN = M, RUNNING = 2 * M, TRIANGLE = RUNNING + 1 + ${NAME}_NUM_CONTROLS }; /* places in the state */
+
 $tables
 
 ${kernels}static int all_finite(const $real *values, int count)
@@ -17,26 +26,36 @@ ${kernels}static int all_finite(const $real *values, int count)
     return finite;
 }
 
-static int is_bad(const $real *reading)
+static int has_infinity(const $real *reading)
 {
-    int bad = reading[${NAME}_READING_DT] < 0.0$f;
-    for (int i = 0; i < ${NAME}_NUM_READING_VALUES; i++) bad |= fabs$f(reading[i]) > $largest;
-    return bad;
+    int found = 0;
+    for (int i = 0; i < WIDTH; i++) found |= fabs$f(reading[i]) > $largest;
+    return found;
+}
+
+/* The filter's step. `next` may be `old`, and is written only if all of it is finite. */
+static int advance(const $real *old, const $real *reading, $real *next)
+{
+$body
+    return ${NAME}_OK;
+}
+
+static void read_out(const $real *values, $real *estimate, $real *covariance)
+{
+    const int has_started = values[RUNNING] != 0.0$f;
+    const $real *entry = values + TRIANGLE;
+    for (int i = 0; i < M; i++) estimate[i] = has_started ? values[i] : ($real)NAN;
+    for (int i = 0; ${NAME}_HAS_COVARIANCE && covariance && i < M; i++) {
+        for (int j = i; j < M; j++, entry++) covariance[i * M + j] = covariance[j * M + i] = has_started ? *entry : ($real)NAN;
+    }
 }
 
 int ${name}_set_start(${name}_state *state, int index, $real value)
 {
-    if (index < 0 || index >= ${NAME}_NUM_STATES || !all_finite(&value, 1)) return ${NAME}_BAD_READING;
-    state->values[$mean + index] = value;
-    state->values[$known + index] = 1.0$f;
+    if (index < 0 || index >= M || !all_finite(&value, 1)) return ${NAME}_BAD_READING;
+    state->values[index] = value;
+    state->values[KNOWN + index] = 1.0$f;
     return ${NAME}_OK;
 }
 
-int ${name}_step(${name}_state *state, const $real *reading, $real *estimate, $real *covariance)
-{
-    const $real *const old = state->values;
-    if (is_bad(reading)) return ${NAME}_BAD_READING;
-
-$body
-    return ${NAME}_OK;
-}
+$recovery

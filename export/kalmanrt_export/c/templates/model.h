@@ -21,16 +21,21 @@ $reading_indices
 /* Indices into `estimate`, and the rows and columns of `covariance`. */
 $estimate_indices
 
-/* What a step returns. After an error, the state and the outputs are as they were. */
+/* What a step returns. After an error, the track's values and the outputs are as they were. */
 #define ${NAME}_OK 0
 #define ${NAME}_RESULT_NOT_FINITE 1
 #define ${NAME}_BAD_READING 2 /* an infinity, or a negative dt */
+#define ${NAME}_WILD_READING 3 /* over 10,000 standard deviations from its prediction */
+#define ${NAME}_PATIENCE $patience /* the error that would be this one in a run starts the track afresh instead */
 
 typedef $real ${name}_real; /* by the system's `precision` */
 
 /* All that a track remembers. All zeros starts a track. */
 typedef struct {
     $real values[${NAME}_STATE_SIZE];
+    int restarted; /* 1 if the last step that succeeded started the track afresh */
+    int refusals; /* in a run */
+    unsigned char suspects[${NAME}_NUM_OBSERVATIONS]; /* refused, and not accepted since */
 } ${name}_state;
 
 /* One predict and one correct.

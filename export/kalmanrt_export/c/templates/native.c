@@ -7,7 +7,13 @@
 
 #define PUBLIC __attribute__((visibility("default")))
 
-enum { M = ${NAME}_NUM_STATES, COVARIANCE_SIZE = ${NAME}_HAS_COVARIANCE * M * M, WIDTH = ${NAME}_NUM_READING_VALUES };
+enum { COVARIANCE_SIZE = ${NAME}_HAS_COVARIANCE * M * M };
+
+/* The runtime judges the results, so these functions take the filter's step alone. */
+static int is_bad(const $real *reading)
+{
+    return reading[WIDTH - 1] < 0.0$f || has_infinity(reading);
+}
 
 $together
 /* `out` takes the next state, the estimate and the covariance. */
@@ -15,13 +21,15 @@ PUBLIC int krt_native_one(const char *reading, const char *state, $real *out)
 {
     $real values[WIDTH], *const estimate = out + ${NAME}_STATE_SIZE;
     memcpy(values, reading, sizeof values);
-    memcpy(out, state, sizeof(${name}_state));
-    return ${name}_step((${name}_state *)out, values, estimate, estimate + M);
+    memcpy(out, state, S * sizeof *out);
+    if (is_bad(values) || advance(out, values, out)) return 1;
+    read_out(out, estimate, estimate + M);
+    return 0;
 }
 
 #ifdef TOGETHER
 /* Starts the next TOGETHER rows, unless two are of one track. */
-static int start_together(work *all, const $real *readings, const intptr_t *tracks, const ${name}_state *states)
+static int start_together(work *all, const $real *readings, const intptr_t *tracks, const $real *states)
 {
     for (int k = 1; k < TOGETHER; k++) {
         for (int other = 0; other < k; other++) {
@@ -30,7 +38,7 @@ static int start_together(work *all, const $real *readings, const intptr_t *trac
     }
     for (int k = 0; k < TOGETHER; k++) {
         memcpy(all[k].reading, readings + k * WIDTH, sizeof all->reading);
-        memcpy(all[k].old, states + tracks[k], sizeof all->old);
+        memcpy(all[k].old, states + tracks[k] * S, sizeof all->old);
     }
     first_parts(all);
     return 1;
@@ -38,7 +46,7 @@ static int start_together(work *all, const $real *readings, const intptr_t *trac
 #endif
 
 /* Row i goes to states[tracks[i]]. A refused row's outputs are NaN. */
-PUBLIC void krt_native_many(intptr_t rows, const $real *readings, const intptr_t *tracks, ${name}_state *states,
+PUBLIC void krt_native_many(intptr_t rows, const $real *readings, const intptr_t *tracks, $real *states,
                             $real *means, $real *covariances, uint8_t *refused)
 {
 #ifdef TOGETHER
@@ -48,14 +56,16 @@ PUBLIC void krt_native_many(intptr_t rows, const $real *readings, const intptr_t
     for (intptr_t row = 0; row < rows; row++) {
         $real *const mean = means + row * M, *const covariance = covariances ? covariances + row * COVARIANCE_SIZE : NULL;
         const $real *const reading = readings + row * WIDTH;
+        $real *const state = states + tracks[row] * S;
 #ifdef TOGETHER
         if (!started && all && rows - row >= TOGETHER && start_together(all, reading, tracks + row, states)) {
             started = TOGETHER;
         }
-        if (started) refused[row] = last_part(all + TOGETHER - started--, states + tracks[row], mean, covariance) != 0;
+        if (started) refused[row] = last_part(all + TOGETHER - started--, state) != 0;
         else
 #endif
-            refused[row] = ${name}_step(states + tracks[row], reading, mean, covariance) != 0;
+            refused[row] = is_bad(reading) || advance(state, reading, state);
+        read_out(state, mean, covariance);
         for (int i = 0; refused[row] && i < M; i++) mean[i] = NAN;
         for (int i = 0; refused[row] && i < COVARIANCE_SIZE; i++) covariance[i] = NAN;
     }

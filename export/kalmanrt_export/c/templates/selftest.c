@@ -29,7 +29,8 @@ static int agrees($real found, int step, int output)
 int ${name}_selftest(void)
 {
     enum { M = ${NAME}_NUM_STATES };
-    ${name}_state state = {0};
+    static const ${name}_state new_track = {{0}, 0, 0, {0}};
+    ${name}_state state = new_track;
     $real estimate[M], covariance[M * M];
     for (int step = 0; step < STEPS; step++) {
         const $real *const reading = readings + step * ${NAME}_NUM_READING_VALUES;

@@ -1,7 +1,7 @@
 /* tanh(x), or the logistic function (1 + tanh(x / 2)) / 2, to within rounding and with no call to libm.
  * Lambert's continued fraction gives the tanh of half the argument as p / q, and the rule for a double
  * angle then shrinks its error where that is largest. Beyond 9, tanh rounds to 1. */
-static void squash(float *restrict y, const float *restrict x, int count, int is_logistic)
+static void squash(float *RESTRICT y, const float *RESTRICT x, int count, int is_logistic)
 {
     const float scale = is_logistic ? 0.5f : 1.0f, shift = 1.0f - scale, limit = 9.0f / scale;
     for (int i = 0; i < count; i++) y[i] = x[i] > limit ? limit : x[i];

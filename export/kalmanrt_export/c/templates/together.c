@@ -36,7 +36,7 @@ static inline void layer(
 
 $parts
 
-static int last_part(const work *own, ${name}_state *state, $real *estimate, $real *covariance)
+static int last_part(const work *own, $real *next)
 {
     if (is_bad(own->reading)) return ${NAME}_BAD_READING;
 $last_part

@@ -1,0 +1,61 @@
+"""Comparing a model with the estimates that the user's own code computed from a log."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanrt import LogError, Model
+from kalmanrt.logs.reader import Log, LogOptions
+from kalmanrt.logs.replay import replay
+from kalmanrt.scoring.scores import wrapped
+
+_OF_A_STEP, _OF_THE_SIZE = 2e-3, 2e-5  # a value may differ by these shares of a state's usual change and of its range
+
+
+class Agreement(NamedTuple):
+    excess: float  # the largest difference over what is allowed: up to 1 agrees
+    fact: str
+
+
+class Expectation(NamedTuple):
+    estimates: Path
+    log: Path
+    options: LogOptions
+
+    def compare(self, model: Model) -> Agreement:
+        states = model.description.states
+        log = Log(self.log, model.description, self.options, with_truth=False)
+        found = np.concatenate([replayed.estimates.mean for replayed in replay(model, log)])
+        lines, expected = self._expected(model)
+        if len(expected) != len(found):
+            raise LogError(f"{self.estimates} has {len(expected):,} rows, and {self.log} has {len(found):,}.")
+        if not (known := ~np.isnan(expected)).any():
+            raise LogError(f"{self.estimates} holds no estimates.")
+        allowed = np.array([_allowance(column[~np.isnan(column)]) for column in expected.T])
+        differences = np.where(known, np.nan_to_num(np.abs(wrapped(found - expected, states)), nan=np.inf), 0)
+        if (excess := differences / allowed).max() <= 1:
+            return Agreement(excess.max(), f"on {known.any(axis=1).sum():,} rows, to within {differences.max():.2g}")
+        row, state = np.argwhere(excess > 1)[0]
+        fact = f"{states[state].name} is {found[row, state]:.7g} where line {lines[row]} has {expected[row, state]:.7g}"
+        return Agreement(excess.max(), fact)
+
+    def _expected(self, model: Model) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+        """The file is read as a log in which the states are the observations."""
+        states = model.description.states
+        shape = replace(model.description, observations=states, controls=(), states=(), observation_std=())
+        renamed = {name: header for name, header in self.options.columns.items() if name in model.states}
+        options = LogOptions({**renamed, "time": "none", "track": "none"}, None, self.options.warn)
+        block = Log(self.estimates, shape, options, with_truth=False).whole()
+        return block.lines, block.values
+
+
+def _allowance(column: NDArray[np.float64]) -> float:
+    if not len(column):
+        return 1.0
+    decimals = next((count for count in range(9) if np.allclose(column, column.round(count), 0, 1e-12)), 99)
+    change = np.median(np.abs(np.diff(column))) if len(column) > 1 else 0
+    rounding = 0.5 * 10.0**-decimals if np.ptp(column) else 0
+    return float(_OF_A_STEP * change + _OF_THE_SIZE * np.abs(column).max() + rounding + 1e-7)

@@ -1,0 +1,156 @@
+"""Noticing a reading that would ruin a track, and starting afresh a track that no reading fits any more.
+
+Every fault is a refusal at first, and a run of refusals restarts the track. The exported C has the same rules.
+"""
+
+import math
+import struct
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanrt.engines.engine import Engine, Floats
+
+PATIENCE = 10  # the refusal that would be this one in a run restarts the track instead
+WILD = 1e4  # standard deviations of the prediction, by which a reading would move it
+AGREEING = 4.0  # the same, for a start that suits its reading
+ROUNDS = 8  # in which a start may be moved towards its reading
+LONG, ENDLESS = 100, 1e5  # usual steps
+SPREADS_A_NOISE = 100  # stands in for the standard deviation of a filter that has none
+
+Result = tuple[bytes, bytes]  # as from `Engine.step`
+
+
+class Refusals(NamedTuple):
+    """A run of them."""
+
+    length: int = 0
+    newest: float = math.nan  # the time of the last, if it was refused for being old
+    suspects: int = 0  # a bit for each of its observations that no accepted reading has had since
+
+    def after_old(self, time: float, slack: float) -> "Refusals":
+        """Only a clock that counts on lengthens the run: the same few readings may come again and again."""
+        if time < self.newest - slack:
+            return Refusals(1, time)
+        return self if time <= self.newest else Refusals(self.length + 1, time)
+
+    def after_misfit(self, present: int) -> "Refusals":
+        return Refusals(self.length + 1, suspects=present)
+
+    def after_accepted(self, present: int) -> "Refusals | None":
+        """A sensor that agrees says nothing for the others."""
+        return self._replace(suspects=self.suspects & ~present) if self.suspects & ~present else None
+
+
+class Recovery:
+    """The tests, for one model. A `row` is a reading without its dt."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._model, self._dtype = engine, engine.description, engine.dtype
+        model, char = self._model, engine.dtype.char
+        self._size, self._count = len(model.states), len(model.observations)
+        self.long_step = LONG * model.dt
+        self.plain_spread = SPREADS_A_NOISE * max(model.observation_std, default=1.0)
+        self._turns = np.array([state.turn for state in model.states])
+        self._mean = struct.Struct(f"{self._size}{char}").unpack_from
+        gaps = np.diff([-1, *model.variance_places]) - 1
+        self._variances = struct.Struct("".join(f"{gap * engine.dtype.itemsize}x{char}" for gap in gaps)).unpack_from
+        self._plain_variances = (self.plain_spread**2,) * self._size
+
+    def present(self, row: Sequence[float]) -> int:
+        return sum(1 << place for place, value in enumerate(row[: self._count]) if value == value)
+
+    def is_calm(self, before: bytes, after: bytes) -> bool:
+        """The estimate moved too little for its reading to be wild. Each step asks this, so it is plain Python."""
+        old, new = self._mean(before), self._mean(after)
+        variances = self._variances(after) or self._plain_variances
+        distance = math.dist(old, new) / WILD
+        if distance * distance <= min(variances):
+            return True
+        return all(abs(a - b) <= WILD * abs(v) ** 0.5 for a, b, v in zip(old, new, variances, strict=True))
+
+    @np.errstate(all="ignore")
+    def are_calm(self, before: Floats, mean: Floats, covariance: Floats | None) -> NDArray[np.bool_]:
+        """The same for many steps, from the means before them and their outputs. NaN is calm."""
+        spread = self.plain_spread if covariance is None else np.sqrt(np.abs(covariance.diagonal(0, 1, 2)))
+        is_far = np.abs(mean - before) > WILD * spread
+        return np.asarray(~is_far.any(axis=1)) if is_far.any() else np.ones(len(mean), np.bool_)
+
+    def is_wild(self, before: bytes, row: list[float], dt: float, after: bytes) -> bool:
+        """A filter that takes a jump whole agrees with the same reading afterwards. One that is ruined does not."""
+        if self.is_calm(before, after) or self._pull(before, row, dt, after) <= WILD:
+            return False
+        again = self._engine.step([*row, 0.0], after)
+        return again is None or self._pull(after, row, 0.0, again[1]) > WILD
+
+    def is_lost(self, before: bytes, row: list[float], dt: float) -> bool:
+        """After this step the linearisation means nothing: it is endless, or leaves an angle unknown."""
+        if dt <= self.long_step or not self._values(before)[self._model.running_place]:
+            return False
+        if not (self.present(row) or self.waits.any()):
+            return False  # a new start would be sure of itself with no reading to go by
+        if dt > ENDLESS * self._model.dt or (prior := self._prediction(before, row, dt)) is None:
+            return True
+        return self._model.covariance and bool(((self._turns > 0) & (self._spreads(prior) > self._turns / 2)).any())
+
+    def afresh(self, row: list[float], kept: bytes | None) -> tuple[Result | None, bool]:
+        """A new track's first step, and whether it suits the reading.
+
+        A state that does not start from an observation starts at its estimate in `kept`, if that is given.
+        """
+        state, dt, result = self._start(np.zeros(self._size), False), self._model.dt, None
+        if kept is not None:
+            old = self._values(kept)
+            state = self._start(old[: self._size], ~self.waits & (old[self._size : 2 * self._size] > 0))
+        for _ in range(ROUNDS):
+            if (result := self._engine.step([*row, dt], state)) is None:
+                return self.afresh(row, None) if kept is not None else (None, False)
+            if self._pull(state, row, dt, result[1]) <= AGREEING:
+                return result, True
+            state, dt = self._start(self._values(result[1])[: self._size], True), 0.0
+        return result, False
+
+    def has_started(self, state: bytes) -> bool:
+        return bool(self._values(state)[self._model.running_place])
+
+    @cached_property
+    def waits(self) -> NDArray[np.bool_]:
+        """For each state, whether its `start` reads observations."""
+        blank = [math.nan] * len(self._model.input_names) + [self._model.dt]
+        starts = (self._start(np.ones(self._size), known) for known in ~np.eye(self._size, dtype=np.bool_))
+        results = (self._engine.step(blank, start) for start in starts)
+        return np.array([result is not None and not self.has_started(result[1]) for result in results])
+
+    def _start(self, mean: Floats, known: NDArray[np.bool_] | bool) -> bytes:
+        state = np.zeros(self._model.state_layout.size, self._dtype)
+        state[: self._size], state[self._size : 2 * self._size] = mean * known, known
+        return state.tobytes()
+
+    def _values(self, state: bytes) -> NDArray[np.float64]:
+        return np.frombuffer(state, self._dtype).astype(np.float64)
+
+    def _prediction(self, state: bytes, row: list[float], dt: float) -> NDArray[np.float64] | None:
+        result = self._engine.step([*[math.nan] * self._count, *row[self._count :], dt], state)
+        return None if result is None else self._values(result[1])
+
+    def _spreads(self, state: NDArray[np.float64]) -> NDArray[np.float64]:
+        if not self._model.covariance:
+            return np.full(self._size, self.plain_spread)
+        return np.sqrt(np.abs(state[self._model.variance_places]))
+
+    @np.errstate(all="ignore")
+    def _pull(self, before: bytes, row: list[float], dt: float, after: bytes) -> float:
+        """How many of its standard deviations the observations moved the prediction. 0 if there was none.
+
+        In a Kalman filter this is at most the innovation over its own standard deviation.
+        """
+        prior = self._prediction(before, row, dt)
+        if prior is None or not prior[self._model.running_place]:
+            return 0.0
+        mean = prior[: self._size]
+        moves = self._values(after)[: self._size] - mean
+        moves -= self._turns * np.round(moves / np.where(self._turns, self._turns, 1))
+        return float(np.max(np.abs(moves) / (self._spreads(prior) + np.finfo(self._dtype).eps * np.abs(mean) + 1e-30)))

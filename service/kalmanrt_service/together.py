@@ -1,0 +1,55 @@
+"""One step of the engine for many different tracks of one model."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanrt import ReadingError, Track
+from kalmanrt.estimate import as_lists
+
+
+class Results(NamedTuple):
+    """Plain lists, with an entry for each reading."""
+
+    means: list[Any]
+    covariances: list[Any]
+    refusals: dict[int, ReadingError]  # by place; the lists mean nothing there
+
+
+def step_together(tracks: Sequence[Track], rows: Sequence[list[float]], times: Sequence[float | None]) -> Results:
+    """Each has a checked row and a checked time. A refusal affects no other track."""
+    model = tracks[0].model
+    results, alone = (Results([None], [None], {}), [0]) if len(tracks) == 1 else _step_batch(tracks, rows, times)
+    for place in alone:
+        try:
+            raw = tracks[place].take(rows[place], times[place])
+            results.means[place], results.covariances[place] = as_lists(model, raw)
+        except ReadingError as error:
+            results.refusals[place] = error
+    return results
+
+
+def _step_batch(
+    tracks: Sequence[Track], rows: Sequence[list[float]], times: Sequence[float | None]
+) -> tuple[Results, list[int]]:
+    """Also gives the places of the readings that it has left, as something about them is unusual."""
+    model, usual = tracks[0].model, tracks[0].model.dt
+    values: list[float] = []
+    for track, row, time in zip(tracks, rows, times, strict=True):
+        values += row
+        values.append(-1 if track.refusals else usual if time is None or track.time is None else time - track.time)
+    readings = np.array(values).reshape(len(tracks), -1)
+    is_left = (readings[:, -1] < 0) | (readings[:, -1] > model.recovery.long_step)
+    readings[is_left, -1] = 0
+    joined = bytearray().join([track.state for track in tracks])
+    states = np.frombuffer(joined, model.dtype).reshape(len(tracks), -1)
+    before = states[:, : len(model.states)].copy()
+    outputs = model.engine.step_batch(readings.astype(model.dtype), states)
+    is_left |= outputs.refused | ~model.recovery.are_calm(before, outputs.mean, outputs.covariance)
+    next_states = states.view(f"V{states[0].nbytes}")[:, 0].tolist()  # as bytes
+    for track, row, time, state, left in zip(tracks, rows, times, next_states, is_left.tolist(), strict=True):
+        if not left:
+            track.move_to(state, row, time)
+    covariances = [None] * len(tracks) if outputs.covariance is None else outputs.covariance.tolist()
+    return Results(outputs.mean.tolist(), covariances, {}), np.flatnonzero(is_left).tolist()
