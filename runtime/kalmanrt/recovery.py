@@ -19,6 +19,7 @@ WILD = 1e4  # standard deviations of the prediction, by which a reading would mo
 AGREEING = 4.0  # the same, for a start that suits its reading
 ROUNDS = 8  # in which a start may be moved towards its reading
 LONG, ENDLESS = 100, 1e5  # usual steps
+LOST = 1 / 6  # of a turn: an angle with a larger standard deviation is unknown
 SPREADS_A_NOISE = 100  # stands in for the standard deviation of a filter that has none
 
 Result = tuple[bytes, bytes]  # as from `Engine.step`
@@ -94,7 +95,7 @@ class Recovery:
             return False  # a new start would be sure of itself with no reading to go by
         if dt > ENDLESS * self._model.dt or (prior := self._prediction(before, row, dt)) is None:
             return True
-        return self._model.covariance and bool(((self._turns > 0) & (self._spreads(prior) > self._turns / 2)).any())
+        return self._model.covariance and bool(((self._turns > 0) & (self._spreads(prior) > LOST * self._turns)).any())
 
     def afresh(self, row: list[float], kept: bytes | None) -> tuple[Result | None, bool]:
         """A new track's first step, and whether it suits the reading.

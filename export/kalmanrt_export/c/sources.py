@@ -81,7 +81,7 @@ def _recovery_values(model: Model) -> dict[str, object]:
     return {
         **{
             name: spelt(float(value))
-            for name, value in (limits | {"plain_spread": model.recovery.plain_spread}).items()
+            for name, value in (limits | {"lost": recovery.LOST, "plain_spread": model.recovery.plain_spread}).items()
         },
         "rounds": recovery.ROUNDS,
         "turns": ", ".join(spelt(state.turn) for state in model.description.states),

@@ -45,9 +45,13 @@ def propagate(system: System, covariance: Tensor, transition: Tensor) -> Tensor:
     moved = symmetric((covariance @ transition.mT).mT @ transition.mT)
     if system.ceiling is None:
         return moved
-    # It also stretches P along one direction, until rounding would make the others negative.
-    slack = _ROUNDING * torch.finfo(moved.dtype).eps * torch.eye(system.m, dtype=moved.dtype)
-    return capped(moved * (1 + slack), system.ceiling)
+    return capped(_slackened(moved), system.ceiling)
+
+
+def _slackened(covariance: Tensor) -> Tensor:
+    """A motion can stretch P along one direction, until rounding would make the others negative."""
+    slack = _ROUNDING * torch.finfo(covariance.dtype).eps * torch.eye(covariance.shape[-1], dtype=covariance.dtype)
+    return covariance * (1 + slack)
 
 
 def gathered(system: System, noise: Tensor, long_step: LongStep | None) -> Tensor:
@@ -59,7 +63,7 @@ def gathered(system: System, noise: Tensor, long_step: LongStep | None) -> Tenso
         return noise
     total = noise * (1 - sum(weight for weight, _ in long_step.parts))
     for weight, transition in long_step.parts:
-        total = total + symmetric(((weight * noise) @ transition.mT).mT @ transition.mT)
+        total = total + _slackened(symmetric(((weight * noise) @ transition.mT).mT @ transition.mT))
     return total if system.ceiling is None else capped(total, system.ceiling)
 
 

@@ -242,12 +242,13 @@ class System(nn.Module):
         halved = self.motion.with_dt_times(context, context.new_ones(len(context), 1) / 2)
         half = self.linearised_motion(state, halved)[1]
         whole = self.linearised_motion(state, context)[1] if transition is None else transition
-        parts = []
-        for weight, slope, own in zip(weights, (half, whole), (halved, context), strict=True):
-            assert slope is not None
-            stretch = self.motion.stretch(own)
-            parts.append((weight, slope if stretch is None else slope / stretch.unsqueeze(2)))
-        return LongStep(share, tuple(parts))
+        assert half is not None and whole is not None
+        stretch, half_stretch = (self.motion.stretch(own) for own in (context, halved))
+        if stretch is None or half_stretch is None:
+            return LongStep(share, ((weights[0], half), (weights[1], whole)))
+        # Beyond the horizon the state stands still, and carries nothing on.
+        stretch, half_stretch = stretch.unsqueeze(2), half_stretch.unsqueeze(2)
+        return LongStep(share, ((weights[0] / stretch, half / half_stretch), (weights[1] / stretch, whole / stretch)))
 
     def difference(self, reading: Reading, expected: Tensor) -> Tensor:
         """The observations less `expected`: wrapped, and 0 where absent."""

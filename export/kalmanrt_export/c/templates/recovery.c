@@ -60,7 +60,7 @@ static int is_lost(const $real *before, const $real *reading, int has_observatio
     for (int i = 0; i < M; i++) can_start |= waits[i];
     if (!can_start || before[RUNNING] == 0.0$f) return 0;
     if (reading[WIDTH - 1] > $endless * ${NAME}_DT || !predict(before, reading, spare)) return 1;
-    for (int i = 0; ${NAME}_HAS_COVARIANCE && i < M; i++) lost |= turns[i] > 0.0$f && 2.0$f * spread(spare, i) > turns[i];
+    for (int i = 0; ${NAME}_HAS_COVARIANCE && i < M; i++) lost |= turns[i] > 0.0$f && spread(spare, i) > $lost * turns[i];
     return lost;
 }
 
