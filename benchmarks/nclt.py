@@ -7,10 +7,10 @@ from pathlib import Path
 
 from benchmarks.commands import train_and_export
 from kalmanrt import Model
-from kalmanrt.logs.reader import Log
-from kalmanrt.scoring.scores import Scorer
 from kalmanrt_cli.remote_replay import stream_log
 from kalmanrt_cli.terminal import table
+from kalmanrt_logs.reader import Log
+from kalmanrt_report.scoring.scores import Scorer
 from kalmanrt_service.app import create_app
 from kalmanrt_service.server import Server
 

@@ -12,7 +12,7 @@ import typer
 from kalmanrt_cli.terminal import say, warn
 
 if TYPE_CHECKING:
-    from kalmanrt.logs.reader import LogOptions
+    from kalmanrt_logs.reader import LogOptions
 
 SystemArgument = Annotated[str, typer.Argument(metavar="SYSTEM", help="A system file, or a built-in system's name.")]
 SourceArgument = Annotated[
@@ -67,7 +67,7 @@ def environment_token(name: str = "KALMANRT_TOKEN") -> str | None:
 
 
 def log_options(columns: Sequence[str] | None, time_unit: str | None) -> "LogOptions":
-    from kalmanrt.logs.reader import LogOptions
+    from kalmanrt_logs.reader import LogOptions
 
     return LogOptions(pairs("--column", columns), time_unit, warn)
 
@@ -76,7 +76,7 @@ def log_options(columns: Sequence[str] | None, time_unit: str | None) -> "LogOpt
 def draft_of(output: Path, *inputs: str | Path | None) -> Iterator[Path]:
     """A file to write, which becomes `output` if all goes well. It refuses to overwrite an input."""
     from kalmanrt import KalmanrtError
-    from kalmanrt.output import replacing
+    from kalmanrt_logs.output import replacing
 
     if output.is_file() and any(given and Path(given).is_file() and output.samefile(given) for given in inputs):
         raise KalmanrtError(f"{output} is also an input, and writing it would destroy that. Choose another name.")

@@ -8,11 +8,11 @@ import numpy as np
 from kalmanrt.description import Description
 from kalmanrt.engines.engine import Outputs, blank_outputs
 from kalmanrt.errors import LogError
-from kalmanrt.logs.block import Block
-from kalmanrt.logs.reader import Log
-from kalmanrt.logs.replay import Refusals
 from kalmanrt_client import Client, Estimate, Reading, RefusedError
 from kalmanrt_client.address import describe
+from kalmanrt_logs.block import Block
+from kalmanrt_logs.reader import Log
+from kalmanrt_logs.replay import Refusals
 
 _ROWS_AT_ONCE = 1024
 

@@ -5,9 +5,9 @@ from dataclasses import astuple
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from kalmanrt.report.document import Table
-    from kalmanrt.scoring.innovations import Innovations
-    from kalmanrt.scoring.scores import Scores
+    from kalmanrt_report.document import Table
+    from kalmanrt_report.scoring.innovations import Innovations
+    from kalmanrt_report.scoring.scores import Scores
 
 
 def score_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], "Scores | None"]]) -> "Table":

@@ -10,13 +10,9 @@ import numpy as np
 from kalmanrt import KalmanrtError, Model
 from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt.fleet import Estimates, reading_tensor
-from kalmanrt.logs.block import Block
-from kalmanrt.report.document import tracks_to_draw
-from kalmanrt.report.sketch import Sketch
-from kalmanrt.scoring.evaluation import Score, Tally
-from kalmanrt.scoring.forecasts import Forecaster
-from kalmanrt.timing import step_times
 from kalmanrt_export.model_file import export_onnx
+from kalmanrt_logs.block import Block
+from kalmanrt_logs.forecasts import Forecaster
 from kalmanrt_models.checkpoint import Checkpoint
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.mle import MaximumLikelihood
@@ -24,6 +20,10 @@ from kalmanrt_models.rows import Rows, Spans
 from kalmanrt_models.systems.system import System
 from kalmanrt_models.training.plan import Plan
 from kalmanrt_models.training.trainer import train
+from kalmanrt_report.document import tracks_to_draw
+from kalmanrt_report.evaluation import Score, Tally
+from kalmanrt_report.sketch import Sketch
+from kalmanrt_report.timing import step_times
 
 # Each filter's share of the time. Those that seldom use theirs go first, and leave the rest to the others.
 SHARES = {
@@ -113,7 +113,7 @@ def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, Sketch, in
     elapsed = rows.dt.cumsum()
     times = elapsed[run] - elapsed[leading.starts][owners]
     block = Block(run, owners, times, times, 0 * times, np.full(len(run), "", object), values, rows.truth[run])
-    tally, sketch = Tally(model), Sketch(model.description, *tracks_to_draw(1))
+    tally, sketch = Tally(model), Sketch(model, *tracks_to_draw(1))
     block = block.take(kept)
     tally.add(block, estimates, forecasts)
     sketch.add(block, [str(k + 1) for k in range(len(states))], estimates.mean, estimates.covariance)

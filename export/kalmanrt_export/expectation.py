@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanrt import LogError, Model
-from kalmanrt.logs.reader import Log, LogOptions
-from kalmanrt.logs.replay import replay
-from kalmanrt.scoring.scores import wrapped
+from kalmanrt_logs.reader import Log, LogOptions
+from kalmanrt_logs.replay import replay
+from kalmanrt_report.scoring.scores import wrapped
 
 _OF_A_STEP, _OF_THE_SIZE = 2e-3, 2e-5  # a value may differ by these shares of a state's usual change and of its range
 

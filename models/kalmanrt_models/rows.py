@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 
 from kalmanrt.errors import LogError
-from kalmanrt.logs.block import Block
-from kalmanrt.logs.reader import Log
+from kalmanrt_logs.block import Block
+from kalmanrt_logs.reader import Log
 from kalmanrt_models.systems.system import Reading, System
 
 Array = NDArray[np.float64]

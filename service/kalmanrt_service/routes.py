@@ -89,7 +89,7 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
         time_unit: str | None = None,
     ) -> Response:
         """The readings in a log, ready for the stream. Nothing is kept, and no track changes."""
-        description, limit = served(dispatchers, model).model.description, settings.max_log_bytes
+        loaded, limit = served(dispatchers, model).model, settings.max_log_bytes
         columns = {ours.strip(): theirs.strip() for ours, _, theirs in (pair.partition("=") for pair in column or ())}
         if not all(columns) or not all(columns.values()):
             raise ReadingError("bad_message", "A column is given as NAME=HEADER.")
@@ -97,7 +97,7 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
             raise ReadingError("bad_message", f"Unknown unit {quoted(time_unit)}. {suggestion(time_unit, SECONDS)}")
         content = await _body(request, limit, uploads.log_too_large(limit))
         async with reading_a_log:
-            arguments = content, name or "log", description, columns, time_unit, limit
+            arguments = content, name or "log", loaded, columns, time_unit, limit
             return _json(await asyncio.to_thread(uploads.readings_of, *arguments))
 
     @router.get(_TRACK, response_model=schemas.Estimate)

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import orjson
 
-from kalmanrt import ReadingError
-from kalmanrt.description import Description
+from kalmanrt import Model, ReadingError
 from kalmanrt.errors import LogError
-from kalmanrt.logs.reader import Log, LogOptions
-from kalmanrt.logs.writer import estimates_header, leading_columns
-from kalmanrt.plots.sightings import Sightings
+from kalmanrt_logs.reader import Log, LogOptions
+from kalmanrt_logs.writer import estimates_header, leading_columns
+from kalmanrt_report.plots.sightings import Sightings
 
 _GZIP = b"\x1f\x8b"
 _MOST_CELLS = 2_000_000  # a short line can stand for a long row of absent values
@@ -23,10 +22,11 @@ def log_too_large(limit: int) -> ReadingError:
 
 
 def readings_of(
-    content: bytes, name: str, model: Description, columns: Mapping[str, str], time_unit: str | None, limit: int
+    content: bytes, name: str, served: Model, columns: Mapping[str, str], time_unit: str | None, limit: int
 ) -> bytes:
     """JSON: see `schemas.ReadLog`."""
     warnings: list[str] = []
+    model = served.description
     try:
         log = Log(name, model, LogOptions(columns, time_unit, warnings.append), content=_unpacked(content, limit))
         block = log.whole(_MOST_CELLS // (len(model.input_names) + 2 * len(model.states)))
@@ -41,7 +41,7 @@ def readings_of(
         "lines": block.lines,
         "times": block.times,
         "values": block.values,
-        "seen": Sightings(model)(block.values),
+        "seen": Sightings(served)(block.values),
         "truth": block.truth,
     }
     return orjson.dumps(found, default=np.ndarray.tolist, option=orjson.OPT_SERIALIZE_NUMPY)

@@ -11,7 +11,7 @@ import orjson
 
 from kalmanrt import Model
 from kalmanrt.engines.engine import Floats
-from kalmanrt.plots.sightings import Sightings
+from kalmanrt_report.plots.sightings import Sightings
 from kalmanrt_service.protocol import Request
 
 _KEPT_STEPS = 500
@@ -43,7 +43,7 @@ class Feeds:
     """Of one model: a feed for each track that is watched, or has a `truth` with a row for each `seq`."""
 
     def __init__(self, model: Model, truth: Mapping[str, Floats]) -> None:
-        self._model, self._sightings = model, Sightings(model.description)
+        self._model, self._sightings = model, Sightings(model)
         self.by_name: dict[str | None, Feed] = {name: Feed(model, self._sightings, truth[name]) for name in truth}
         self.watchers = 0
 

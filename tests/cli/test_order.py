@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kalmanrt.logs import reader, replay
+from kalmanrt_logs import reader, replay
 from tests.systems import CART, model_bytes, read_columns, write_log
 
 

@@ -11,7 +11,7 @@ import torch
 from filterpy.kalman import KalmanFilter
 
 from kalmanrt import Model, PrecisionWarning
-from kalmanrt_export.graph.emitting import to_onnx
+from kalmanrt_compiler.onnx_graph.emitting import to_onnx
 from kalmanrt_service.app import create_app
 from kalmanrt_service.server import Server
 from tests.export.test_c import DRIVER, SANITIZED

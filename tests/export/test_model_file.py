@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from benchmarks.papers.scenarios import noises, system_text
 from kalmanrt import KalmanrtError
 from kalmanrt.engines.onnx_engine import OnnxEngine
-from kalmanrt_export.graph.emitting import to_onnx
+from kalmanrt_compiler.onnx_graph.emitting import to_onnx
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_export.verification import verify
 from kalmanrt_models.filters.flat import FlatFilter

@@ -18,7 +18,7 @@ def bench(
     Example: kalmanrt bench car.so --steps 100000
     """
     from kalmanrt import Model
-    from kalmanrt.timing import step_times
+    from kalmanrt_report.timing import step_times
 
     loaded = Model.load(model)
     say(f"Timing {steps:,} steps of {loaded.name}.")

@@ -36,14 +36,14 @@ def compare(
     import numpy as np
 
     from kalmanrt import KalmanrtError
-    from kalmanrt.logs.reader import Log
-    from kalmanrt.report.document import Result, report_html
     from kalmanrt_export import comparison
+    from kalmanrt_logs.reader import Log
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.filters.registry import build_filter
     from kalmanrt_models.systems.system import load_system
     from kalmanrt_models.training.data import read_rows, split
     from kalmanrt_models.training.plan import Plan
+    from kalmanrt_report.document import Result, report_html
 
     if output.exists() and not output.is_dir():
         raise KalmanrtError(f"compare writes a folder, and {output} is a file.")

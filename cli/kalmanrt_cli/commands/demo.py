@@ -25,8 +25,8 @@ def demo(
     """
     require("serve")
     from kalmanrt import Model, bundled
-    from kalmanrt.logs.reader import Log
     from kalmanrt_cli.demo_drive import TRACK, keep_driving, position_table
+    from kalmanrt_logs.reader import Log
     from kalmanrt_service.app import create_app
     from kalmanrt_service.server import Server
     from kalmanrt_service.settings import Settings

@@ -11,8 +11,8 @@ from kalmanrt_cli.score_table import innovation_table, score_table
 from kalmanrt_cli.terminal import progress_bar, table
 
 if TYPE_CHECKING:
-    from kalmanrt.report.document import Table
-    from kalmanrt.scoring.evaluation import Evaluation, Score
+    from kalmanrt_report.document import Table
+    from kalmanrt_report.evaluation import Evaluation, Score
 
 
 class ManyLogs(TyperCommand):
@@ -47,8 +47,8 @@ def evaluate(
     Example: kalmanrt evaluate car.onnx plain.onnx --log friday.csv saturday.csv --report report.html
     """
     from kalmanrt import Model
-    from kalmanrt.report.document import Result, report_html, tracks_to_draw
-    from kalmanrt.scoring.evaluation import evaluate_model
+    from kalmanrt_report.document import Result, report_html, tracks_to_draw
+    from kalmanrt_report.evaluation import evaluate_model
 
     options, results = log_options(columns, time_unit), []
     drawn = tracks_to_draw(len(logs)) if report else []

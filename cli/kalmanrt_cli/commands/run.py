@@ -36,10 +36,10 @@ def run(
     Example: kalmanrt run car.onnx drive.csv -o estimates.csv
     """
     from kalmanrt import Model
-    from kalmanrt.logs.reader import Log
-    from kalmanrt.logs.replay import follow, replay
-    from kalmanrt.logs.source import PIPE
-    from kalmanrt.logs.writer import EstimatesWriter
+    from kalmanrt_logs.reader import Log
+    from kalmanrt_logs.replay import follow, replay
+    from kalmanrt_logs.source import PIPE
+    from kalmanrt_logs.writer import EstimatesWriter
 
     loaded = Model.load(model)
     opened = Log(log, loaded.description, log_options(columns, time_unit), with_truth=False)

@@ -32,9 +32,9 @@ def smooth(
     Example: kalmanrt smooth car.safetensors drive.csv -o smoothed.csv
     """
     require("train")
-    from kalmanrt.logs.reader import Log
-    from kalmanrt.logs.writer import EstimatesWriter
     from kalmanrt_export.sources import open_source
+    from kalmanrt_logs.reader import Log
+    from kalmanrt_logs.writer import EstimatesWriter
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.smoothers.smoothing import smooth_log
 

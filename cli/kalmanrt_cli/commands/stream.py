@@ -19,9 +19,9 @@ def stream(
     \b
     Example: kalmanrt stream ws://127.0.0.1:8000/v1/models/car/stream drive.csv -o estimates.csv
     """
-    from kalmanrt.logs.reader import Log
-    from kalmanrt.logs.writer import EstimatesWriter
     from kalmanrt_cli.remote_replay import served_description, stream_log
+    from kalmanrt_logs.reader import Log
+    from kalmanrt_logs.writer import EstimatesWriter
 
     model = served_description(url)
     opened = Log(log, model, log_options(columns, time_unit), with_truth=False)

@@ -74,8 +74,8 @@ def train(
     """
     deadline = deadline_after(minutes)
     require("train")
-    from kalmanrt.logs.reader import Log
     from kalmanrt_export.sources import open_checkpoint
+    from kalmanrt_logs.reader import Log
     from kalmanrt_models.checkpoint import Checkpoint
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.filters.registry import build_filter, filter_name

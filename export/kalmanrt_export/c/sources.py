@@ -1,22 +1,19 @@
 """The C files of a model."""
 
-import textwrap
 from pathlib import Path
 from string import Template
 from typing import NamedTuple
 
-import onnx
-
-from kalmanrt import Model, recovery
+from kalmanrt import Model, ModelError, recovery
 from kalmanrt.description import Description, Quantity
+from kalmanrt_compiler.c.body import body_of
+from kalmanrt_compiler.c.statements import PRECISIONS, Needs, wrapped
+from kalmanrt_compiler.c.together import parted
+from kalmanrt_compiler.c.translating import UnknownOperatorError
 from kalmanrt_export.c import names
 from kalmanrt_export.c.reference import Reference, reference_track
-from kalmanrt_export.c.statements import PRECISIONS, Needs, Statement, Statements, Value, wrapped
-from kalmanrt_export.c.together import parted
-from kalmanrt_export.c.translating import translate
 
 _TEMPLATES = Path(__file__).with_name("templates")
-_KERNELS = ("many_outputs", "few_outputs", "relu")
 # Measured on a Cortex-M4F at -O2: the code for one scalar operation, the kernels and libm, and the stack for scalars.
 _BYTES_PER_OPERATION, _FIXED_FLASH, _SPILL_PER_OPERATION, _FIXED_STACK = 8, 10_000, 0.4, 600
 
@@ -46,33 +43,31 @@ def c_sources(content: bytes, model: Model) -> Sources:
         values |= {"name": prefix, "NAME": prefix.upper(), **precision._asdict()}
         return Template((_TEMPLATES / file).read_text()).substitute(values)
 
-    code = Statements(precision)
-    outputs = translate(onnx.load_from_string(content).graph, code, {"reading": "reading", "state": "old"})
-    ending = _ending(code, outputs)
-    weights, statements = code.needed_by(ending)
-    tables = "\n".join(statement.text for statement in weights)
-    body = textwrap.indent("\n".join([*(statement.text for statement in statements), ending]), "    ")
-    kernel_files = {name: name for name in _KERNELS} | {"squash": f"squash_{precision.real}"}
-    kernels = "".join(template(f"{file}.c") + "\n" for name, file in kernel_files.items() if f" {name}(" in body)
+    try:
+        body = body_of(content, {"reading": "reading", "state": "old"}, "next_state", precision)
+    except UnknownOperatorError as error:
+        raise ModelError(
+            f"The model has a {error} node, which `kalmanrt export` does not write. Export it anew."
+        ) from None
+    # Nothing is written until the next state is known to be finite. It holds the estimate and the covariance.
+    ending = f"if (!all_finite({body.result}, S)) return 1;\nfor (int i = 0; i < S; i++) next[i] = ({body.result})[i];"
     reference = reference_track(model)
-    vectors = {key: wrapped([*map(code.spelt, array.ravel().tolist())]) for key, array in reference._asdict().items()}
+    vectors = {
+        key: wrapped([*map(precision.spelt, array.ravel().tolist())]) for key, array in reference._asdict().items()
+    }
     rules = template("recovery.c", **_recovery_values(model))
     files = {
         f"{prefix}.h": template("model.h", identity=model.identity, **_header_values(prefix, description)),
-        f"{prefix}.c": template("model.c", tables=tables, kernels=kernels, body=body, recovery=rules),
+        f"{prefix}.c": template(
+            "model.c", tables=body.tables, kernels=body.kernels, body=body.text(ending), recovery=rules
+        ),
         f"{prefix}_selftest.c": template(
             "selftest.c", steps=len(reference.readings), outputs=len(reference.tolerances), **vectors
         ),
     }
-    parts = parted(statements, ending, {"reading": len(model.inputs) + 1, "old": layout.size}, precision.real)
+    parts = parted(body.statements, ending, {"reading": len(model.inputs) + 1, "old": layout.size}, precision.real)
     native = template("native.c", together=template("together.c", **parts) if parts else "")
-    return Sources(prefix, files, native, _footprint(weights + statements, layout.size, precision.size), reference)
-
-
-def _ending(code: Statements, outputs: dict[str, list[Value]]) -> str:
-    """Nothing is written until the next state is known to be finite. It holds the estimate and the covariance."""
-    state = code.pointer(outputs["next_state"])
-    return f"if (!all_finite({state}, S)) return 1;\nfor (int i = 0; i < S; i++) next[i] = ({state})[i];"
+    return Sources(prefix, files, native, _footprint(body.needs, layout.size, precision.size), reference)
 
 
 def _recovery_values(model: Model) -> dict[str, object]:
@@ -113,9 +108,8 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
     }
 
 
-def _footprint(statements: list[Statement], state_size: int, size: int) -> Footprint:
+def _footprint(needs: Needs, state_size: int, size: int) -> Footprint:
     """`size` is that of a value, in bytes."""
-    needs = Needs(*map(sum, zip(*(statement.needs for statement in statements), strict=True)))
     weights = size * needs.weights
     return Footprint(
         weights,

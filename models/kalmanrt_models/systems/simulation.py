@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kalmanrt.errors import KalmanrtError
-from kalmanrt.logs.writer import number_columns
+from kalmanrt_logs.writer import number_columns
 from kalmanrt_models.systems.motion import Motion
 from kalmanrt_models.systems.schema import Fault
 from kalmanrt_models.systems.system import Reading, System

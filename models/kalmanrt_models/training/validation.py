@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from kalmanrt.scoring.scores import Scorer, Scores
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.rows import Spans
 from kalmanrt_models.training.loss import WindowSums
 from kalmanrt_models.training.windows import WindowMaker
+from kalmanrt_report.scoring.scores import Scorer, Scores
 
 _LONGEST = 600  # rows in a row
 _MOST_ROWS = 60_000

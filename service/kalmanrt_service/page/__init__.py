@@ -4,7 +4,7 @@ from pathlib import Path
 
 from fastapi import APIRouter, HTTPException, Request, Response
 
-from kalmanrt import plots
+from kalmanrt_report import plots
 from kalmanrt_service.page.reference import reference_html
 
 _FOLDER = Path(__file__).parent

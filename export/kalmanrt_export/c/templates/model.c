@@ -46,7 +46,10 @@ static void read_out(const $real *values, $real *estimate, $real *covariance)
     const $real *entry = values + TRIANGLE;
     for (int i = 0; i < M; i++) estimate[i] = has_started ? values[i] : ($real)NAN;
     for (int i = 0; ${NAME}_HAS_COVARIANCE && covariance && i < M; i++) {
-        for (int j = i; j < M; j++, entry++) covariance[i * M + j] = covariance[j * M + i] = has_started ? *entry : ($real)NAN;
+        for (int j = i; j < M; j++, entry++) {
+            covariance[i * M + j] = has_started ? *entry : ($real)NAN;
+            covariance[j * M + i] = covariance[i * M + j];
+        }
     }
 }
 

@@ -1,0 +1,1 @@
+"""An ONNX graph as the statements of a C function."""

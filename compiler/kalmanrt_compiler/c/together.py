@@ -1,0 +1,62 @@
+"""A step cut into parts at its large layers, so that the native library can take several tracks through each."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+
+from kalmanrt_compiler.c.statements import Statement
+
+_LARGE, _FEWEST_COLUMNS = 1000, 16  # the weights of a large layer; the values in the widest vector
+_WORTH_IT = 4000  # weights in large layers. Fewer stay in the first-level cache anyway.
+_LOCAL = re.compile(r"\b(?:t\d+|reading|old)\b")
+
+
+def parted(body: Sequence[Statement], ending: str, inputs: dict[str, int], real: str) -> dict[str, str] | None:
+    """What `templates/together.c` takes, or None if the model would not gain. `inputs` gives their sizes."""
+    if sum(statement.needs.multiply_adds for statement in body if _is_large(statement)) < _WORTH_IT:
+        return None
+    sizes: dict[str, int | None] = {**inputs, **{statement.name: statement.size for statement in body}}
+    parts: list[list[Statement]] = [[]]
+    layers = []
+    for statement in body:
+        if _is_large(statement):
+            layers.append(statement)
+            parts.append([])
+        else:
+            parts[-1].append(statement)
+    texts = ["\n".join(statement.text for statement in part) for part in parts]
+    texts[-1] += f"\n{ending}"
+    taken = [
+        sorted(set(_LOCAL.findall(text)) - {statement.name for statement in part})
+        for part, text in zip(parts, texts, strict=True)
+    ]
+    kept = set(inputs).union(*taken, *(_LOCAL.findall(layer.text) for layer in layers))
+
+    def wrapped(place: int) -> str:
+        before = [f"const {real} {'*const ' * bool(sizes[name])}{name} = own->{name};" for name in taken[place]]
+        names = [statement.name for statement in parts[place] if statement.name in kept]
+        after = [f"memcpy(&own->{name}, &{name}, sizeof {name});" for name in names]
+        return textwrap.indent("\n".join([*before, texts[place], *after]), "    ")
+
+    calls = []
+    for place, layer in enumerate(layers):
+        calls += [f"for (int k = 0; k < TOGETHER; k++) part_{place}(all + k);", *_layer_calls(layer)]
+    return {
+        "fields": "\n".join(f"    {real} {name}{f'[{sizes[name]}]' * bool(sizes[name])};" for name in sorted(kept)),
+        "parts": "\n\n".join(f"static void part_{k}(work *own)\n{{\n{wrapped(k)}\n}}" for k in range(len(layers))),
+        "last_part": wrapped(-1),
+        "calls": textwrap.indent("\n".join(calls), "    "),
+    }
+
+
+def _is_large(statement: Statement) -> bool:
+    layer = statement.product
+    return layer is not None and layer.rows * layer.columns >= _LARGE and layer.columns >= _FEWEST_COLUMNS
+
+
+def _layer_calls(statement: Statement) -> list[str]:
+    layer, name = statement.product, statement.name
+    assert layer is not None
+    start = f"all->{layer.start}, STRIDE" if _LOCAL.match(layer.start) else f"{layer.start}, 0"
+    product = f"layer(all->{name}, all->{layer.inputs}, {layer.weights}, {start}, {layer.rows}, {layer.columns});"
+    return [product, *[f"for (int k = 0; k < TOGETHER; k++) relu(all[k].{name}, {layer.columns});"] * layer.relu]

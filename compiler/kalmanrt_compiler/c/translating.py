@@ -1,0 +1,109 @@
+"""An ONNX graph as the statements of one track's step. It knows the operators that our export produces."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import onnx
+from numpy.typing import NDArray
+
+from kalmanrt_compiler.c.products import product, weighted_sum
+from kalmanrt_compiler.c.statements import Element, Statements, Value
+
+Values = NDArray[Any]  # of `Value`s, with a batch of one; or of numbers, for an initializer
+
+_FUNCTIONS = "Acos Asin Asinh Atan Cos Exp Floor Log Sin Sqrt Tan".split()  # noqa: SIM905
+_EXPRESSIONS = {
+    **{name: f"{name.lower()}{{f}}({{0}})" for name in _FUNCTIONS},
+    "Abs": "fabs{f}({0})",
+    "Div": "{0} / {1}",
+    "IsNaN": "isnan({0}) ? 1.0{f} : 0.0{f}",
+    "Max": "{0} < {1} ? {1} : {0}",
+    "Mul": "{0} * {1}",
+    "Pow": "pow{f}({0}, {1})",
+    "Relu": "{0} < 0.0{f} ? 0.0{f} : {0}",  # this way round, a NaN stays one
+    "Sign": "{0} > 0.0{f} ? 1.0{f} : {0} < 0.0{f} ? -1.0{f} : {0}",
+    "Where": "{0} != 0.0{f} ? {1} : {2}",
+}
+
+
+class UnknownOperatorError(Exception):
+    """Its message is the operator's name."""
+
+
+def translate(graph: onnx.GraphProto, code: Statements, inputs: dict[str, str]) -> dict[str, list[Value]]:
+    """The values of each output. `inputs` names the C array of each of the graph's inputs."""
+    tensors: dict[str, Values] = {t.name: onnx.numpy_helper.to_array(t) for t in graph.initializer}
+    for given in graph.input:
+        size = given.type.tensor_type.shape.dim[1].dim_value
+        tensors[given.name] = _row([Element(inputs[given.name], place) for place in range(size)])
+    uses = Counter([*(name for node in graph.node for name in node.input), *(output.name for output in graph.output)])
+    sums = {node.output[0] for node in graph.node if node.op_type == "Gemm"}
+    rectified = {n.input[0] for n in graph.node if n.op_type == "Relu" and uses[n.input[0]] == 1} & sums
+    for node in graph.node:
+        operands = [tensors[name] for name in node.input]
+        attributes = {entry.name: onnx.helper.get_attribute_value(entry) for entry in node.attribute}
+        if node.op_type == "Gemm":
+            results = [_gemm(code, node.output[0] in rectified, *operands, **attributes)]
+        elif node.op_type == "Cast" or (node.op_type == "Relu" and node.input[0] in rectified):
+            results = operands  # a truth value is a float here, and a ReLU has gone into its Gemm
+        elif node.op_type == "Split":
+            results = np.split(operands[0], np.cumsum(operands[1])[:-1], attributes["axis"])
+        else:
+            results = [_other(code, node.op_type, operands, attributes)]
+        tensors |= zip(node.output, results, strict=True)
+    return {output.name: tensors[output.name].ravel().tolist() for output in graph.output}
+
+
+def _row(values: list[Any]) -> Values:
+    return np.fromiter(values, object, len(values))[None]
+
+
+def _each(function: Callable[..., Value], *operands: Values) -> Values:
+    columns = np.broadcast_arrays(*operands)
+    return _row(list(map(function, *(column.ravel().tolist() for column in columns)))).reshape(columns[0].shape)
+
+
+def _gemm(code: Statements, relu: bool, left: Values, matrix: Values, added: Any = 0.0, beta: Any = 1.0) -> Values:
+    inputs = left[0].tolist()
+    addends = np.broadcast_to(added, (1, matrix.shape[1]))[0].tolist()
+    known = np.array([value if isinstance(value, float) else 0.0 for value in inputs])  # such as a column of ones
+    addends = [weighted_sum(code, [(beta, a), (1, b)]) for a, b in zip(addends, (known @ matrix).tolist(), strict=True)]
+    matrix = matrix * (known == 0)[:, None]
+    results = product(code, inputs, matrix, addends, relu)
+    for column in (column for column, result in enumerate(results) if result is None):
+        terms = [(float(matrix[row, column]), inputs[row]) for row in np.flatnonzero(matrix[:, column])]
+        total = weighted_sum(code, [(1, addends[column]), *terms])
+        results[column] = _elementwise(code, "Relu", total) if relu else total
+    return _row(results)
+
+
+def _other(code: Statements, operator: str, operands: list[Values], attributes: dict[str, Any]) -> Values:
+    match operator:
+        case "Concat":
+            return np.concatenate(operands, attributes["axis"])
+        case "Gather":
+            return np.take(operands[0], operands[1], attributes["axis"])
+        case "ReduceSum":
+            return _row([weighted_sum(code, [(1, value) for value in row]) for row in operands[0][0]])
+        case "Add" | "Sub":
+            return _each(lambda x, y: weighted_sum(code, [(1, x), (1 if operator == "Add" else -1, y)]), *operands)
+        case "Tanh" | "Sigmoid":
+            values = operands[0][0].tolist()
+            filling = f"squash(@, {code.pointer(values)}, {len(values)}, {int(operator == 'Sigmoid')});"
+            return _row(code.array(len(values), filling, 12 * len(values)))
+        case _ if operator in _EXPRESSIONS:
+            return _each(lambda *values: _elementwise(code, operator, *values), *operands)
+    raise UnknownOperatorError(operator)
+
+
+def _elementwise(code: Statements, operator: str, *values: Value) -> Value:
+    if operator == "Relu" and isinstance(values[0], float):
+        return max(values[0], 0.0)
+    if operator in ("Mul", "Div") and values[1] == 1:
+        return values[0]
+    if operator == "Mul" and isinstance(values[0], float):
+        return weighted_sum(code, [(values[0], values[1])])
+    expression = _EXPRESSIONS[operator].format(*map(code.spelt, values), f=code.precision.f)
+    return code.scalar(expression, multiply_adds=operator in ("Mul", "Div"))

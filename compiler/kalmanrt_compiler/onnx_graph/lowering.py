@@ -1,0 +1,50 @@
+"""A traced graph as a circuit, in which everything linear is folded into weighted sums."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanrt_compiler.graph import Graph
+from kalmanrt_compiler.onnx_graph.scalars import Circuit, Sum, constant, weighted
+
+_SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "stop": (1,)}
+
+
+def lowered(graph: Graph, weights: NDArray[Any], outputs: Sequence[int], circuit: Circuit) -> dict[int, Sum]:
+    """The sum for each input, and for each node that `outputs` need."""
+    sums = {place: circuit.input() for place, node in enumerate(graph.nodes) if node.kind == "input"}
+    layers: dict[int, list[Sum]] = {}
+    for place in graph.needed(outputs):
+        kind, operands, detail = graph.nodes[place]
+        if place in sums:
+            continue
+        if kind == "part":
+            sums[place] = layers[operands[0]][detail]
+        elif kind == "dense":
+            places = (
+                detail.first
+                + detail.along * np.arange(len(operands))[:, None]
+                + detail.across * np.arange(detail.outputs)
+            )
+            layers[place] = circuit.transform([sums[operand] for operand in operands], weights[places])
+            if detail.bias is not None:
+                layers[place] = [
+                    weighted([(1, y)], b) for y, b in zip(layers[place], weights[detail.bias :].tolist(), strict=False)
+                ]
+        elif not operands:
+            sums[place] = constant(detail if kind == "constant" else float(weights[detail]))
+        else:
+            sums[place] = _applied(circuit, kind, [sums[operand] for operand in operands])
+    return sums
+
+
+def _applied(circuit: Circuit, kind: str, operands: list[Sum]) -> Sum:
+    if kind in _SIGNS:
+        return operands[0] if kind == "stop" else weighted(zip(_SIGNS[kind], operands, strict=True))
+    if own := {"mul": circuit.multiply, "div": circuit.divide, "atan2": circuit.atan2, "settle": circuit.settle}.get(
+        kind
+    ):
+        return own(*operands)  # type: ignore[operator, no-any-return]
+    return circuit.apply(kind if kind in ("absent", "present", "hide") else kind.capitalize(), *operands)

@@ -1,0 +1,167 @@
+"""Running a torch function on one track, and recording what it does to each scalar."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from kalmanrt_compiler.graph import UNARY, Graph, Layer, Trace, Traced
+
+# These only move values about, so running them on the scalars' numbers shows where each one goes.
+_MOVING = (  # noqa: SIM905
+    "_to_copy _unsafe_view alias cat clone detach diag_embed diagonal expand flip index permute select slice split "
+    "split_with_sizes squeeze stack t transpose unbind unsafe_split unsqueeze view"
+).split()
+_SHAPE_ONLY = ("full_like", "new_ones", "new_zeros", "ones_like", "zeros_like")
+_SMALLEST_LAYER = 16  # weights
+
+
+def trace(
+    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], weights: Sequence[Tensor] = ()
+) -> Trace:
+    """Each example has a batch of one. `weights`, laid end to end, may change later. Other tensors are constants."""
+    tracer, count = _Tracer(), 0
+    examples = [example.detach().clone() for example in examples]
+    for example in examples:
+        tracer.record(example, _numbered([tracer.graph.input() for _ in range(example.numel())], example.shape))
+    for tensor in weights:
+        tracer.record(tensor, -1 - torch.arange(count, count := count + tensor.numel()).view(tensor.shape))
+    with torch.enable_grad(), tracer:
+        results = function(*examples)
+    inputs, outputs = ([Traced(tracer.values(t), tuple(t.shape[1:])) for t in group] for group in (examples, results))
+    return Trace(tracer.graph, inputs, outputs)
+
+
+def _numbered(values: list[int], shape: Sequence[int]) -> Tensor:
+    return torch.tensor(values, dtype=torch.long).reshape(tuple(shape))
+
+
+class _Tracer(TorchDispatchMode):
+    """Shadows each tensor that is no constant with a tensor of nodes.
+
+    Weight k is shadowed by −1 − k, and becomes a node only if it is used outside a dense layer.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.graph = graph = Graph()
+        # Each entry holds its tensor too, so that no other tensor can take its id.
+        self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
+        apply, mul, constant = graph.apply, graph.mul, graph.constant
+
+        def least(x: int, y: int) -> int:
+            return apply("neg", apply("max", apply("neg", x), apply("neg", y)))
+
+        self._elementwise: dict[str, Callable[..., int]] = {
+            **{name: partial(apply, name) for name in (*UNARY, "neg", "div", "atan2")},
+            "add": lambda x, y, alpha=1: apply("add", x, y if alpha == 1 else mul(constant(alpha), y)),
+            "sub": lambda x, y, alpha=1: apply("sub", x, y if alpha == 1 else mul(constant(alpha), y)),
+            "rsub": lambda x, y: apply("sub", y, x),
+            "mul": mul,
+            "addcmul": lambda x, y, z: apply("add", x, mul(y, z)),
+            "reciprocal": partial(apply, "div", graph.one),
+            "pow": lambda x, y: mul(x, x) if graph.constants.get(y) == 2 else apply("pow", x, y),
+            **dict.fromkeys(("clamp_min", "maximum"), partial(apply, "max")),
+            **dict.fromkeys(("clamp_max", "minimum"), least),
+            "isnan": partial(apply, "absent"),
+            "nan_to_num": lambda x, *_: apply("present", x),
+            "alias_copy": partial(apply, "settle"),
+            "where": self._where,
+        }
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        name = func.overloadpacket.__name__.rstrip("_")  # an in-place form gives its tensor a new shadow
+        flat = [item for arg in args for item in (arg if isinstance(arg, list) else [arg])]
+        if name in _SHAPE_ONLY or not any(id(item) in self._shadows for item in flat):
+            return result
+        shadow: Any  # a list, where the result is one
+        if name in _MOVING:
+            first = [self._shadow(part) for part in args[0]] if isinstance(args[0], list) else self._shadow(args[0])
+            shadow = first if name in ("_to_copy", "detach") else func(first, *args[1:], **kwargs)
+        elif name in self._elementwise:
+            shadow = self._map(self._elementwise[name], *args[: 1 if name == "nan_to_num" else None], **kwargs)
+        elif name == "mm":
+            shadow = self._product(*map(self._shadow, args))
+        elif name == "bmm":
+            shadow = torch.stack([*map(self._product, *map(self._shadow, args))])
+        elif name == "addmm":
+            shadow = self._product(*map(self._shadow, (args[1], args[2], args[0])))
+        elif name in ("sum", "mean"):
+            shadow = self._total(args[0], args[1], name == "mean").reshape(result.shape)
+        else:
+            raise NotImplementedError(f"The tracer does not know the torch operator {func}.")
+        for tensor, own in zip(result, shadow, strict=True) if isinstance(result, list | tuple) else [(result, shadow)]:
+            if name == "detach" or not torch.is_grad_enabled():
+                own = self._stopped(own)
+            self.record(tensor, own)
+        return result
+
+    def record(self, tensor: Tensor, shadow: Tensor) -> None:
+        self._shadows[id(tensor)] = (tensor, shadow)
+
+    def values(self, tensor: Tensor) -> list[int]:
+        return self._nodes(self._shadow(tensor))
+
+    def _nodes(self, shadow: Tensor) -> list[int]:
+        return [at if at >= 0 else self.graph.node("weight", (), -1 - at) for at in shadow.flatten().tolist()]
+
+    def _like(self, values: list[int], layout: Tensor) -> Tensor:
+        """As `layout` lies in memory, so that a view that is valid for one is valid for the other."""
+        return torch.empty_like(layout, dtype=torch.long).copy_(_numbered(values, layout.shape))
+
+    def _shadow(self, value: Tensor | float) -> Tensor:
+        if id(value) in self._shadows:
+            return self._shadows[id(value)][1]
+        numbers = torch.as_tensor(value, dtype=torch.float64)
+        return self._like([*map(self.graph.constant, numbers.flatten().tolist())], numbers)
+
+    def _stopped(self, shadow: Tensor) -> Tensor:
+        return self._like([self.graph.apply("stop", value) for value in self._nodes(shadow)], shadow)
+
+    def _map(self, function: Callable[..., int], *args: Any, **kwargs: Any) -> Tensor:
+        shadows = torch.broadcast_tensors(*map(self._shadow, args))
+        return _numbered([*map(partial(function, **kwargs), *map(self._nodes, shadows))], shadows[0].shape)
+
+    def _where(self, condition: int, chosen: int, otherwise: int) -> int:
+        if condition in self.graph.constants:
+            return chosen if condition else otherwise
+        if not math.isnan(self.graph.constants.get(otherwise, 0)):
+            raise NotImplementedError("The tracer takes `where` only to give NaN. Choose by multiplying with a flag.")
+        return self.graph.apply("hide", condition, chosen)
+
+    def _total(self, tensor: Tensor, axes: list[int], is_mean: bool) -> Tensor:
+        shadow = self._shadow(tensor).movedim(axes, list(range(-len(axes), 0))).flatten(-len(axes))
+        factor = self.graph.constant(1 / shadow.shape[-1] if is_mean else 1)
+        rows = shadow.reshape(math.prod(shadow.shape[:-1]), shadow.shape[-1])
+        return _numbered([self.graph.mul(factor, self.graph.total(self._nodes(row))) for row in rows], [-1])
+
+    def _product(self, left: Tensor, right: Tensor, added: Tensor | None = None) -> Tensor:
+        graph, shape = self.graph, (len(left), right.shape[1])
+        rows = [self._nodes(row) for row in left]
+        if layer := _as_layer(right):
+            if added is not None and added.dim() == 1 and added[0] < 0 and (added.diff() == -1).all():
+                layer, added = layer._replace(bias=-1 - int(added[0])), None
+            result = [value for row in rows for value in graph.dense(row, layer)]
+        else:
+            columns = [self._nodes(column) for column in right.T]
+            result = [graph.total(map(graph.mul, row, column)) for row in rows for column in columns]
+        if added is not None:
+            result = [*map(partial(graph.apply, "add"), result, self._nodes(added.expand(shape)))]
+        return _numbered(result, shape)
+
+
+def _as_layer(matrix: Tensor) -> Layer | None:
+    """If `matrix` holds weights, evenly spaced along both axes."""
+    if matrix.numel() < _SMALLEST_LAYER or matrix.max() >= 0:
+        return None
+    places, (rows, columns) = -1 - matrix, matrix.shape
+    first = int(places[0, 0])
+    along, across = int(places[min(1, rows - 1), 0]) - first, int(places[0, min(1, columns - 1)]) - first
+    is_even = torch.equal(places, first + along * torch.arange(rows)[:, None] + across * torch.arange(columns))
+    return Layer(first, along, across, columns) if is_even else None

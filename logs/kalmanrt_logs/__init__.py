@@ -1,0 +1,1 @@
+"""Logs and live sources in, and estimates out."""

@@ -1,0 +1,62 @@
+"""Telling the user where a log may not mean what it will be taken to. Each kind is told once."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kalmanrt.description import Description
+from kalmanrt.errors import LogError
+from kalmanrt.precision import coarse_limits, too_coarse
+from kalmanrt_logs import plausibility
+from kalmanrt_logs.block import Block
+from kalmanrt_logs.times import TimeColumn
+
+
+class Doubts:
+    def __init__(self, path: str, model: Description, times: TimeColumn, warn: Callable[[str], None]) -> None:
+        self._path, self._model, self._times, self._warn = path, model, times, warn
+        self._told: set[str] = set()
+
+    def tell(self, kind: str, fact: str, line: int | None = None) -> None:
+        if kind not in self._told:
+            self._told.add(kind)
+            self._warn(f"{self._path}{'' if line is None else f', line {line}'}: {fact}")
+
+    def _tell_or_refuse(self, kind: str, fact: str, is_sure: bool) -> None:
+        if is_sure:
+            raise LogError(f"{self._path}: {fact}")
+        self.tell(kind, fact)
+
+    def of_steps(self, first: Block, is_strict: bool) -> None:
+        steps, dt, times = first.steps(), self._model.dt, self._times
+        if doubt := plausibility.rounding_doubt(steps, dt):
+            self.tell("steps", doubt)
+        elif doubt := plausibility.unit_doubt(steps, dt, None if times.has_dates else times.unit or "s"):
+            is_sure = is_strict and not (times.unit or times.has_dates) and (steps > 0).sum() > 1
+            self._tell_or_refuse("steps", doubt, bool(is_sure))
+
+    def of_tracks(self, first: Block, names: Sequence[str], header: Sequence[str], is_strict: bool) -> None:
+        if doubt := plausibility.course_doubt(names, first, header):
+            self._tell_or_refuse("tracks", doubt[0], is_strict and doubt[1])
+
+    def of_order(self, block: Block) -> None:
+        if block.delays.any():
+            fact = "time goes backwards, so the rows are sorted. If a clock was reset there, split the log."
+            self.tell("order", fact, block.lines[(block.delays > 0).argmax()])
+        if self._times.has_seen_time and (is_untimed := np.isnan(block.times)).any():
+            self.tell("untimed", "it has no time, so the steps round it are dt.", block.lines[is_untimed.argmax()])
+
+    def of_coarseness(self, block: Block) -> None:
+        for place, limit in enumerate(coarse_limits(self._model)):
+            sizes = np.abs(block.values[:, place])
+            if 2 * (is_coarse := sizes > limit).sum() > (sizes >= 0).sum():
+                self.tell("coarse", too_coarse(self._model, place, sizes[is_coarse.argmax()]))
+
+    def of_signs(self, block: Block) -> None:
+        for values, names in ((block.values, self._model.input_names), (block.truth, self._model.state_names)):
+            if found := plausibility.sign_change(values, block):
+                fact = (
+                    f"{', '.join(names[found[0] : found[0] + 4])} look like a quaternion that changes its sign here. "
+                    "That is the same attitude, but the filter takes it for a jump, and its estimates will be wrong."
+                )
+                self.tell("signs", fact, block.lines[found[1]])

@@ -1,0 +1,191 @@
+"""Reading a log, a block of rows at a time."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanrt.description import Description
+from kalmanrt.errors import LogError, quoted
+from kalmanrt.units import SECONDS, plain_unit
+from kalmanrt_logs.block import Block
+from kalmanrt_logs.clock_numbers import ClockNumbers
+from kalmanrt_logs.column_units import column_conversion
+from kalmanrt_logs.doubts import Doubts
+from kalmanrt_logs.headers import Headers, split_unit, time_like
+from kalmanrt_logs.json_lines import json_table
+from kalmanrt_logs.numbers import CellError, Numbers
+from kalmanrt_logs.rows import reading_rows
+from kalmanrt_logs.source import Source, legacy_text
+from kalmanrt_logs.table import Row, Table, delimited_table
+from kalmanrt_logs.times import TimeColumn
+
+_BLOCK_ROWS = 16384
+_FIRST_ROWS = 6  # of a pipe, by which its steps are judged
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    columns: Mapping[str, str] = field(default_factory=dict)  # our name → the log's header
+    time_unit: str | None = None  # by default the one in the header's brackets, else seconds
+    warn: Callable[[str], None] = field(default=warnings.warn)
+
+
+class Log:
+    """A log for `model`, with its header checked. Iterate over it once. With `content`, `path` only names it."""
+
+    def __init__(
+        self,
+        path: str | Path,
+        model: Description,
+        options: LogOptions | None = None,
+        with_truth: bool = True,
+        content: bytes | None = None,
+    ) -> None:
+        self._model, self._options = model, options or LogOptions()
+        self._source = Source(Path(path), self._options.warn, content)
+        self.path, self.warn, self.share_read = self._source.name, self._options.warn, self._source.share_read
+        headers = Headers(model, self._options.columns, with_truth)
+        table = _table(self._source, headers, model, self.warn)
+        self._header, self._places = table.header, headers.places(table.header, self.path)
+        self._rows = reading_rows(table, self._source, self._places, self.warn)
+        self._pick = itemgetter(*self._places.values(), 0)  # with one more, so that it always gives a tuple
+        self.has_time, self.has_track = "time" in self._places, "track" in self._places
+        self.has_truth = any(name in self._places for name in model.state_names)
+        columns = self._options.columns
+        if not self.has_time and "time" not in columns and (others := time_like(table.header, self._places.values())):
+            choices = " or ".join(f"--column {quoted(f'time={other}')}" for other in others[:4])
+            self.warn(f"{self.path} has no column 'time', so every step is dt. Did you mean {choices}?")
+        self._conversions = {
+            q.name: column_conversion(q, table.header[self._places[q.name]], columns.get(q.name), self._warn_of_column)
+            for q in (*model.observations, *model.controls, *model.states)
+            if q.name in self._places
+        }
+        self._numbers = Numbers(table.delimiter)
+        clock = ClockNumbers(
+            model.dt, lambda fact: self._warn_of_column(f"the column {self._header_of('time')} {fact}")
+        )
+        self._times = TimeColumn(self._time_unit(), self._numbers, clock)
+        self._doubts = Doubts(self.path, model, self._times, self.warn)
+        self.track_names: list[str] = [] if self.has_track else [""]
+        self._track_numbers: dict[str, int] = {}
+
+    def __iter__(self) -> Iterator[Block]:
+        rows, is_first = map(self._picked, self._rows), True
+        while some := list(islice(rows, _BLOCK_ROWS)):
+            block = self._parse(some)
+            if is_first:
+                self._check_opening(block, is_strict=True)
+            self._doubts.of_coarseness(block)
+            self._doubts.of_order(block)
+            self._doubts.of_signs(block)
+            is_first = False
+            yield block
+        if is_first:
+            raise LogError(f"{self.path} has a header but no rows.")
+
+    def one_by_one(self) -> Iterator[tuple[Block, LogError | None]]:
+        """Each row as soon as it arrives. A bad one comes empty, with its fault."""
+        latest: deque[Block] = deque(maxlen=_FIRST_ROWS)
+        count = 0
+        for row in self._rows:
+            try:
+                latest.append(self._parse([self._picked(row)]))
+            except LogError as error:
+                yield self._parse([self._picked(Row(row.line, [""] * len(self._header)))]), error
+                continue
+            if (count := count + 1) == _FIRST_ROWS:
+                self._check_opening(Block.joined(latest), is_strict=False)
+            if count % (_FIRST_ROWS - 1) == 0:
+                self._doubts.of_signs(Block.joined(latest))
+            yield latest[-1], None
+
+    def whole(self, most_rows: float = float("inf")) -> Block:
+        """All the rows in one block."""
+        blocks, count = [], 0
+        for block in self:
+            if (count := count + len(block.lines)) > most_rows:
+                raise LogError(f"{self.path} has more than the {most_rows:,} rows that fit here.")
+            blocks.append(block)
+        return Block.joined(blocks)
+
+    def _warn_of_column(self, fact: str) -> None:
+        self.warn(f"{self.path}: {fact}")
+
+    def _header_of(self, name: str) -> str:
+        return quoted(self._header[self._places[name]])
+
+    def _time_unit(self) -> str | None:
+        header = self._header[self._places["time"]] if self.has_time else ""
+        given, stated = self._options.time_unit, plain_unit(split_unit(header)[1])
+        if given and stated in SECONDS and SECONDS[given] != SECONDS[stated]:
+            self.warn(f"{self.path}: the column {quoted(header)} is read in {given}, as --time-unit says.")
+        return given or (stated if stated in SECONDS else None)
+
+    def _check_opening(self, block: Block, is_strict: bool) -> None:
+        if self.has_track and "track" not in self._options.columns:
+            self._doubts.of_tracks(block, self.track_names, self._header, is_strict)
+        if self.has_time:
+            self._doubts.of_steps(block, is_strict)
+
+    def _picked(self, row: Row) -> tuple[int, tuple[str, ...]]:
+        if row.fault:
+            raise LogError(f"{self.path}, line {row.line}: {row.fault}{'' if row.fault.endswith('?') else '.'}")
+        return row.line, self._pick(row.cells)
+
+    def _parse(self, rows: list[tuple[int, tuple[str, ...]]]) -> Block:
+        model, lines = self._model, np.array([line for line, _ in rows])
+        columns = zip(*(cells for _, cells in rows), strict=True)
+        texts = {name: list(map(str.strip, cells)) for name, cells in zip(self._places, columns, strict=False)}
+        tracks = [self._track_number(name) for name in texts.pop("track")] if self.has_track else [0] * len(rows)
+        for name in texts.keys() - {"time"}:
+            self._numbers.observe(name, texts[name])
+        numbers = {}
+        for name, cells in texts.items():
+            try:
+                numbers[name] = self._times.parse(cells, tracks) if name == "time" else self._values(name, cells)
+            except CellError as error:
+                where = f"{self.path}, line {lines[error.row]}, column {self._header[self._places[name]]}"
+                raise LogError(f"{where}: {quoted(legacy_text(cells[error.row]))} {error.cause}.") from None
+        absent = np.full(len(rows), np.nan)
+        values, truth = (
+            np.column_stack([np.empty((len(rows), 0)), *(numbers.get(name, absent) for name in names)])
+            for names in (model.input_names, model.state_names)
+        )
+        times = numbers.get("time", absent)
+        spelt = self._times.texts(texts.get("time", [""] * len(rows)), times)
+        return Block(lines, np.array(tracks), times, *self._times.order(tracks, times), spelt, values, truth)
+
+    def _values(self, name: str, cells: list[str]) -> NDArray[np.float64]:
+        scale, offset = self._conversions[name]
+        with np.errstate(over="ignore"):
+            values = self._numbers.parse(name, cells) * scale + offset
+        if (too_large := np.abs(values) > float(np.finfo(self._model.precision).max)).any():
+            raise CellError(int(too_large.argmax()), "is too large for this model's precision")
+        return values
+
+    def _track_number(self, cell: str) -> int:
+        number = self._track_numbers.setdefault(cell, len(self.track_names))
+        if number == len(self.track_names):
+            self.track_names.append(name := legacy_text(cell))
+            if name != cell:
+                fact = "it is not UTF-8, so track names are read as Windows-1252. If they look wrong, save it as UTF-8."
+                self._doubts.tell("encoding", fact)
+        return number
+
+
+def _table(source: Source, headers: Headers, model: Description, warn: Callable[[str], None]) -> Table:
+    lines, opening = source.lines(), []
+    for line in lines:
+        opening.append(line)
+        if line.lstrip()[:1] not in ("", "#") or len(opening) > 100:
+            break
+    if opening and opening[-1].lstrip().startswith("{"):
+        return json_table(chain(opening, lines), headers.wanted, model)
+    return delimited_table(chain(opening, lines), source, headers, warn)

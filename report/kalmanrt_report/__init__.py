@@ -1,0 +1,1 @@
+"""Scores, plots, and one self-contained HTML file of both."""

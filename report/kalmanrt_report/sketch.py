@@ -1,0 +1,88 @@
+"""As much of a model's run over a log as a report draws, gathered a block at a time in bounded memory."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kalmanrt import Model
+from kalmanrt.description import Description
+from kalmanrt.engines.engine import Floats
+from kalmanrt.estimate import standard_deviations
+from kalmanrt_logs.block import Block
+from kalmanrt_report.outages import Outages
+from kalmanrt_report.plots.sightings import Sightings
+from kalmanrt_report.scoring.scores import wrapped
+
+_MOST_POINTS = 3000
+_KINDS = {"mean": 10, "std": 4, "truth": 10, "seen": 10}  # with their digits
+
+
+class TrackSketch:
+    """A long track is cut into equal stretches, and each keeps its row with the largest error."""
+
+    def __init__(self, model: Description, sightings: Sightings) -> None:
+        self._model, self._sightings = model, sightings
+        self._count, self._stride, self._end = 0, 1, 0.0
+        self._places, self._times = np.empty(0, np.intp), np.empty(0)
+        self._points = np.empty((0, len(_KINDS), len(model.states)))
+        self._outages: list[Outages] = []
+
+    def add(self, rows: Block, mean: Floats, covariance: Floats | None) -> None:
+        """The track's next rows, in the order of their times."""
+        places = self._count + np.arange(len(mean))
+        timed = rows.sort_times[np.isfinite(rows.sort_times)]
+        times = np.maximum(rows.sort_times, timed[0]) if len(timed) else (places + 1) * self._model.dt
+        self._outages = self._outages or [Outages(times[0]) for _ in self._model.observations]
+        for outages, values in zip(self._outages, rows.values.T, strict=False):
+            outages.add(times[~np.isnan(values)])
+        std = np.full(mean.shape, np.nan) if covariance is None else standard_deviations(covariance)
+        points = np.stack([mean, std, rows.truth, self._sightings(rows.values)], axis=1)
+        self._places, self._times = np.append(self._places, places), np.append(self._times, times)
+        self._points = np.concatenate([self._points, points])
+        self._count, self._end = self._count + len(mean), max(float(times.max()), self._times[0])
+        while self._count > self._stride * _MOST_POINTS:
+            self._stride *= 2
+        if self._stride > 1:
+            self._thin()
+
+    def _thin(self) -> None:
+        mean, _, truth, seen = self._points.transpose(1, 0, 2)
+        is_known = ~np.isnan(truth).all()
+        errors = np.abs(wrapped(mean - (truth if is_known else seen), self._model.states))
+        sizes = np.nan_to_num(errors / (np.nansum(errors, axis=0) + 1e-300), nan=-1).max(axis=1)
+        order = np.lexsort((-sizes, self._places // self._stride))
+        kept = order[np.unique(self._places[order] // self._stride, return_index=True)[1]]
+        self._places, self._times, self._points = self._places[kept], self._times[kept], self._points[kept]
+
+    def to_dict(self) -> dict[str, Any]:
+        """A trace, as in `plots/trace.js`, with its outages."""
+        order = np.argsort(self._times, kind="stable")
+        states = [
+            {"name": state.name, "unit": state.unit, "turn": state.turn}
+            | {kind: _rounded(self._points[order, k, place], _KINDS[kind]) for k, kind in enumerate(_KINDS)}
+            for place, state in enumerate(self._model.states)
+        ]
+        sensors = zip(self._model.observations, self._outages, strict=True)
+        outages = [(sensor.name, spans) for sensor, own in sensors if (spans := own.until(self._end))]
+        return {"time": self._times[order].tolist(), "states": states, "outages": outages, "stride": self._stride}
+
+
+class Sketch:
+    """The first `most_tracks` of one log."""
+
+    def __init__(self, model: Model, most_tracks: int) -> None:
+        self._model, self._sightings, self._most = model.description, Sightings(model), most_tracks
+        self.tracks: dict[str, TrackSketch] = {}
+
+    def add(self, block: Block, names: Sequence[str], mean: Floats, covariance: Floats | None) -> None:
+        for rows in block.rows_by_track():
+            name = names[block.tracks[rows[0]]]
+            if name not in self.tracks and len(self.tracks) < self._most:
+                self.tracks[name] = TrackSketch(self._model, self._sightings)
+            if name in self.tracks:
+                self.tracks[name].add(block.take(rows), mean[rows], None if covariance is None else covariance[rows])
+
+
+def _rounded(values: Floats, digits: int) -> list[float | None]:
+    return [float(f"{value:.{digits}g}") if abs(value) < np.inf else None for value in values.tolist()]

@@ -1,1 +1,0 @@
-"""One self-contained HTML file of scores and plots."""
