@@ -31,6 +31,12 @@ LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A log of readi
 Output = Annotated[Path | None, typer.Option("-o", "--output", help="The file to write. [default: standard output]")]
 RequiredOutput = Annotated[Path, typer.Option("-o", "--output", help="The file to write.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="S", help="The same seed gives the same result.")]
+EngineOption = Annotated[
+    Literal["auto", "compiled", "torch"],
+    typer.Option(
+        "--engine", help="compiled is many times faster, and needs a C compiler. auto takes it if there is one."
+    ),
+]
 Covariance = Annotated[bool, typer.Option("--covariance", help="Add the covariance's upper triangle.")]
 Report = Annotated[
     Path | None,

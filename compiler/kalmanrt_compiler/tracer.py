@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -67,6 +67,7 @@ class _Tracer(TorchDispatchMode):
             "pow": lambda x, y: mul(x, x) if graph.constants.get(y) == 2 else apply("pow", x, y),
             **dict.fromkeys(("clamp_min", "maximum"), partial(apply, "max")),
             **dict.fromkeys(("clamp_max", "minimum"), least),
+            "sinh": lambda x: mul(constant(0.5), apply("sub", apply("exp", x), apply("exp", apply("neg", x)))),
             "isnan": partial(apply, "absent"),
             "nan_to_num": lambda x, *_: apply("present", x),
             "alias_copy": partial(apply, "settle"),
@@ -86,6 +87,8 @@ class _Tracer(TorchDispatchMode):
             shadow = first if name in ("_to_copy", "detach") else func(first, *args[1:], **kwargs)
         elif name in self._elementwise:
             shadow = self._map(self._elementwise[name], *args[: 1 if name == "nan_to_num" else None], **kwargs)
+        elif name == "max":
+            shadow = torch.tensor(reduce(partial(self.graph.apply, "max"), self.values(args[0])))
         elif name == "mm":
             shadow = self._product(*map(self._shadow, args))
         elif name == "bmm":

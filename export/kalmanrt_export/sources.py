@@ -65,7 +65,8 @@ def open_model(
         Model.load(path)
         contents, assurance = {"": path.read_bytes()}, ""
     elif expected and (research := open_research(path)):
-        candidates = research.candidates(load_system(system, may_leave_out=True) if system else None, variant, warn)
+        candidates = research.candidates(load_system(system, may_leave_out=True) if system else None, variant)
+        research.tell_notes(warn)
         contents = {name: export_onnx(checkpoint.filter) for name, checkpoint in candidates.items()}
     else:
         checkpoint = open_source(source, system, variant, warn)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from kalmanrt import KalmanrtError
-from tests.systems import CART, made_model, system
+from tests.systems import CART, made_model, model_of, system
+from kalmanrt_export.model_file import export_onnx
+from kalmanrt_models.filters.registry import build_filter
 
 THREE = """
 name = "three"
@@ -21,15 +23,14 @@ CASES = [(CART, "ekf"), (THREE, "ekf"), (THREE, "ukf"), (FULL, "ekf"), (THREE, "
 
 @pytest.mark.parametrize(("text", "kind"), CASES, ids=lambda value: value[9:13] if "\n" in value else value)
 def test_a_long_step_is_as_unsure_as_empty_rows_make_it(text, kind):
+    untrained = model_of(export_onnx(build_filter(kind, system(text))))
     for steps in (2, 3, 20, 300):
-        once, many = made_model(text, kind).track(), made_model(text).track()
+        once, many = untrained.track(), untrained.track()
         once.step({}, 0)
         for step in range(steps + 1):
             expected = many.step({}, step / 2).covariance
         scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-        # The untrained networks of the tests scale each noise by a little.
-        allowed = 0.05 if kind in ("ekf", "ukf") else 0.3
-        np.testing.assert_allclose(once.step({}, steps / 2).covariance / scale, expected / scale, atol=allowed)
+        np.testing.assert_allclose(once.step({}, steps / 2).covariance / scale, expected / scale, atol=0.05)
 
 
 DIAL = """

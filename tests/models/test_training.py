@@ -13,7 +13,7 @@ from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.training import data
 from kalmanrt_models.training.data import read_rows, split
-from kalmanrt_models.training.loss import window_sums
+from kalmanrt_models.training.loss import error_terms
 from kalmanrt_models.training.plan import Plan
 from kalmanrt_models.training.schedule import Schedule
 from kalmanrt_models.training.trainer import train
@@ -109,11 +109,11 @@ def test_the_loss_is_the_gaussian_likelihood_of_the_states_that_have_truth():
     random = np.random.default_rng(0)
     root, mean, truth = random.normal(size=(4, 4)), random.normal(size=4), random.normal(size=4)
     covariance, known = root @ root.T + np.eye(4), np.array([True, False, True, True])
-    tensors = [torch.tensor(part[None, None]).float() for part in (mean, covariance, np.where(known, truth, np.nan))]
-    sums = window_sums(system(RADAR), Belief(*tensors[:2]), tensors[2], with_likelihood=True)
+    tensors = [torch.tensor(part[None]).float() for part in (mean, covariance, np.where(known, truth, np.nan))]
+    surprise, squares, _ = error_terms(system(RADAR), Belief(*tensors[:2]), tensors[2], range(4))
     expected = -scipy.stats.multivariate_normal(mean[known], covariance[known][:, known]).logpdf(truth[known])
-    assert sums.surprise.item() + 1.5 * np.log(2 * np.pi) == pytest.approx(expected, rel=1e-5)
-    assert sums.squares[0].numpy() == pytest.approx((truth - mean) ** 2 * known, rel=1e-5)
+    assert surprise.item() + 1.5 * np.log(2 * np.pi) == pytest.approx(expected, rel=1e-5)
+    assert squares[0].numpy() == pytest.approx((truth - mean) ** 2 * known, rel=1e-5)
 
 
 @pytest.mark.parametrize(("seconds_each", "updates", "end"), [(0.5, 100, 50), (4.0, 25, 100)])

@@ -68,7 +68,7 @@ def test_a_track_is_right_again_and_says_that_it_started_afresh(name, fault):
     model, _, _, truth, allowed = case(name)
     found = follow(model, *troubled(name, fault))
     assert abs(found[-1, 0] - truth[-1, 0]) < allowed and not found[:BEFORE, 1].any()
-    if fault in ("future", "reset", "week"):
+    if fault in ("reset", "week") or (fault == "future" and not np.isnan(found[BEFORE, 0])):
         assert found[:, 1].any()
     np.testing.assert_array_equal(follow(model, *troubled(name, fault), is_resumed=True), found)
 

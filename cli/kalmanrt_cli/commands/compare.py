@@ -4,7 +4,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.options import Columns, Report, Seed, SystemArgument, TimeUnit, draft_of, log_options, report_output
+from kalmanrt_cli.options import (
+    Columns,
+    EngineOption,
+    Report,
+    Seed,
+    SystemArgument,
+    TimeUnit,
+    draft_of,
+    log_options,
+    report_output,
+)
 from kalmanrt_cli.score_table import figure
 from kalmanrt_cli.terminal import busy, say, table, warn
 from kalmanrt_cli.training_run import deadline_after, interruption, reporter
@@ -22,6 +32,7 @@ def compare(
     ] = None,
     minutes: Annotated[float, typer.Option(metavar="M", help="The time limit for all of them.")] = 20,
     seed: Seed = 0,
+    engine: EngineOption = "auto",
     report: Report = None,
     columns: Columns = None,
     time_unit: TimeUnit = None,
@@ -40,6 +51,7 @@ def compare(
     from kalmanrt_logs.reader import Log
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.filters.registry import build_filter
+    from kalmanrt_models.loops import engine_named
     from kalmanrt_models.systems.system import load_system
     from kalmanrt_models.training.data import read_rows, split
     from kalmanrt_models.training.plan import Plan
@@ -59,7 +71,7 @@ def compare(
     held_out = f"{parts[1].lengths.sum():,} rows that no filter was trained or chosen on"
     with report_output(report, system, *logs) as file, interruption() as interrupted, reporter() as tell:
         say(f"Training {', '.join(filters)} on {parts[0].lengths.sum():,} rows, for about {minutes:g} minutes at most.")
-        plan = Plan(seed, deadline, should_stop=interrupted.is_set, report=tell)
+        plan = Plan(seed, deadline, should_stop=interrupted.is_set, report=tell, engine=engine_named(engine, warn))
         for entry in comparison.compare(filters, rows, parts, plan, warn):
             with draft_of(output / f"{entry.name}.safetensors", system, *logs) as draft:
                 draft.write_bytes(entry.checkpoint.to_bytes())

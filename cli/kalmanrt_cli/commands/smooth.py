@@ -2,6 +2,7 @@ from kalmanrt_cli.extras import require
 from kalmanrt_cli.options import (
     Columns,
     Covariance,
+    EngineOption,
     LogArgument,
     Output,
     SourceArgument,
@@ -21,6 +22,7 @@ def smooth(
     variant: Variant = None,
     covariance: Covariance = False,
     output: Output = None,
+    engine: EngineOption = "auto",
     columns: Columns = None,
     time_unit: TimeUnit = None,
 ) -> None:
@@ -36,6 +38,7 @@ def smooth(
     from kalmanrt_logs.reader import Log
     from kalmanrt_logs.writer import EstimatesWriter
     from kalmanrt_models.filters.flat import FlatFilter
+    from kalmanrt_models.loops import engine_named
     from kalmanrt_models.smoothers.smoothing import smooth_log
 
     filter_ = open_source(source, system, variant, warn).filter
@@ -44,5 +47,7 @@ def smooth(
     with text_output(output, source, system, log) as file:
         writer = EstimatesWriter(file, opened, states, filter_.has_covariance, covariance)
         with progress_bar() as advance:
-            block, outputs = smooth_log(filter_, opened, lambda share: advance(share, "smoothing"))
+            block, outputs = smooth_log(
+                filter_, opened, lambda share: advance(share, "smoothing"), engine_named(engine, warn)
+            )
         writer.write(block, outputs.mean, outputs.covariance)

@@ -7,6 +7,7 @@ import typer
 from kalmanrt_cli.extras import require
 from kalmanrt_cli.options import (
     Columns,
+    EngineOption,
     RequiredOutput,
     Seed,
     SystemArgument,
@@ -61,6 +62,7 @@ def train(
         Literal["C1", "C2", "C3", "C4"] | None, typer.Option(help="A filter, features and scheme of KalmanNet's paper.")
     ] = None,
     seed: Seed = 0,
+    engine: EngineOption = "auto",
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A setting of the filter. Repeatable.")
     ] = None,
@@ -79,6 +81,7 @@ def train(
     from kalmanrt_models.checkpoint import Checkpoint
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.filters.registry import build_filter, filter_name
+    from kalmanrt_models.loops import engine_named
     from kalmanrt_models.systems.system import load_system
     from kalmanrt_models.training import trainer
     from kalmanrt_models.training.continuing import continued
@@ -101,7 +104,7 @@ def train(
                 build_filter(name or "adaptive", load_system(system, may_leave_out=True), chosen, seed),
                 Origin.NEW,
             )
-        name = filter_name(filter_)
+        name, running = filter_name(filter_), engine_named(engine, warn)
         model, options = FlatFilter(filter_).describe(), log_options(columns, time_unit)
         with busy("reading the logs"):
             rows = read_rows(
@@ -113,7 +116,9 @@ def train(
                 outcome = trainer.train(
                     filter_,
                     rows,
-                    Plan(seed, deadline, updates, interrupted.is_set, report, origin, scheme or "chunks", window),
+                    Plan(
+                        seed, deadline, updates, interrupted.is_set, report, origin, scheme or "chunks", window, running
+                    ),
                 )
             draft.write_bytes(Checkpoint(filter_, {"seed": seed, **outcome.summary()}).to_bytes())
     ending = "Interrupted" if interrupted.is_set() else "Reached the time limit" if outcome.ran_out_of_time else "Done"

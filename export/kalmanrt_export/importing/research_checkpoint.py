@@ -77,7 +77,7 @@ class ResearchCheckpoint:
 
     def to_checkpoint(self, system: System | None, variant: str | None, warn: Callable[[str], None]) -> Checkpoint:
         """The filter is tried on simulated tracks: to choose its variant if need be, and to warn if it does badly."""
-        candidates, path, network = self.candidates(system, variant, warn), self._path, self._network
+        candidates, path, network = self.candidates(system, variant), self._path, self._network
         if variant is None and network.settled in candidates:
             candidates = {network.settled: candidates[network.settled]}
         trial = Trial(next(iter(candidates.values())).filter.system)
@@ -93,6 +93,7 @@ class ResearchCheckpoint:
                 warn(f"{fact}, which does not settle it. It is taken as {(chosen := network.usual)}. {_ADVICE}")
             else:
                 raise CheckpointError(f"{fact}, which does not settle it. {_ADVICE}")
+        self.tell_notes(warn)
         if complaint := trial.complaint(errors[chosen]):
             warn(
                 f"The filter of {path} {complaint} on {tracks}. Check the system's f, h and start, and whether the "
@@ -101,11 +102,13 @@ class ResearchCheckpoint:
             )
         return candidates[chosen]
 
-    def candidates(
-        self, system: System | None, variant: str | None, warn: Callable[[str], None]
-    ) -> dict[str, Checkpoint]:
+    def tell_notes(self, warn: Callable[[str], None]) -> None:
+        for note in self._network.notes:
+            warn(f"{self._path} {note}")
+
+    def candidates(self, system: System | None, variant: str | None) -> dict[str, Checkpoint]:
         """A filter for each variant that fits the system, or for `variant` alone."""
-        path, network = self._path, self._network
+        path = self._path
         if system is None:
             if self._system_text is None:
                 raise CheckpointError(
@@ -121,8 +124,6 @@ class ResearchCheckpoint:
                 f"{path} holds a control matrix G for {driving.shape[1]} control(s), and {system.equations.source} "
                 "has none. Add them to its `controls`, and G u to its motion."
             )
-        for note in network.notes:
-            warn(f"{path} {note}")
         return built
 
     def _build(self, system: System, settings: dict[str, Any]) -> Checkpoint:

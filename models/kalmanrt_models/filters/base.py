@@ -1,13 +1,14 @@
 """What every filter is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-import torch
 from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
 
-from kalmanrt_models.filters.kalman import Belief, spread
+from kalmanrt_models.filters.kalman import Belief, spread, symmetric
+from kalmanrt_models.loops import TORCH, Engine, Loop, Ran, Tensors
 from kalmanrt_models.systems.system import Prior, Reading, System
 
 
@@ -33,6 +34,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
     has_covariance: ClassVar[bool] = True
     needs_truth: ClassVar[bool] = True
+    smooths: ClassVar[bool] = False
     recipe = Recipe()
     corrects_system = False  # training may add terms to f and h
 
@@ -62,7 +64,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     def expect_no_truth(self) -> None:
         """Training will go mostly by the observations: hold still what only truth could keep honest."""
 
-    def smooth(self, readings: Reading, means: Tensor) -> Tensor | None:
+    def smooth(self, readings: Reading, means: Tensor, engine: Engine = TORCH) -> Tensor | None:
         """A learned backward pass over the `means` from `run`, for a filter that has one."""
         return None
 
@@ -74,14 +76,35 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     def step(self, reading: Reading, belief: Belief, memory: Memory) -> tuple[Belief, Memory]:
         """One predict and one correct."""
 
-    def run(self, readings: Reading, start: Belief) -> Belief:
+    def run(self, readings: Reading, start: Belief, engine: Engine = TORCH) -> Belief:
         """The belief after each of `readings`. Both are steps × batch × …."""
-        belief, memory = start, self.begin(start.mean, readings.at(0))
-        beliefs = []
-        for parts in zip(*readings, strict=True):
-            belief, memory = self.step(Reading(*parts), belief, memory)
-            beliefs.append(belief)
-        return Belief(*(torch.stack(parts) for parts in zip(*beliefs, strict=True)))
+        return Belief(*self.scan(engine, "beliefs", lambda before, after, row: after, readings, start).outputs)
+
+    def scan(
+        self,
+        engine: Engine,
+        name: Hashable,
+        read: Callable[[Belief, Belief, Tensors], Tensors],
+        readings: Reading,
+        start: Belief,
+        more: Tensors = (),
+        are_summed: bool = False,
+    ) -> Ran:
+        """`read` gets the beliefs round each step, and its row: the reading, then `more`. `name` stands for it."""
+        memory, count = self.begin(start.mean, readings.at(0)), len(readings)
+
+        def step(carry: Tensors, row: Tensors) -> Tensors:
+            belief, kept = self.step(Reading(*row[:count]), _belief(carry), type(memory)(*carry[2:]))
+            return *belief, *kept
+
+        has_long_steps = self.system.has_long_steps(readings)
+        loop = Loop((name, has_long_steps), self, step, lambda old, new, row: read(_belief(old), _belief(new), row))
+        with self.system.expecting(has_long_steps):
+            return engine.run(loop, (*start, *memory), (*readings, *more), are_summed)
+
+
+def _belief(carry: Tensors) -> Belief:
+    return Belief(carry[0], symmetric(carry[1]))
 
 
 class TwoStageFilter(Filter[Memory]):

@@ -6,7 +6,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from kalmanrt_models.filters.kalman import variances
+from kalmanrt_models.filters.kalman import cholesky, variances
 from kalmanrt_models.filters.surrogate import Surrogate
 from kalmanrt_models.filters.ukf import Unscented, UnscentedSettings
 from kalmanrt_models.systems.system import System
@@ -62,8 +62,7 @@ class MaximumLikelihood(Unscented):
         return self.motion_covariance / self.system.dt * dt.unsqueeze(2)
 
     def sensor_root(self) -> Tensor:
-        root: Tensor = torch.linalg.cholesky(self.sensor_covariance.double())
-        return root.to(self.system.dtype)
+        return cholesky(self.sensor_covariance[None].double())[0].to(self.system.dtype)
 
     def noises(self) -> tuple[Tensor | None, Tensor] | None:
         return variances(self.motion_covariance).sqrt(), variances(self.sensor_covariance).sqrt()

@@ -7,6 +7,7 @@ from kalmanrt_models.filters.base import Settings
 from kalmanrt_models.filters.kalmannet import direction
 from kalmanrt_models.filters.kalmannet2 import KalmanNet2, KalmanNet2Settings
 from kalmanrt_models.filters.network import Dense, Width, start_output_at
+from kalmanrt_models.loops import TORCH, Engine, Loop, Tensors
 from kalmanrt_models.systems.system import Reading, System
 
 
@@ -44,23 +45,31 @@ class BackwardNetwork(nn.Module):
 class RtsNet(KalmanNet2):
     """Its step, and so its model file, is the forward filter."""
 
+    smooths = True
+
     def __init__(self, system: System, settings: RtsNetSettings) -> None:
         super().__init__(system, settings)
         self.backward = BackwardNetwork(
             system.m, len(self.first_process), len(self.first_state), settings.backward_widths
         )
 
-    def smooth(self, readings: Reading, means: Tensor) -> Tensor:
+    def smooth(self, readings: Reading, means: Tensor, engine: Engine = TORCH) -> Tensor:
         """xˢₜ = x̂ₜ + G (xˢₜ₊₁ − f(x̂ₜ)), from xˢ = x̂ at the last step."""
-        system, wrap, size = self.system, self.system.wrap_state, self.system.m
-        later = Reading(*(part[1:].flatten(0, 1) for part in readings))
-        priors = system.move(means[:-1].flatten(0, 1), system.context(later)).view_as(means[:-1])
-        process, state = (first.expand(means.shape[1], -1) for first in (self.first_process, self.first_state))
-        smoothed, shift, move = [means[-1]], torch.zeros_like(means[-1]), None
-        for mean, prior in zip(means[:-1].flip(0), priors.flip(0), strict=True):
-            surprise = wrap(smoothed[-1] - prior)
-            gain, process, state = self.backward(shift, surprise if move is None else move, process, state)
-            shift = (gain.unflatten(1, (size, size)) * surprise.unsqueeze(1)).sum(2)
-            smoothed.append(mean + shift)
-            move = wrap(smoothed[-2] - smoothed[-1])
-        return torch.stack(smoothed[::-1])
+        if len(means) == 1:
+            return means
+        hidden = (first.expand(means.shape[1], -1) for first in (self.first_process, self.first_state))
+        zeros = torch.zeros_like(means[-1])
+        carry, rows = (
+            (means[-1], zeros, zeros, torch.ones_like(zeros[:, :1]), *hidden),
+            (means[:-1], *readings.at(slice(1, None))),
+        )
+        loop = Loop("smoothing", self, self._step_back, lambda before, after, row: after[:1])
+        (earlier,) = engine.run(loop, carry, [part.flip(0) for part in rows]).outputs
+        return torch.cat([earlier.flip(0), means[-1:]])
+
+    def _step_back(self, carry: Tensors, row: Tensors) -> Tensors:
+        (later, shift, move, is_last, *hidden), (mean, *reading), system = carry, row, self.system
+        surprise = system.wrap_state(later - system.move(mean, system.context(Reading(*reading))))
+        gain, *hidden = self.backward(shift, move + is_last * surprise, *hidden)
+        shift = (gain.unflatten(1, (system.m, system.m)) * surprise.unsqueeze(1)).sum(2)
+        return mean + shift, shift, system.wrap_state(later - mean - shift), torch.zeros_like(is_last), *hidden

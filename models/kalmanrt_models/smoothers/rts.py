@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kalmanrt_models.filters.base import TwoStageFilter
 from kalmanrt_models.filters.kalman import Belief, variances
+from kalmanrt_models.loops import Engine, Loop, Tensors
 from kalmanrt_models.systems.system import Reading, System
 
 
@@ -20,25 +21,36 @@ class ForwardPass(NamedTuple):
     transition: Tensor  # F, into this step
 
 
-def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief) -> ForwardPass:
-    belief, memory = start, filter_.begin(start.mean, readings.at(0))
-    steps = []
-    for parts in zip(*readings, strict=True):
-        prior, covariance, belief, memory = filter_.stages(Reading(*parts), belief, memory)
-        steps.append((*belief, prior.mean, covariance, prior.transition.expand_as(covariance)))
-    return ForwardPass(*(torch.stack(parts) for parts in zip(*steps, strict=True)))
+def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief, engine: Engine) -> ForwardPass:
+    memory = filter_.begin(start.mean, readings.at(0))
+    count = len(ForwardPass._fields)
+
+    def step(carry: Tensors, row: Tensors) -> Tensors:
+        prior, covariance, belief, kept = filter_.stages(
+            Reading(*row), Belief(*carry[:2]), type(memory)(*carry[count:])
+        )
+        return *belief, prior.mean, covariance, prior.transition.expand_as(covariance), *kept
+
+    loop = Loop("stages", filter_, step, lambda before, after, row: after[:count])
+    return ForwardPass(*engine.run(loop, (*start, *start, start.covariance, *memory), readings).outputs)
 
 
-def backward_pass(system: System, forward: ForwardPass) -> Belief:
+def backward_pass(system: System, forward: ForwardPass, engine: Engine) -> Belief:
     """With G = Pₜ Fᵀ (P⁻ₜ₊₁)⁻¹:  xˢₜ = x̂ₜ + G (xˢₜ₊₁ − x⁻ₜ₊₁)  and  Pˢₜ = Pₜ + G (Pˢₜ₊₁ − P⁻ₜ₊₁) Gᵀ."""
     means, covariances, prior_means, prior_covariances, transitions = (part.double() for part in forward)
+    if len(means) == 1:
+        return Belief(means, covariances)
     gains = covariances[:-1] @ transitions[1:].mT @ _inverse(prior_covariances[1:], forward.mean.dtype)
-    means, covariances = means.clone(), covariances.clone()
-    for step in reversed(range(len(gains))):
-        gain, surprise = gains[step], system.wrap_state(means[step + 1] - prior_means[step + 1])
-        means[step] += (gain @ surprise.unsqueeze(2)).squeeze(2)
-        covariances[step] += gain @ (covariances[step + 1] - prior_covariances[step + 1]) @ gain.mT
-    return Belief(means, covariances)
+
+    def step(later: Tensors, row: Tensors) -> Tensors:
+        gain, mean, covariance, prior_mean, prior_covariance = row
+        shift = (gain * system.wrap_state(later[0] - prior_mean).unsqueeze(1)).sum(2)
+        return mean + shift, covariance + gain @ (later[1] - prior_covariance) @ gain.mT
+
+    rows = [part.flip(0) for part in (gains, means[:-1], covariances[:-1], prior_means[1:], prior_covariances[1:])]
+    last = means[-1], covariances[-1]
+    earlier = engine.run(Loop("rts", system, step, lambda before, after, row: after), last, rows).outputs
+    return Belief(*(torch.cat([part.flip(0), end[None]]) for part, end in zip(earlier, last, strict=True)))
 
 
 def _inverse(covariance: Tensor, precision: torch.dtype) -> Tensor:

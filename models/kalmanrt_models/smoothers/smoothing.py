@@ -16,6 +16,7 @@ from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.filters.rtsnet import RtsNet
+from kalmanrt_models.loops import TORCH, Engine
 from kalmanrt_models.rows import Rows, Spans, started_tracks
 from kalmanrt_models.smoothers import rts
 from kalmanrt_models.systems.system import Reading
@@ -24,7 +25,9 @@ _ROWS_AT_ONCE = 50_000
 
 
 @torch.no_grad()
-def smooth_log(filter_: Filter[Any], log: Log, report: Callable[[float], None]) -> tuple[Block, Outputs]:
+def smooth_log(
+    filter_: Filter[Any], log: Log, report: Callable[[float], None], engine: Engine = TORCH
+) -> tuple[Block, Outputs]:
     """The whole log and its smoothed estimates. `report` gets the share that is done."""
     if not isinstance(filter_, TwoStageFilter | RtsNet):
         raise KalmanrtError(
@@ -44,7 +47,7 @@ def smooth_log(filter_: Filter[Any], log: Log, report: Callable[[float], None]) 
                 line = block.lines[places[grid[broken].min()]]
                 raise LogError(f"{log.path}, line {line}: the result is not finite, so the log cannot be smoothed.")
 
-        for whole, part in zip(outputs, _smooth(filter_, rows, tracks, check), strict=False):
+        for whole, part in zip(outputs, _smooth(filter_, rows, tracks, check, engine), strict=False):
             if whole is not None:
                 whole[places[grid[real]]] = part.numpy()[real]
         done += real.sum()
@@ -61,7 +64,9 @@ def _groups(tracks: Spans) -> Iterator[Spans]:
         tracks = tracks.take(slice(count, None))
 
 
-def _smooth(filter_: TwoStageFilter[Any] | RtsNet, rows: Rows, tracks: Spans, check: Callable[..., None]) -> Belief:
+def _smooth(
+    filter_: TwoStageFilter[Any] | RtsNet, rows: Rows, tracks: Spans, check: Callable[..., None], engine: Engine
+) -> Belief:
     system, (grid, _) = filter_.system, tracks.grid()
     readings = rows.reading(grid)
     covariance = torch.diag(system.start_std().square()).expand(grid.shape[1], -1, -1)
@@ -71,13 +76,15 @@ def _smooth(filter_: TwoStageFilter[Any] | RtsNet, rows: Rows, tracks: Spans, ch
     real, to_end = (np.minimum(steps, tracks.lengths - 1), batch), (np.maximum(steps - padding, 0), batch)
     to_start = (np.minimum(steps + padding, len(grid) - 1), batch)
     if isinstance(filter_, RtsNet):
-        means, covariances = filter_.run(readings, start)
+        means, covariances = filter_.run(readings, start, engine)
         check(means[real])
-        smoothed = Belief(filter_.smooth(Reading(*(part[to_end] for part in readings)), means[to_end]), covariances)
+        smoothed = Belief(
+            filter_.smooth(Reading(*(part[to_end] for part in readings)), means[to_end], engine), covariances
+        )
     else:
-        forward = rts.forward_pass(filter_, readings, start)
+        forward = rts.forward_pass(filter_, readings, start, engine)
         check(*(part[real] for part in forward))
-        smoothed = rts.backward_pass(system, rts.ForwardPass(*(part[to_end] for part in forward)))
+        smoothed = rts.backward_pass(system, rts.ForwardPass(*(part[to_end] for part in forward)), engine)
     smoothed = Belief(system.wrap_state(smoothed.mean[to_start]), smoothed.covariance[to_start])
     check(*smoothed)
     return smoothed

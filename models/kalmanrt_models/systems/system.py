@@ -1,6 +1,7 @@
 """A system in torch: its motion, sensors and noises, with the parts that training tunes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -97,6 +98,7 @@ class System(nn.Module):
         self.sensors = Function(equations, equations.models)
         self.starts = Program(equations.observations, equations.context, [equations.starts])
         covariance = equations.noise_covariance
+        self._has_long_steps = True
         self._carries_noise = self.motion.is_timed and (covariance is None or not covariance.has(equations.dt))
         if covariance is not None and not covariance.has(equations.dt):
             covariance = covariance * equations.dt / file.dt
@@ -228,13 +230,25 @@ class System(nn.Module):
         noise: Tensor = self.covariance(state, context)[0] * torch.outer(scale, scale)
         return noise.expand(len(state), -1, -1)
 
+    def has_long_steps(self, readings: Reading) -> bool:
+        return self._carries_noise and bool((readings.dt > _USUAL_STEP * self.dt).any())
+
+    @contextmanager
+    def expecting(self, long_steps: bool) -> Iterator[None]:
+        """Without long steps, the work for them can be left out."""
+        before, self._has_long_steps = self._has_long_steps, long_steps
+        try:
+            yield
+        finally:
+            self._has_long_steps = before
+
     def long_step(self, state: Tensor, context: Tensor, transition: Tensor | None = None) -> LongStep | None:
         """None if the noise has nowhere to go: the motion does not read dt, or Q does and so allows for it.
 
         The weights are Simpson's, made exact for k usual steps where F is linear in time.
         """
         steps = self.motion.dt_of(context).unsqueeze(2) / self.dt
-        if not self._carries_noise or (len(steps) > 1 and (steps <= _USUAL_STEP).all()):  # export traces one track
+        if not self._carries_noise or not self._has_long_steps:
             return None
         share = (1 - (2 - steps).relu() / (2 - _USUAL_STEP)).relu()
         part = 1 / (2 + (steps - 2).relu())

@@ -12,6 +12,7 @@ from kalmanrt_models.filters.kalman import variances
 from kalmanrt_models.filters.mle import MaximumLikelihood
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.filters.surrogate import Surrogate
+from kalmanrt_models.loops import Loop, Tensors
 from kalmanrt_models.rows import Rows, Spans
 from kalmanrt_models.training.examples import Examples, Mapping, motion_examples, sensor_examples
 from kalmanrt_models.training.loss import conditional_errors
@@ -22,6 +23,7 @@ from kalmanrt_models.training.survey import Survey, measure_constant_scales
 _TURNS, _BATCH, _MOST_ROWS = 20, 512, 200_000
 _NETWORK_UPDATES, _NETWORK_RATE = 24_000, 1e-2
 _CONSTANT_UPDATES, _CONSTANT_RATE = 1000, 0.05
+_TRACKS = 16
 _TIME_TO_FINISH = 0.1  # of the limit
 
 
@@ -73,9 +75,20 @@ class Ascent:
         """The mean negative log-likelihood."""
         unit = variances(part.covariance).sqrt()
         unit = torch.where(unit > 0, unit, self._system.typical_std if part is self._parts[0] else 1)
-        correlation = (part.covariance / torch.outer(unit, unit)).expand(len(examples.known), -1, -1)
-        squares, logs = conditional_errors(correlation, self._residuals(part, examples) / unit, examples.known)
-        return (0.5 * (squares + logs) + examples.known * unit.log()).sum() / max(1, len(squares))
+        if not (count := len(examples.known)):
+            return torch.zeros(())
+
+        def surprise(scales: Tensors, _: Tensors, row: Tensors) -> Tensors:
+            (own_unit, correlation), own = scales, Examples(*row)
+            squares, logs = conditional_errors(correlation, self._residuals(part, own) / own_unit, own.known)
+            return [(0.5 * (squares + logs) + own.known * own_unit.log()).sum(1)]
+
+        # The examples are independent, so they may be laid out as any rows of any tracks.
+        tracks = min(count, _TRACKS)
+        rows = [column[: count - count % tracks].unflatten(0, (-1, tracks)) for column in examples]
+        scales = unit.expand(tracks, -1), (part.covariance / torch.outer(unit, unit)).expand(tracks, -1, -1)
+        loop = Loop(("examples", part is self._parts[0]), self._filter, lambda carry, _: carry, surprise)
+        return self._plan.engine.run(loop, scales, rows, are_summed=True).outputs[0].mean() / len(rows[0])
 
     @torch.no_grad()
     def _fit_noises(self) -> None:

@@ -12,18 +12,17 @@ _FAR = 200.0  # for a squared error, in variances
 
 
 def forecast_surprise(system: System, before: Belief, targets: Reading) -> Tensor:
-    """steps × batch: the negative log-likelihood of `targets`, given the belief one step `before` each.
+    """The negative log-likelihood of `targets`, given the belief one step `before`.
 
     The forecast uses the system's own noises. A network sets its factors after it has seen the innovation, and
     could make any observation look likely with them. So they earn their credit through later forecasts alone.
     """
-    flat = Reading(*(part.flatten(0, 1) for part in targets))
-    prior = system.predict(before.mean.flatten(0, 1), flat)
-    covariance = kalman.propagate(system, before.covariance.flatten(0, 1), prior.transition)
+    prior = system.predict(before.mean, targets)
+    covariance = kalman.propagate(system, before.covariance, prior.transition)
     covariance = covariance + kalman.gathered(system, prior.noise, prior.long_step)
     unit = system.first_observation_std
     sensitivity = prior.sensitivity / unit.unsqueeze(1)
     spread = kalman.symmetric((covariance @ sensitivity.mT).mT @ sensitivity.mT)
     spread = spread + torch.diag((system.observation_std() / unit).square())
-    squares, logs = conditional_errors(spread.double(), (prior.innovation / unit).double(), flat.present.double())
-    return 0.5 * ((softened(squares, _FAR) + logs) * flat.present).sum(1).view(targets.dt.shape[:2])
+    squares, logs = conditional_errors(spread.double(), (prior.innovation / unit).double(), targets.present.double())
+    return 0.5 * ((softened(squares, _FAR) + logs) * targets.present).sum(1)

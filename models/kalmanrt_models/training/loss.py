@@ -5,6 +5,7 @@ The likelihood alone makes the covariance honest, but cares little for the stret
 knows that it is lost, and those make most of the error. Neither term depends on the states' units.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -40,26 +41,24 @@ class WindowSums(NamedTuple):
         return total / self.weights[self.is_sound].sum()
 
 
-def window_sums(system: System, beliefs: Belief, truth: Tensor, with_likelihood: bool) -> WindowSums:
-    """`beliefs` and `truth` are steps × batch × …. Errors are in units of the system's `typical_std`."""
-    scale, known = system.typical_std, (~truth.isnan()).double()
-    errors = system.wrap_state(truth.nan_to_num() - beliefs.mean).double() / scale * known
-    squares = softened(errors.square(), _FAR_ERROR).sum(0)
-    surprise = torch.zeros_like(squares[:, 0])
-    if with_likelihood and (scored := known.flatten(0, 1).any(0)).any():
-        covariance = beliefs.covariance.double() / torch.outer(scale, scale)
-        parts = (covariance, errors, known)
-        if not scored.all():
-            parts = covariance[:, :, scored][..., scored], errors[..., scored], known[..., scored]
-        distances, logs = conditional_errors(*parts)
-        surprise = 0.5 * (softened(distances.sum(2), _FAR) + logs.sum(2)).sum(0)
-    is_sound = (surprise + squares.sum(1) + beliefs.covariance.sum((0, 2, 3))).isfinite()
-    return WindowSums(surprise, squares, known.sum(0), is_sound, *torch.zeros(2, len(surprise)))
+def error_terms(system: System, belief: Belief, truth: Tensor, scored: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """One row's surprise, squares and counts. The likelihood is that of the states at `scored`, if any.
+
+    Errors are in units of the system's `typical_std`.
+    """
+    scale, known = system.typical_std, 1 - truth.isnan().double()
+    errors = system.wrap_state(truth.nan_to_num() - belief.mean).double() / scale * known
+    surprise = torch.zeros_like(known[:, 0])
+    if places := list(scored):
+        covariance = (belief.covariance.double() / torch.outer(scale, scale))[:, places][:, :, places]
+        distances, logs = conditional_errors(covariance, errors[:, places], known[:, places])
+        surprise = 0.5 * (softened(distances.sum(1), _FAR) + logs.sum(1))
+    return surprise, softened(errors.square(), _FAR_ERROR), known
 
 
 def softened(squares: Tensor, far: float) -> Tensor:
     """`squares` up to `far`, and from there on their log, so that one wild row cannot own a gradient."""
-    return squares.clamp(max=far) + far * torch.log(squares.clamp(min=far) / far)
+    return squares.clamp_max(far) + far * torch.log(squares.clamp_min(far) / far)
 
 
 def conditional_errors(covariance: Tensor, errors: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:

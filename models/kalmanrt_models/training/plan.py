@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Literal, NamedTuple
 
-from kalmanrt_models.training.validation import Verdict
+from kalmanrt_models.loops import Engine, engine_named
+from kalmanrt_report.scoring.scores import Scores
 
 _REAL_GAIN = 0.003  # in the loss; about 0.03 dB
 
@@ -45,6 +46,12 @@ class Plan:
     origin: Origin = Origin.NEW
     scheme: Scheme = "chunks"
     window: int | None = None  # rows; None leaves it to the filter
+    engine: Engine = field(default_factory=engine_named)
+
+
+class Verdict(NamedTuple):
+    loss: float
+    scores: Scores | None
 
 
 class Outcome(NamedTuple):

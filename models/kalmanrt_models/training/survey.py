@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from kalmanrt_models.filters.base import Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.kalman import Belief, variances
+from kalmanrt_models.loops import Engine
 from kalmanrt_models.rows import Array, Indices, Rows, held
 from kalmanrt_models.systems.system import Reading, System
 
@@ -26,11 +26,10 @@ class Survey(NamedTuple):
 
 
 @torch.no_grad()
-def survey(system: System, rows: Rows) -> Survey:
+def survey(system: System, rows: Rows, ekf: ExtendedKalman, engine: Engine) -> Survey:
     pieces = rows.tracks().cut(_PIECE)
     grid, real = pieces.grid()
     readings = rows.reading(grid)
-    ekf = ExtendedKalman(system, Settings())
     later = ~rows.is_first[pieces.starts]
     before = pieces.starts[later] - 1
     guess = system.start(rows.reading(pieces.starts, held(rows.observations)[pieces.starts])).double().numpy()
@@ -40,11 +39,10 @@ def survey(system: System, rows: Rows) -> Survey:
     # Where truth cannot start a piece, a second sweep starts it where the first left the piece before.
     for _ in range(1 + np.isnan(rows.truth[before]).any()):
         belief = Belief(system.tensor(mean), torch.diag_embed(system.tensor(std).square()))
-        for step, (now, is_real) in enumerate(zip(grid, real, strict=True)):
-            belief, _ = ekf.step(readings.at(step), belief, ())
-            found = belief.mean.numpy(), variances(belief.covariance).sqrt().numpy()
-            for whole, part, fallback in zip(result, found, (guess, std), strict=True):
-                whole[now[is_real]] = np.where(np.isfinite(part), part, fallback)[is_real]
+        beliefs = ekf.run(readings, belief, engine)
+        found = beliefs.mean.numpy(), variances(beliefs.covariance).sqrt().numpy()
+        for whole, part, fallback in zip(result, found, (guess, std), strict=True):
+            whole[grid[real]] = np.where(np.isfinite(part), part, fallback)[real]
         mean[later] = np.where(np.isnan(rows.truth[before]), result.mean[before], rows.truth[before])
         std[later] = result.std[before]
     return result

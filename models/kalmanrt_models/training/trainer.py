@@ -18,8 +18,8 @@ from kalmanrt_models.training.ascent import Ascent
 from kalmanrt_models.training.correcting import correct
 from kalmanrt_models.training.data import split
 from kalmanrt_models.training.descent import Descent, ParameterGroup
-from kalmanrt_models.training.lengths import BATCH, Lengths, batch_size, tuning_lengths, window_lengths
-from kalmanrt_models.training.plan import Origin, Outcome, Plan, Status
+from kalmanrt_models.training.lengths import BATCH, Lengths, batch_size, window_lengths
+from kalmanrt_models.training.plan import Origin, Outcome, Plan, Status, Verdict
 from kalmanrt_models.training.schedule import Schedule
 from kalmanrt_models.training.survey import (
     Survey,
@@ -29,13 +29,12 @@ from kalmanrt_models.training.survey import (
     survey,
     window_starts,
 )
-from kalmanrt_models.training.validation import Best, Validation, Verdict
+from kalmanrt_models.training.validation import Best, Validation
 from kalmanrt_models.training.windows import WindowMaker
 
 _GOING_ON = 0.25  # the share of its learning rate that a trained network gets
 _TUNING_UPDATES, _TUNING_RATE = 45, 0.2
 _BLIND_TUNING = 2  # times as many updates: observations tell the noises apart less clearly than truth does
-_TUNING_TIME = 0.4  # the most of the time limit that tuning may take from a network
 _CHECKS_TO_FINISH = 7  # the last update, the last validation and the verdicts take as long as this many
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
@@ -53,7 +52,7 @@ def _ascend(filter_: MaximumLikelihood, rows: Rows, plan: Plan) -> Outcome:
     system, (fitted, held_out) = filter_.system, split(rows, np.random.default_rng(plan.seed))
     schedule = Ascent(filter_, rows, fitted, held_out, plan).run()
     starts = Survey(np.nan_to_num(held(rows.truth)), np.broadcast_to(system.typical_std.numpy(), rows.truth.shape))
-    validation = Validation(WindowMaker(system, rows, starts, fitted, False), held_out, held_out, 0, 0, plan.seed)
+    validation = Validation(WindowMaker(system, rows, starts, fitted, False), held_out, held_out, 0, 0, plan)
     plain, trained = _ekf_verdict(filter_, validation), validation.verdict(filter_, True)
     return Outcome(schedule.done, schedule.is_hurried, int(held_out.lengths.sum()), plain, None, trained)
 
@@ -101,19 +100,19 @@ class _Run:
         shortness = recipe.window / min(recipe.window, self._lengths.short, self._fitted.lengths.max())
         self._updates = plan.updates or round((self._tuning + recipe.updates) * min(3, shortness**0.5))
         self._done, self._is_hurried = 0, False
+        self._ekf = ExtendedKalman(self._system, Settings())
 
     def train(self) -> Outcome:
         filter_, system, is_new = self._filter, self._system, self._plan.origin is Origin.NEW
-        ekf = ExtendedKalman(system, Settings())
+        ekf = self._ekf
         tuned = [system.constant_shifts, system.log_state_scale, system.log_observation_scale]
         if self._rows.is_first[self._fitted.starts].sum() >= _STARTS_TO_LEARN_FROM:
             tuned.append(system.log_start_scale)
         self._survey(for_network=not self._tuning_share)
         if self._tuning_share:
             is_all = self._tuning_share == 1
-            lengths = tuning_lengths(self._lengths, self._tuning, 1 if is_all else _TUNING_TIME, self._plan)
             groups: list[ParameterGroup] = [(tuned, _TUNING_RATE)]
-            self._stage("tuning the noises", filter_ if is_all else ekf, groups, lengths, 0, self._tuning_share)
+            self._stage("tuning the noises", filter_ if is_all else ekf, groups, self._lengths, 0, self._tuning_share)
         tuned_verdict = None
         if filter_.recipe.updates:
             if is_new:
@@ -124,7 +123,7 @@ class _Run:
                 tuned_verdict = _ekf_verdict(filter_, self._validation, figures)
                 with torch.no_grad():
                     sample = self._maker.varied(self._fitted, self._fitted, BATCH, 100, np.random.default_rng(0))
-                    filter_.start_from_gain(mean_gain(system, sample.readings, sample.run(ekf)))
+                    filter_.start_from_gain(mean_gain(system, sample.readings, sample.run(ekf, self._plan.engine)))
             if self._rows.is_blind.sum() > 2 * (~self._rows.is_blind).sum():
                 filter_.expect_no_truth()
             rate = filter_.recipe.learning_rate * (1 if is_new else _GOING_ON)
@@ -141,7 +140,7 @@ class _Run:
 
     def _survey(self, for_network: bool) -> None:
         system, rows, fitted = self._system, self._rows, self._fitted
-        found = survey(system, rows)
+        found = survey(system, rows, self._ekf, self._plan.engine)
         # What has been learned is relative to these measures, and must keep them.
         if self._plan.origin is not Origin.TRAINED:
             measure_typical_sizes(system, rows, found, fitted.rows())
@@ -149,7 +148,7 @@ class _Run:
             measure_constant_scales(system, rows, found, fitted.rows())
         self._maker = WindowMaker(system, rows, window_starts(system, rows, found, fitted.rows()), fitted, for_network)
         donors, long = fitted.joined(self._held_out), self._lengths.long
-        self._validation = Validation(self._maker, self._held_out, donors, batch_size(long), long, self._plan.seed)
+        self._validation = Validation(self._maker, self._held_out, donors, batch_size(long), long, self._plan)
 
     def _stage(
         self,
@@ -164,11 +163,11 @@ class _Run:
         plan, fitted, (short, long) = self._plan, self._fitted, lengths
         # Noises are slow to move without truth, and get few updates where the windows are long.
         is_brisk = begin == 0 and self._tuning_share > 0 and (bool(self._rows.is_blind.any()) or long > short)
-        descent = Descent(filter_, groups, is_brisk)
+        descent = Descent(filter_, groups, plan.engine, is_brisk)
         began = time.monotonic()
         best = Best(filter_, self._validation)
         now = time.monotonic()
-        seconds = (plan.deadline - now - _CHECKS_TO_FINISH * (now - began)) * (1 if end == 1 else _TUNING_TIME)
+        seconds = (plan.deadline - now - _CHECKS_TO_FINISH * (now - began)) * (end - begin) / (1 - begin)
         schedule = Schedule(max(1, math.ceil(end * self._updates) - math.ceil(begin * self._updates)), now + seconds)
         checked_at, unchecked, owed = 0.0, 0, 0
         while (progress := schedule.progress()) < 1 and not plan.should_stop():

@@ -1,7 +1,7 @@
 """Judging weights on the held-out rows, and keeping the best."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,22 +9,18 @@ import torch
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.rows import Spans
 from kalmanrt_models.training.loss import WindowSums
+from kalmanrt_models.training.plan import Plan, Verdict
 from kalmanrt_models.training.windows import WindowMaker
-from kalmanrt_report.scoring.scores import Scorer, Scores
+from kalmanrt_report.scoring.scores import Scorer
 
 _LONGEST = 600  # rows in a row
 _MOST_ROWS = 60_000
 _DIVERGED = 1e3  # the loss if no window stays finite
 
 
-class Verdict(NamedTuple):
-    loss: float
-    scores: Scores | None
-
-
 class Validation:
-    def __init__(self, maker: WindowMaker, held_out: Spans, donors: Spans, size: int, length: int, seed: int) -> None:
-        random = np.random.default_rng(seed)
+    def __init__(self, maker: WindowMaker, held_out: Spans, donors: Spans, size: int, length: int, plan: Plan) -> None:
+        random, self._engine = np.random.default_rng(plan.seed), plan.engine
         pieces = held_out.cut(max(_LONGEST, length))
         count = max(1, _MOST_ROWS // int(pieces.lengths.max()))
         self._real = maker.plain(pieces.take(random.permutation(len(pieces.starts))[:count]), random)
@@ -35,21 +31,19 @@ class Validation:
 
     @torch.no_grad()
     def loss(self, filter_: Filter[Any], with_likelihood: bool) -> float:
-        return float(np.mean([_loss(batch.sums(filter_, with_likelihood)) for batch in self._batches]))
+        return float(np.mean([_loss(batch.sums(filter_, with_likelihood, self._engine)) for batch in self._batches]))
 
     @torch.no_grad()
     def verdict(self, filter_: Filter[Any], with_likelihood: bool) -> Verdict:
         """The loss, and the scores on the held-out rows just as they were logged."""
-        beliefs = self._real.run(filter_)
+        beliefs = self._real.run(filter_, self._engine)
         truth, mean, covariance = (part.flatten(0, 1).numpy() for part in (self._real.truth, *beliefs))
         sound = np.isfinite(mean).all(axis=1) & np.isfinite(covariance).all(axis=(1, 2))
         scorer = Scorer(filter_.system.states)
         scorer.add(truth[sound], mean[sound], covariance[sound] if filter_.has_covariance else None)
         has_diverged = not np.isnan(truth[~sound]).all()
-        sums = [self._real.sums(filter_, with_likelihood, beliefs)]
-        sums += [batch.sums(filter_, with_likelihood) for batch in self._batches[1:]]
         return Verdict(
-            float(np.mean([*map(_loss, sums)])), None if has_diverged or not scorer.rows else scorer.scores()
+            self.loss(filter_, with_likelihood), None if has_diverged or not scorer.rows else scorer.scores()
         )
 
 

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kalmanrt_models.filters.base import Filter
-from kalmanrt_models.filters.kalman import Belief
+from kalmanrt_models.filters.kalman import Belief, variances
+from kalmanrt_models.loops import Engine, Tensors
 from kalmanrt_models.rows import Array, Rows, Spans
 from kalmanrt_models.systems.system import Reading, System
 from kalmanrt_models.training.forecast import forecast_surprise
-from kalmanrt_models.training.loss import WindowSums, window_sums
+from kalmanrt_models.training.loss import WindowSums, error_terms
 from kalmanrt_models.training.survey import Survey
 from kalmanrt_models.training.transplant import Transplanter
 
@@ -28,32 +29,54 @@ class Windows(NamedTuple):
     is_first: Tensor  # batch × 1: the window starts its track, and so starts as the system says
     mean: Tensor  # batch × m: where the others start
     std: Tensor  # batch × m
-    targets: Reading  # what is to be forecast, on rows far from any truth. It has the observations of gaps too.
+    # What is to be forecast, on rows far from any truth: the observations, those of gaps too, and which are present.
+    targets: tuple[Tensor, ...]
+    scored: tuple[int, ...]  # the states that have truth anywhere in the logs
 
     def start(self, system: System) -> Belief:
         mean = torch.where(self.is_first, system.start(self.readings.at(0)).detach(), self.mean)
         std = torch.where(self.is_first, system.start_std(), self.std)
         return Belief(mean, torch.diag_embed(std.square()))
 
-    def run(self, filter_: Filter[Any]) -> Belief:
-        return filter_.run(self.readings, self.start(filter_.system))
+    def run(self, filter_: Filter[Any], engine: Engine) -> Belief:
+        return filter_.run(self.readings, self.start(filter_.system), engine)
 
-    def sums(self, filter_: Filter[Any], with_likelihood: bool, beliefs: Belief | None = None) -> WindowSums:
-        """Of the filter's estimates, and of its smoothed ones too if it learns to smooth. `beliefs` is its `run`."""
-        system, beliefs, truth = filter_.system, beliefs or self.run(filter_), self.truth
-        if (smoothed := filter_.smooth(self.readings, beliefs.mean)) is not None:
-            beliefs, truth = beliefs._replace(mean=torch.cat([beliefs.mean, smoothed])), torch.cat([truth, truth])
-        sums = window_sums(system, beliefs, truth, with_likelihood)
-        if not self.targets.present.any():
-            return sums
-        before = (torch.cat([first[None], rest[:-1]]) for first, rest in zip(self.start(system), beliefs, strict=True))
-        forecast = forecast_surprise(system, Belief(*before), self.targets).sum(0)
-        counts = self.targets.present.sum((0, 2))
-        return sums._replace(is_sound=sums.is_sound & forecast.isfinite(), forecast=forecast, forecast_counts=counts)
+    def sums(self, filter_: Filter[Any], with_likelihood: bool, engine: Engine) -> WindowSums:
+        """Of the filter's estimates, and of its smoothed ones too if it learns to smooth."""
+        system, scored = filter_.system, self.scored if with_likelihood else ()
+
+        def terms(before: Belief, after: Belief, row: Tensors) -> Tensors:
+            reading, (truth, *targets) = Reading(*row[: len(self.readings)]), row[len(self.readings) :]
+            forecast = counts = torch.zeros_like(truth[:, 0])
+            if targets:
+                forecast = forecast_surprise(
+                    system, before, reading._replace(observations=targets[0], present=targets[1])
+                )
+                counts = targets[1].sum(1)
+            return (
+                *error_terms(system, after, truth, scored),
+                variances(after.covariance).detach().sum(1),
+                forecast,
+                counts,
+            )
+
+        if filter_.smooths:
+            means, covariances = self.run(filter_, engine)
+            both, truth = torch.cat([means, filter_.smooth(self.readings, means, engine)]), self.truth.repeat(2, 1, 1)
+            flat = error_terms(system, Belief(both.flatten(0, 1), covariances), truth.flatten(0, 1), ())
+            surprise, squares, counts = (part.unflatten(0, truth.shape[:2]).sum(0) for part in flat)
+            spread = forecast = forecast_counts = torch.zeros_like(surprise)
+        else:
+            more, start = (self.truth, *self.targets), self.start(system)
+            ran = filter_.scan(engine, ("loss", scored), terms, self.readings, start, more, are_summed=True)
+            surprise, squares, counts, spread, forecast, forecast_counts = ran.outputs
+        is_sound = (surprise + squares.sum(1) + spread + forecast).isfinite()
+        return WindowSums(surprise, squares, counts.detach(), is_sound, forecast, forecast_counts.detach())
 
     def only(self, keep: Tensor) -> "Windows":
-        readings, targets = (part.at((slice(None), keep)) for part in (self.readings, self.targets))
-        return Windows(readings, self.truth[:, keep], self.is_first[keep], self.mean[keep], self.std[keep], targets)
+        readings, targets = self.readings.at((slice(None), keep)), tuple(part[:, keep] for part in self.targets)
+        starts = self.is_first[keep], self.mean[keep], self.std[keep]
+        return Windows(readings, self.truth[:, keep], *starts, targets, self.scored)
 
 
 class WindowMaker:
@@ -64,6 +87,8 @@ class WindowMaker:
         self._transplanter = Transplanter(system, rows, fitted)
         self.scarcity = self._transplanter.scarcity
         self._has_truth, self._is_scored = rows.has_truth, rows.is_scored
+        self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth).all(axis=0)).tolist())
+        self._is_blind = rows.is_blind.any()
 
     def plain(self, spans: Spans, random: np.random.Generator) -> Windows:
         """`spans` as the logs have them."""
@@ -102,12 +127,14 @@ class WindowMaker:
         readings = rows.reading(grid, np.where(real[:, :, None], observations, np.nan))
         readings = readings._replace(dt=readings.dt * self._system.tensor(real).unsqueeze(2))
         truth = self._system.tensor(np.where(real[:, :, None], rows.truth[grid], np.nan))
-        # Inside a track a blind window starts from the survey's guess, and takes a while to shake that off.
-        has_settled = is_first | (np.arange(len(grid))[:, None] >= _SETTLING * spans.lengths)
-        is_target = real & has_settled & rows.is_blind[grid]
-        targets = rows.reading(grid, np.where(is_target[:, :, None], rows.observations[grid], np.nan))
+        targets: tuple[Tensor, ...] = ()
+        if self._is_blind:
+            # Inside a track a blind window starts from the survey's guess, and takes a while to shake that off.
+            has_settled = is_first | (np.arange(len(grid))[:, None] >= _SETTLING * spans.lengths)
+            is_target = real & has_settled & rows.is_blind[grid]
+            targets = rows.reading(grid, np.where(is_target[:, :, None], rows.observations[grid], np.nan))[:2]
         first, tensor = torch.from_numpy(is_first).unsqueeze(1), self._system.tensor
-        return Windows(readings, truth, first, tensor(mean), tensor(std), targets._replace(dt=readings.dt))
+        return Windows(readings, truth, first, tensor(mean), tensor(std), targets, self._scored)
 
 
 def _draw(spans: Spans, wanted: NDArray[np.bool_], count: int, length: int, random: np.random.Generator) -> Spans:
