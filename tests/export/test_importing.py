@@ -265,17 +265,9 @@ def test_the_authors_checkpoints_give_the_authors_outputs(kalmanrt, name):
 
 
 @needs_shared
-@pytest.mark.parametrize(
-    ("folder", "variant"),
-    [
-        ("data/checkpoints/kalmannet2-cv", "current"),
-        ("data/checkpoints/kalmannet2-lorenz", "older"),
-        ("cases/rtsnet-packaged", "older"),
-    ],
-)
-def test_simulated_tracks_tell_the_variant_of_trained_weights(folder, variant):
-    folder, said = SHARED.parent / folder, []
+def test_simulated_tracks_tell_the_variant_of_trained_weights():
+    folder, said = SHARED / "checkpoints" / "rtsnet-lorenz", []
     unnamed = open_research(folder / "checkpoint.pt")
-    unnamed._network.settled = unnamed._network.usual = None
+    unnamed._network.settled = None
     unnamed.to_checkpoint(load_system(folder / "system.toml"), None, said.append)
-    assert f"so {variant} was chosen" in said[0]
+    assert len(said) == 1 and "so older was chosen" in said[0]

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from kalmanrt import KalmanrtError
-from tests.systems import CART, made_model, model_of, system
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_models.filters.registry import build_filter
+from tests.systems import CART, made_model, model_of, system
 
 THREE = """
 name = "three"

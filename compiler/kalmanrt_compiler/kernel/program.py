@@ -16,7 +16,10 @@ _REACH = 400  # operations: how far ahead a run may gather others. Further would
 
 
 class Program(NamedTuple):
-    """Each run in `code` is its kind, its length, and for each operation the slots of its result and operands."""
+    """Each run in `code` is its kind, its length, and for each operation the slots of its result and operands.
+
+    Those are times 8, which leaves a factor that the processor's addressing applies for nothing.
+    """
 
     code: list[int]
     slots: int
@@ -46,7 +49,7 @@ def program_of(graph: Graph, inputs: Sequence[int], outputs: Sequence[int]) -> P
             if kind == "dense":
                 code += [len(operands), *layer[:4], NO_BIAS if layer.bias is None else layer.bias]
                 free += [*ended, *(slots[value] for value in own if value not in last_use and value not in kept)]
-            code += [slots[value] for value in (*own, *operands)]
+            code += [8 * slots[value] for value in (*own, *operands)]
             count += 1
     leaves = {slot: graph.nodes[place] for place, slot in fixed.items()}
     return Program(

@@ -2,7 +2,9 @@
 
 import ctypes
 import functools
+import math
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -89,6 +91,7 @@ class Scan:
         real = "double" if self.dtype == np.float64 else "float"
         self._library = library.load(real, {"forward": forward, "backward": backward}, tables)
         self.lanes = int(self._library.lanes())
+        self._memory = np.empty(0, self.dtype)
 
     def forward(
         self, weights: Array, carry: Array, rows: Array, are_summed: bool, keeps_states: bool = False
@@ -99,14 +102,16 @@ class Scan:
         outputs = (
             np.zeros((tracks, self._outputs)) if are_summed else np.empty((steps, tracks, self._outputs), self.dtype)
         )
-        states = (
-            np.empty((-(-tracks // self.lanes), steps, len(self._kept), self.lanes), self.dtype)
-            if keeps_states
-            else None
-        )
+        states = self._room((-(-tracks // self.lanes), steps, len(self._kept), self.lanes)) if keeps_states else None
         arrays = {"weights": weights, "rows": rows, "carry": carry, "totals" if are_summed else "outputs": outputs}
         self._run(self._library.run_forward, arrays, {} if states is None else {"states": states})
         return Passed(carry[:, self._spread], outputs, states)
+
+    def _room(self, shape: tuple[int, ...]) -> Array:
+        """The last pass's memory, if nothing views it any more. Fresh pages cost a tenth of a gradient."""
+        if len(self._memory) < math.prod(shape) or sys.getrefcount(self._memory) > 2:
+            self._memory = np.empty(math.prod(shape), self.dtype)
+        return self._memory[: math.prod(shape)].reshape(shape)
 
     def backward(self, weights: Array, rows: Array, states: Array, seeds: Array) -> tuple[Array, Array, Array]:
         """From the gradient of the outputs, those of the weights, the first carry and the rows' free places."""

@@ -10,6 +10,10 @@ from kalmanrt_export.importing.contents import Contents
 from kalmanrt_export.importing.layers import UnknownNetworkError
 
 
+def has_noises(contents: Contents) -> bool:
+    return all(contents.tensors.keys() & names for names in ({"f.Q", "Q"}, {"h.R", "R"}))
+
+
 def control_matrix(contents: Contents, states: int) -> Tensor | None:
     """The G of x' = F x + G u, if the file holds one that is not all zeros."""
     found = (contents.get(name) for name in ("f.G", "G", "f.B", "B"))

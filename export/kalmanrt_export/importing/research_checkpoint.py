@@ -12,7 +12,7 @@ from kalmanrt.errors import quoted
 from kalmanrt_export.importing.contents import Contents, contents_of
 from kalmanrt_export.importing.families import FAMILIES, UNSUPPORTED, UNSUPPORTED_CLASSES, Size
 from kalmanrt_export.importing.layers import Layers, UnknownNetworkError
-from kalmanrt_export.importing.linear_system import control_matrix, linear_system_text
+from kalmanrt_export.importing.linear_system import control_matrix, has_noises, linear_system_text
 from kalmanrt_export.importing.trial import STEPS, TRACKS, Trial, decibels
 from kalmanrt_models.checkpoint import Checkpoint, CheckpointError
 from kalmanrt_models.filters.registry import build_filter
@@ -94,7 +94,7 @@ class ResearchCheckpoint:
             else:
                 raise CheckpointError(f"{fact}, which does not settle it. {_ADVICE}")
         self.tell_notes(warn)
-        if complaint := trial.complaint(errors[chosen]):
+        if complaint := trial.complaint(errors[chosen], knows_noises=system is not None or has_noises(self._contents)):
             warn(
                 f"The filter of {path} {complaint} on {tracks}. Check the system's f, h and start, and whether the "
                 "forward pass was changed: `export --expect` compares with your own code. "

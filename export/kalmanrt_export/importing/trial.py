@@ -50,9 +50,9 @@ class Trial:
         is_trained = decibels(errors[best]) < decibels(self._ekf) + 2 * _FAR_WORSE
         return best if gain > _CLEAR_GAIN and share > _CLEAR_SHARE and is_trained else None
 
-    def complaint(self, errors: torch.Tensor) -> str | None:
+    def complaint(self, errors: torch.Tensor, knows_noises: bool) -> str | None:
         """The end of a sentence about the filter, if it is far worse than the EKF."""
-        if not (excess := decibels(errors) - decibels(self._ekf)) > _FAR_WORSE:
+        if not (excess := decibels(errors) - decibels(self._ekf)) > (_FAR_WORSE if knows_noises else _DIVERGED):
             return None
         return "diverges" if excess > _DIVERGED else f"is {excess:.1f} dB worse than the EKF"
 

@@ -6,37 +6,43 @@ typedef struct {
     uint32_t inputs, first, along, across, outputs, bias;
 } layer;
 #define NO_BIAS UINT32_MAX
+#define SLOT(eighths) (*(vec *)((char *)slots + (size_t)(eighths) * (VECTOR_BYTES / 8)))
+
+enum { WIDE = 8 }; /* sums that run side by side */
 
 INLINE void some_outputs(vec *slots, const real *weights, const layer *own, uint32_t first, const int count)
 {
     const uint32_t *const results = (const uint32_t *)(own + 1), *const inputs = results + own->outputs;
     const size_t across = own->across, along = own->along;
     const real *weight = weights + own->first + first * across;
-    vec sums[8];
+    vec sums[WIDE];
     UNROLLED for (int j = 0; j < count; j++) sums[j] = own->bias == NO_BIAS ? ALL(0) : ALL(weights[own->bias + first + j]);
     for (uint32_t i = 0; i < own->inputs; i++, weight += along) {
-        const vec x = slots[inputs[i]];
+        const vec x = SLOT(inputs[i]);
         UNROLLED for (int j = 0; j < count; j++) sums[j] += x * weight[j * across];
     }
-    UNROLLED for (int j = 0; j < count; j++) slots[results[first + j]] = sums[j];
+    UNROLLED for (int j = 0; j < count; j++) SLOT(results[first + j]) = sums[j];
 }
 
 /* The last block of outputs overlaps the one before. */
-static void dense(vec *slots, const real *weights, const layer *own)
+INLINE void in_blocks(vec *slots, const real *weights, const layer *own, const uint32_t size)
 {
-    const uint32_t count = own->outputs;
-    for (uint32_t j = 0; count >= 8 && j < count; j += 8) some_outputs(slots, weights, own, j + 8 > count ? count - 8 : j, 8);
-    for (uint32_t j = 0; count < 8 && count > 2 && j < count; j += 3) some_outputs(slots, weights, own, j + 3 > count ? count - 3 : j, 3);
-    for (uint32_t j = 0; count <= 2 && j < count; j++) some_outputs(slots, weights, own, j, 1);
+    for (uint32_t j = 0; j < own->outputs; j += size) {
+        some_outputs(slots, weights, own, j + size > own->outputs ? own->outputs - size : j, size);
+    }
 }
 
-#define X(k) slots[code[k]]
+__attribute__((noinline)) static void dense(vec *slots, const real *weights, const layer *own)
+{
+    if (own->outputs >= WIDE) in_blocks(slots, weights, own, WIDE);
+    else if (own->outputs >= 3) in_blocks(slots, weights, own, 3);
+    else in_blocks(slots, weights, own, 1);
+}
+
+#define X(k) SLOT(code[k])
 #define EACH(name, operands, value) \
     case OP_##name: \
-        do { \
-            X(0) = value; \
-            code += 1 + operands; \
-        } while (--count); \
+        for (const uint32_t *const end = code + count * (1 + operands); code != end; code += 1 + operands) X(0) = value; \
         break;
 
 static void run(const program *own, vec *slots, const real *weights)

@@ -62,13 +62,20 @@ INLINE vec v_floor(vec x)
     return choose(v_abs(x) < large, near - choose(near > x, ALL(1), ALL(0)), x);
 }
 
+INLINE double factorial(int n)
+{
+    double product = 1;
+    UNROLLED for (int k = 2; k < 20; k++) product *= k <= n ? k : 1;
+    return product;
+}
+
 /* e^x = scale (1 + result) */
 INLINE vec exp_parts(vec x, vec *scale)
 {
     const vec shifted = x * ALL(1.4426950408889634) + ROUNDER, whole = shifted - ROUNDER;
     const vec rest = x - whole * ALL(LN2_HIGH) - whole * ALL(LN2_LOW);
-    vec sum = ALL(1);
-    UNROLLED for (int k = BY_PRECISION(7, 13); k > 1; k--) sum = ALL(1) + sum * (rest * ALL(1.0 / k));
+    vec sum = ALL(1 / factorial(BY_PRECISION(7, 13)));
+    UNROLLED for (int k = BY_PRECISION(6, 12); k > 0; k--) sum = ALL(1 / factorial(k)) + sum * rest;
     *scale = (vec)(((bits)shifted - (bits)ROUNDER + EXPONENT_BIAS) << FRACTION_BITS);
     return sum * rest;
 }

@@ -1,0 +1,136 @@
+"""The gradient of `benchmarks.gradient`, with the same mathematics written in JAX. It needs `pip install jax`."""
+
+import os
+from typing import Any
+
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # one core, before JAX counts them
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import torch
+from jax.lax import stop_gradient
+
+from benchmarks.gradient import adaptive_vehicle, gradient_run, vehicle_windows
+from benchmarks.pairing import paired
+from kalmanrt_models.loops import CompiledEngine
+
+DT, ANGLES = 0.5, np.array([0, 0, 1, 0, 0])
+
+
+def wrap(x: Any) -> Any:
+    return x + 2 * np.pi * jnp.floor(0.5 - stop_gradient(x) * ANGLES / (2 * np.pi))
+
+
+def move(x: Any, dt: Any) -> Any:
+    course = x[2] + dt * x[4] / 2
+    return x + dt * jnp.array([x[3] * jnp.cos(course), x[3] * jnp.sin(course), x[4], 0, 0])
+
+
+def above(x: Any, limit: float) -> Any:
+    return jax.nn.relu(jnp.sign(x - limit))
+
+
+def softened(x: Any, far: float) -> Any:
+    return jnp.minimum(x, far) + far * jnp.log(jnp.maximum(x, far) / far)
+
+
+def network(w: Any, seen: Any, hidden: Any) -> Any:
+    encoded = jax.nn.relu(w["network.encoder.0.weight"] @ seen + w["network.encoder.0.bias"])
+    new, old = (
+        jnp.split(w[f"network.cells.0.weight_{part}"] @ x + w[f"network.cells.0.bias_{part}"], 3)
+        for part, x in (("ih", encoded), ("hh", hidden))
+    )
+    reset, keep = jax.nn.sigmoid(new[0] + old[0]), jax.nn.sigmoid(new[1] + old[1])
+    hidden = (1 - keep) * jnp.tanh(new[2] + reset * old[2]) + keep * hidden
+    return w["network.output.weight"] @ hidden + w["network.output.bias"], hidden
+
+
+def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
+    """As `Adaptive.stages`, and then `error_terms`. Every typical size of a state is 1."""
+    (x, p, residual, silence, doubt, hidden), (y, present, dt, truth) = carry, row
+    start, q, r = (fixed[name] * jnp.exp(w[f"system.log_{name}_scale"]) for name in ("start", "state", "observation"))
+    h = jnp.eye(5)[np.array([0, 1, 3, 4])].at[2, 3].add(jnp.sinh(w["system.constant_shifts"][0]))
+    prior, f, usual = move(x, dt[0]), jax.jacfwd(move)(x, dt[0]), fixed["observation"]
+    innovation, moved, q = (y - h @ prior) * present, f @ p @ f.T, q**2 * dt / DT
+
+    still, slope, off = stop_gradient((moved + jnp.diag(q), h, innovation))
+    spread = jnp.sum(slope @ still * slope, 1)
+    surprise = jnp.abs(off) / jnp.sqrt(spread + usual**2)
+    doubt = (above(surprise, 3) + 1 - present) * doubt + jnp.tanh(jax.nn.relu(surprise - 3) / 75) / 10
+    gives_in = above(doubt, 0.95)
+    carries_on, is_kept = jax.nn.relu(1 - gives_in.sum()), 1 - above(surprise, 100) * (1 - gives_in)
+    direction = slope / (jnp.sum(slope**2, 1) + 1e-4 * usual**2)[:, None]
+    widening = stop_gradient(jnp.sum(((gives_in * off)[:, None] * direction) ** 2, 0) + (1 - carries_on) * start**2)
+    present, innovation = present * is_kept, innovation * is_kept
+
+    signed = jnp.arcsinh(
+        jnp.concatenate(
+            [innovation / jnp.sqrt(spread + r**2), innovation / usual, (innovation - residual) * present / usual]
+        )
+    )
+    levels = jnp.arcsinh(jnp.concatenate([silence / 10, jnp.diag(still)])) / 2
+    seen = [
+        signed,
+        jnp.abs(signed),
+        jnp.abs(jnp.arcsinh(wrap(prior - x))),
+        levels,
+        jnp.arcsinh(dt / DT) - np.arcsinh(1),
+        1 - present,
+    ]
+    outputs, hidden = network(w, stop_gradient(jnp.concatenate(seen)), hidden)
+    of_q, of_r, of_joseph = jnp.split(jnp.exp(5 * jnp.tanh(carries_on * outputs / 5)), [5, 9])
+
+    p, x, r = moved + jnp.diag(q * of_q**2 + widening), prior, (r * of_r) ** 2
+    for k in range(4):
+        cross = p @ h[k]
+        gain = cross * present[k] / (h[k] @ cross + r[k])
+        x = x + gain * (innovation[k] - h[k] @ (x - prior))
+        p = p - jnp.outer(gain, cross)
+        p = p - jnp.outer(p @ h[k], gain) + jnp.outer(gain, gain) * r[k] * of_joseph[k] ** 2
+    residual = stop_gradient(present * (innovation - h @ (x - prior)) + (1 - present) * residual)
+    carry = x, p, residual, (1 - present) * (silence + dt / DT), doubt * (1 - gives_in), carries_on * hidden
+
+    errors = rest = wrap(truth - x)
+    distance = logs = 0
+    for _ in range(5):
+        distance, logs, share = distance + rest[0] ** 2 / p[0, 0], logs + jnp.log(p[0, 0]), p[0, 1:] / p[0, 0]
+        rest, p = rest[1:] - share * rest[0], p[1:, 1:] - jnp.outer(share, p[0, 1:])
+    return carry, (0.5 * (softened(distance, 200) + logs), softened(errors**2, 1000))
+
+
+def loss(w: Any, fixed: Any, means: Any, rows: Any) -> Any:
+    def track(mean: Any, own: Any) -> Any:
+        covariance = jnp.diag((fixed["start"] * jnp.exp(w["system.log_start_scale"])) ** 2)
+        first = mean, covariance, *jnp.zeros((3, 4)), jnp.zeros(24)
+        return jax.lax.scan(lambda carry, row: step(w, fixed, carry, row), first, own)[1]
+
+    surprise, squares = jax.vmap(track, (0, 1))(means, rows)
+    return 0.5 * jnp.log(squares.mean((0, 1))).mean() + surprise.mean() / 5
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    filter_, engine = adaptive_vehicle(), CompiledEngine()
+    system, windows = filter_.system, vehicle_windows(filter_, 128, 300)
+    weights = {name: jnp.array(value.detach().numpy()) for name, value in filter_.named_parameters()}
+    fixed = {name: system.get_buffer(f"first_{name}_std").numpy() for name in ("start", "state", "observation")}
+    rows = [jnp.array(part.numpy()) for part in (*windows.readings[:2], windows.readings.dt, windows.truth)]
+    means = jnp.array(windows.start(system).mean.detach().numpy())
+    gradient = jax.jit(jax.value_and_grad(lambda w, *given: loss(w, fixed, *given)))
+
+    def theirs() -> int:
+        jax.block_until_ready(gradient(weights, means, rows))
+        return windows.truth.shape[:2].numel()
+
+    timing = paired({"ours": gradient_run(filter_, windows, engine), "JAX": theirs}, 7)["JAX"]
+    found = gradient(weights, means, rows)[1]
+    pairs = [(np.asarray(found[name]), np.asarray(value.grad)) for name, value in filter_.named_parameters()]
+    gap = np.sqrt(sum(((a - b) ** 2).sum() for a, b in pairs) / sum((b**2).sum() for _, b in pairs))
+    print(
+        f"JAX takes {timing.microseconds:.1f} µs a row, {timing.ratio:.1f} times ours. The gradients differ by {gap:.0e}."
+    )
+
+
+if __name__ == "__main__":
+    main()
