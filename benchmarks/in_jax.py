@@ -125,11 +125,11 @@ def main() -> None:
 
     timing = paired({"ours": gradient_run(filter_, windows, engine), "JAX": theirs}, 7)["JAX"]
     found = gradient(weights, means, rows)[1]
-    pairs = [(np.asarray(found[name]), np.asarray(value.grad)) for name, value in filter_.named_parameters()]
+    ours = {name: value.grad for name, value in filter_.named_parameters() if value.grad is not None}
+    pairs = [(np.asarray(found[name]), value.numpy()) for name, value in ours.items()]
     gap = np.sqrt(sum(((a - b) ** 2).sum() for a, b in pairs) / sum((b**2).sum() for _, b in pairs))
-    print(
-        f"JAX takes {timing.microseconds:.1f} µs a row, {timing.ratio:.1f} times ours. The gradients differ by {gap:.0e}."
-    )
+    print(f"JAX takes {timing.microseconds:.1f} µs a row, {timing.ratio:.1f} times ours.")
+    print(f"The gradients differ by {gap:.0e} of their size.")
 
 
 if __name__ == "__main__":

@@ -61,6 +61,18 @@ states.level = { next = "level", start = 0.0, start_std = 1.0, noise_std = 0.3 }
 observations.gauge = { model = "level", noise_std = 1.0 }
 """
 
+# A rotation as a state and as an observation, beside vectors, a noisy control, a bound and an output.
+SPINNER = """
+name = "spinner"
+dt = 0.1
+controls.gyro = { size = 3, noise_std = 0.05 }
+states.level = { rate = 0, start_std = 0.5, noise_std = 0.01, min = -9 }
+states.q = { rotation = true, rate = "gyro", start_std = 0.1, noise_std = 0.002 }
+observations.camera = { rotation = true, model = "q", noise_std = 0.05 }
+observations.dip = { model = "level + unrotate(q, [0, 0, 1])[0]", noise_std = 0.2 }
+outputs.yaw = "yaw(q)"
+"""
+
 FILTERS = {
     "ekf": ("ekf", {}),
     "adaptive": ("adaptive", {}),

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from kalmanrt.description import Description
-from kalmanrt.engines.engine import Outputs, blank_outputs
+from kalmanrt.engines.engine import blank_outputs
 from kalmanrt.errors import LogError
+from kalmanrt.fleet import Estimates
 from kalmanrt_client import Client, Estimate, Reading, RefusedError
 from kalmanrt_client.address import describe
 from kalmanrt_logs.block import Block
@@ -28,10 +29,10 @@ def readings_of(rows: Block, model: Description) -> list[Reading]:
 
 def stream_log(
     url: str, model: Description, log: Log, report: Callable[[float], None] = lambda share: None
-) -> tuple[Block, Outputs]:
+) -> tuple[Block, Estimates]:
     """The whole log and its estimates. Its tracks go one after another, each on a connection of its own."""
     block = log.whole()
-    outputs = blank_outputs(model, len(block.lines), np.dtype(model.precision))
+    found = Estimates.of(model, blank_outputs(model, len(block.lines), np.dtype(model.precision)))
     refusals = Refusals(log)
     for done, (row, result) in enumerate(_results(url, model, block)):
         if isinstance(result, RefusedError):
@@ -41,13 +42,15 @@ def stream_log(
         elif result.mean is not None:
             if result.restarted:
                 refusals.add_restart(block.lines[row])
-            outputs.mean[row] = result.mean
-            if outputs.covariance is not None:
-                outputs.covariance[row] = result.covariance
+            found.mean[row] = result.mean
+            if found.covariance is not None:
+                found.covariance[row] = result.covariance
+            for name, value in result.outputs.items():
+                found.outputs[name][row] = value
         if done % _ROWS_AT_ONCE == 0:
             report(done / len(block.lines))
     refusals.finish()
-    return block, outputs
+    return block, found
 
 
 def _results(url: str, model: Description, block: Block) -> Iterator[tuple[int, Estimate | RefusedError]]:

@@ -6,6 +6,8 @@ export interface Estimate {
   mean: number[] | null;
   /** null too for a filter that has none. */
   covariance: number[][] | null;
+  /** There only if the system file has some. */
+  outputs?: Record<string, number> | null;
   /** The highest seq that would survive a crash of the server. */
   saved: number;
   /** There only if the track started afresh with this reading. */
@@ -14,6 +16,9 @@ export interface Estimate {
 
 /** null and NaN are absent. */
 export type Values = Record<string, number | null | undefined>;
+
+/** A value and its standard deviation for some states, applied before the reading. */
+export type Reset = Record<string, [number | null, number | null]>;
 
 export interface Options {
   /** Without a name the track is private, and ends with the client. */
@@ -41,9 +46,11 @@ export class RefusedError extends ClientError {
 export class Client {
   constructor(url: string, options?: Options);
   /** Steps need not wait for each other: they are applied in the order of the calls. */
-  step(values: Values, time?: number | null): Promise<Estimate>;
+  step(values: Values, time?: number | null, reset?: Reset | null): Promise<Estimate>;
   /** A refused reading has its error in its place. On a private track, many readings share a message. */
-  stepMany(readings: { values: Values; time?: number | null }[]): Promise<(Estimate | RefusedError)[]>;
+  stepMany(readings: { values: Values; time?: number | null; reset?: Reset }[]): Promise<(Estimate | RefusedError)[]>;
+  /** The estimate of a named track so long after its latest reading. */
+  forecast(seconds: number): Promise<Estimate>;
   /** Closes the connection, after the steps so far. */
   close(): Promise<void>;
 }

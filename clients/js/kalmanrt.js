@@ -71,17 +71,18 @@ export class Client {
     }
   }
 
-  step(values, time = null) {
-    return this.stepMany([{ values, time }]).then(([result]) => {
+  step(values, time = null, reset = null) {
+    return this.stepMany([{ values, time, reset }]).then(([result]) => {
       if (result instanceof RefusedError) throw result;
       return result;
     });
   }
 
   stepMany(readings) {
-    const copies = readings.map(({ values, time = null }) => ({
+    const copies = readings.map(({ values, time = null, reset }) => ({
       values: Object.fromEntries(Object.entries(values).map(([name, value]) => [name, plain(value)])),
       time: plain(time),
+      ...(reset && { reset: JSON.parse(JSON.stringify(reset, (_, value) => plain(value))) }),
     }));
     // The server repeats only a named track's latest reply, so only one reading of it may be unanswered.
     const size = this.#options.track == null ? READINGS_PER_MESSAGE : 1;
@@ -91,6 +92,21 @@ export class Client {
         results.push(...(await this.#deliver(copies.slice(first, first + size))));
       }
       return results;
+    });
+  }
+
+  forecast(seconds) {
+    const { track, token, timeoutSeconds } = this.#options;
+    const path = `/tracks/${encodeURIComponent(track)}?ahead=${encodeURIComponent(seconds)}`;
+    const address = String(this.#url).replace(/^ws/, "http").replace(/\/stream(\?.*)?$/, () => path);
+    return this.#inTurn(async () => {
+      if (track == null) throw new ClientError("Only a track with a name has a forecast.");
+      const headers = token ? { Authorization: `Bearer ${token}` } : {};
+      const reply = await fetch(address, { headers, signal: AbortSignal.timeout(1000 * timeoutSeconds) })
+        .then((response) => response.json())
+        .catch((error) => Promise.reject(new ClientError(`Cannot use ${address}: ${error.message}`)));
+      if (reply.error) throw new RefusedError(reply.error);
+      return reply;
     });
   }
 

@@ -95,17 +95,18 @@ class Graph:
                 return self.constant(_FOLDED[kind](*(constants[operand] for operand in operands)))
         if kind in ("add", "mul") and operands[0] > operands[1]:
             operands = operands[::-1]
-        match kind, *operands:
+        case: Any = (kind, *operands)
+        match case:
             case ("add", 0, x) | ("sub", x, 0) | ("mul", 1, x) | ("div", x, 1):
-                return x
+                return int(x)
             case ("mul", 0, _) | ("div", 0, _) | ("gate", _, 0):
                 return 0
             case "sub", 0, x:
                 return self.apply("neg", x)
             case "neg", x if self.nodes[x].kind == "neg":
-                return self.nodes[x].operands[0]
+                return self.nodes[int(x)].operands[0]
             case "settle" | "stop", x if self.nodes[x].kind == kind:
-                return x
+                return int(x)
         return self.node(kind, operands)
 
     def mul(self, left: int, right: int) -> int:

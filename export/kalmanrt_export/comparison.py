@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanrt import KalmanrtError, Model
+from kalmanrt.engines.engine import Outputs
 from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt.fleet import Estimates, reading_tensor
 from kalmanrt_export.model_file import export_onnx
@@ -57,7 +58,10 @@ def suiting(system: System, rows: Rows) -> list[str]:
         return ["can-mle"]
     if not rows.has_truth.any():
         return ["ekf", "ukf", "adaptive"]
-    unsuited = ["can-mle", *["kalman-mle"] * bool(rows.has_true_step.sum() <= 10 * system.m)]
+    unsuited = [
+        "can-mle",
+        *["kalman-mle"] * (any(system.equations.gates) or bool(rows.has_true_step.sum() <= 10 * system.m)),
+    ]
     return [name for name in SHARES if name not in unsuited]
 
 
@@ -108,7 +112,7 @@ def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, Sketch, in
     outputs: list[Any] = [
         None if part is None else part[kept] for part in model.engine.step_log(readings, owners, states)
     ]
-    estimates = Estimates(model.states, *outputs)
+    estimates = Estimates.of(model.description, Outputs(*outputs))
 
     elapsed = rows.dt.cumsum()
     times = elapsed[run] - elapsed[leading.starts][owners]

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanrt import LogError, Model
+from kalmanrt.space import wrapped
 from kalmanrt_logs.reader import Log, LogOptions
 from kalmanrt_logs.replay import replay
-from kalmanrt_report.scoring.scores import wrapped
 
 _OF_A_STEP, _OF_THE_SIZE = 2e-3, 2e-5  # a value may differ by these shares of a state's usual change and of its range
 
@@ -34,6 +34,9 @@ class Expectation(NamedTuple):
             raise LogError(f"{self.estimates} has {len(expected):,} rows, and {self.log} has {len(found):,}.")
         if not (known := ~np.isnan(expected)).any():
             raise LogError(f"{self.estimates} holds no estimates.")
+        for first in model.description.space.rotations:  # q and −q are the same
+            own = found[:, first : first + 4]
+            own[(own * expected[:, first : first + 4]).sum(axis=1) < 0] *= -1
         allowed = np.array([_allowance(column[~np.isnan(column)]) for column in expected.T])
         differences = np.where(known, np.nan_to_num(np.abs(wrapped(found - expected, states)), nan=np.inf), 0)
         if (excess := differences / allowed).max() <= 1:
@@ -45,7 +48,7 @@ class Expectation(NamedTuple):
     def _expected(self, model: Model) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """The file is read as a log in which the states are the observations."""
         states = model.description.states
-        shape = replace(model.description, observations=states, controls=(), states=(), observation_std=())
+        shape = replace(model.description, observations=states, controls=(), states=(), outputs=(), observation_std=())
         renamed = {name: header for name, header in self.options.columns.items() if name in model.states}
         options = LogOptions({**renamed, "time": "none", "track": "none"}, None, self.options.warn)
         block = Log(self.estimates, shape, options, with_truth=False).whole()

@@ -30,7 +30,13 @@ def export_onnx(filter_: Filter[Any]) -> bytes:
     def converted(function: Callable[..., Sequence[torch.Tensor]], *outputs: str) -> onnx.ModelProto:
         return to_onnx(trace(function, examples, weights), numbers, {"reading": True, "state": False}, outputs)
 
-    model = converted(flat, "estimate", *["covariance"] * description.covariance, "next_state")
+    model = converted(
+        flat,
+        "estimate",
+        *["covariance"] * description.covariance,
+        *["outputs"] * bool(description.outputs),
+        "next_state",
+    )
     sensors = base64.b64encode(converted(flat.expected, "expected").SerializeToString()).decode()
     onnx.helper.set_model_props(model, {METADATA_KEY: json.dumps(description.to_dict()), SENSORS_KEY: sensors})
     onnx.checker.check_model(model, full_check=True)

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kalmanrt.description import Description
 from kalmanrt.engines.engine import Engine
 from kalmanrt.errors import KalmanrtError
 from kalmanrt_models.filters.flat import FlatFilter
-from kalmanrt_models.systems.system import Reading, System
+from kalmanrt_models.systems.system import System
 
 _TRACKS, _STEPS = 32, 12
 _TOLERANCE = 1e-4  # of a value's size
@@ -33,11 +34,13 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
     state = torch.zeros(_TRACKS, size, dtype=system.dtype)
     steps = []
     for step in range(_STEPS):
-        reading = made_up_readings(system, _TRACKS, state[:, : system.m] if step else None, random)
+        reading = made_up_readings(system, _TRACKS, state[:, : system.space.size] if step else None, random)
         expected = _joined(flat(reading, state))
         next_state = state.numpy().copy()
-        mean, covariance, _ = engine.step_batch(reading.numpy(), next_state)
-        found = _joined([torch.from_numpy(part) for part in (mean, covariance, next_state) if part is not None])
+        mean, covariance, _, outputs = engine.step_batch(reading.numpy(), next_state)
+        found = _joined(
+            [torch.from_numpy(part) for part in (mean, covariance, outputs, next_state) if part is not None]
+        )
         copies = (reading.repeat(_NUDGES, 1), state.repeat(_NUDGES, 1))
         nudged = torch.cat([_joined(_nudged_step(flat, *copies, random)) for _ in range(2)])
         noise = (nudged.unflatten(0, (-1, _TRACKS)) - expected).abs().amax(0)
@@ -53,9 +56,9 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
             "Look for an expression that has no value at `start`, such as a division by zero."
         )
     expected, found, noise = (torch.cat(part) for part in zip(*steps, strict=True))
-    allowed = _TOLERANCE * _sizes(flat, expected, size) + _ALLOWANCE * noise
+    allowed = _TOLERANCE * _sizes(engine.description, expected) + _ALLOWANCE * noise
     allowed = allowed + allowed.nanquantile(0.8, dim=0)  # for values that happen to be near zero
-    allowed[:, allowed.shape[1] - flat.memory_size :] += _ACTIVATION_ERROR
+    allowed[:, -size:][:, flat.memory_places] += _ACTIVATION_ERROR
     wrong = ((found - expected).abs() > allowed + 1e-30) | (found.isnan() != expected.isnan())
     if wrong.any():
         row, column = wrong.nonzero()[0].tolist()
@@ -65,14 +68,16 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         )
 
 
-def _sizes(flat: FlatFilter, outputs: Tensor, state_size: int) -> Tensor:
+def _sizes(model: Description, outputs: Tensor) -> Tensor:
     """Of each value. That of a covariance Pᵢⱼ is √(Pᵢᵢ Pⱼⱼ): near zero, it is a difference of terms that large."""
-    sizes, m = outputs.abs(), flat.system.m
-    if flat.filter.has_covariance:
-        spread = sizes[:, m : m + m * m : m + 1].sqrt()
+    sizes, first, m = outputs.abs(), len(model.states), len(model.errors)
+    if model.covariance:
+        spread = sizes[:, first : first + m * m : m + 1].sqrt()
         products = spread.unsqueeze(1) * spread.unsqueeze(2)
-        sizes[:, m : m + m * m] = products.flatten(1)
-        sizes[:, -state_size:][:, flat.triangle_places] = products[:, *torch.triu_indices(m, m)].nan_to_num()
+        sizes[:, first : first + m * m] = products.flatten(1)
+        sizes[:, -model.state_layout.size :][:, model.triangle_places] = products[
+            :, *torch.triu_indices(m, m)
+        ].nan_to_num()
     return sizes
 
 
@@ -106,11 +111,12 @@ def made_up_readings(system: System, tracks: int, mean: Tensor | None, random: t
         return torch.rand(tracks, width, generator=random).to(system.dtype)
 
     dt = system.dt * torch.where(uniform(1) < 0.1, 0, 0.5 + uniform(1))
-    ones = torch.ones(tracks, system.n, dtype=system.dtype)
-    reading = Reading(ones, ones, uniform(len(system.controls)), dt)
+    ones = torch.ones(tracks, len(system.observations), dtype=system.dtype)
+    reading = system.reading(ones, uniform(len(system.controls)), dt)
     mean = system.start(reading) if mean is None else mean
     context = system.context(reading)
     expected = system.observe(system.move(mean, context), context).nan_to_num(1, 1, 1)
-    observations = expected + system.observation_std() * torch.randn(ones.shape, generator=random)
+    errors = system.sensor_std(mean, context).nan_to_num(1, 1, 1) * torch.randn(tracks, system.n, generator=random)
+    observations = system.sensor_space.plus(expected, errors)[:, : len(system.observations)]
     values = torch.cat([observations, reading.controls, dt], 1)
     return torch.where((uniform(values.shape[1]) < 0.2) | (uniform(1) < 0.1), np.nan, values)

@@ -53,10 +53,13 @@ class Doubts:
                 self.tell("coarse", too_coarse(self._model, place, sizes[is_coarse.argmax()]))
 
     def of_signs(self, block: Block) -> None:
-        for values, names in ((block.values, self._model.input_names), (block.truth, self._model.state_names)):
-            if found := plausibility.sign_change(values, block):
+        model = self._model
+        for values, own in ((block.values, (*model.observations, *model.controls)), (block.truth, model.states)):
+            plain = [place for place, quantity in enumerate(own) if not quantity.rotation]
+            if found := plausibility.sign_change(values[:, plain], block):
                 fact = (
-                    f"{', '.join(names[found[0] : found[0] + 4])} look like a quaternion that changes its sign here. "
-                    "That is the same attitude, but the filter takes it for a jump, and its estimates will be wrong."
+                    f"{', '.join(own[place].name for place in plain[found[0] : found[0] + 4])} look like a quaternion that changes its sign here. "
+                    "That is the same attitude, but the filter takes it for a jump, and its estimates will be wrong. "
+                    "Declare it with `rotation = true`."
                 )
                 self.tell("signs", fact, block.lines[found[1]])

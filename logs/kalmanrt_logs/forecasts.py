@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from kalmanrt.engines.engine import Floats, waves
 from kalmanrt.errors import ModelError
 from kalmanrt.model import Model
+from kalmanrt.space import Space
 
 
 class Forecaster:
-    """A forecast is a row: each observation's expected value, then its variance if the filter has a covariance."""
+    """A forecast is a row: the observations' expected values, then their errors' variances if the filter has those."""
 
     def __init__(self, model: Model) -> None:
         from kalmanrt.engines.onnx_engine import open_session  # a native model loads onnxruntime for this alone
@@ -22,7 +23,7 @@ class Forecaster:
             raise ModelError(f"{model.name} cannot be scored without ground truth. Export it anew.") from None
         self._engine = model.engine
         self._count = len(model.description.observations)
-        self.width = self._count * (1 + model.description.covariance)
+        self.width = self._count + len(Space(model.description.observations).errors) * model.description.covariance
 
     def of_log(self, readings: Floats, tracks: NDArray[np.intp], states: Floats) -> Floats:
         """For the arguments of `Engine.step_log`. Each reading is also stepped aside with its observations absent."""

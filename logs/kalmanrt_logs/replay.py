@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt.engines.engine import Floats, blank_outputs
+from kalmanrt.engines.engine import Floats, Outputs, blank_outputs
 from kalmanrt.errors import LogError, ReadingError
 from kalmanrt.fleet import Estimates
 from kalmanrt.model import Model
@@ -50,8 +50,8 @@ def replay(model: Model, log: Log, max_delay: float | None = None, with_forecast
     def finished() -> Replayed:
         nonlocal started
         _step_first(window, tracks)
-        block, (*outputs, forecasts), _ = window.popleft()
-        estimates = Estimates(model.states, *outputs)
+        block, (*outputs, restarted, forecasts), _ = window.popleft()
+        estimates = Estimates.of(model.description, Outputs(*outputs), restarted)
         for line in block.lines[estimates.refused]:
             refusals.add(line)
         for line in block.lines[estimates.restarted]:
@@ -101,23 +101,21 @@ def follow(model: Model, log: Log, max_delay: float | None = None) -> Iterator[R
     tracks: defaultdict[int, Track] = defaultdict(partial(model.track, max_delay=max_delay))
     newest_texts: dict[int, NDArray[np.object_]] = {}
     for row, fault in log.one_by_one():
-        outputs, restarted = blank_outputs(model.description, 1, model.dtype), np.zeros(1, np.bool_)
+        results = Estimates.of(model.description, blank_outputs(model.description, 1, model.dtype))
         try:
             if fault:
                 raise fault
             estimate = tracks[row.tracks.item()].step(row.values[0], row.times.item())
-            outputs.mean[0], restarted[0] = estimate.mean, estimate.restarted
+            results.put(0, estimate)
             if estimate.restarted:
                 log.warn(f"{log.path}, line {row.lines[0]}: {RESTARTED}")
-            if outputs.covariance is not None:
-                outputs.covariance[0] = estimate.covariance
             if estimate.time is not None and estimate.time > row.times[0]:  # the estimate is for the latest time
                 row = row._replace(time_texts=newest_texts[row.tracks.item()])
             newest_texts[row.tracks.item()] = row.time_texts
         except (LogError, ReadingError) as error:
             log.warn(str(fault or f"{log.path}, line {row.lines[0]}: {error}"))
-            outputs.refused[0] = True
-        yield Replayed(row, Estimates(model.states, *outputs, restarted), None)
+            results.put(0, None)
+        yield Replayed(row, results, None)
 
 
 class Refusals:

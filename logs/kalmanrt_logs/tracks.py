@@ -11,7 +11,7 @@ from kalmanrt.model import Model
 from kalmanrt_logs.block import Block, time_steps
 from kalmanrt_logs.forecasts import Forecaster
 
-Results = tuple[Any, ...]  # the arrays of `Estimates`, then the forecasts or None
+Results = tuple[Any, ...]  # the arrays of `Outputs`, which rows restarted their tracks, and the forecasts or None
 
 
 class Tracks:
@@ -48,7 +48,7 @@ class Tracks:
         readings = reading_tensor(model, rows.values, steps)
         forecasts = self._forecaster.of_log(readings, tracks, states.copy()) if self._forecaster else None
         outputs = model.engine.step_log(readings, tracks, states)
-        results = Estimates(model.states, *outputs, np.zeros_like(outputs.refused))
+        results = Estimates.of(model.description, outputs)
 
         order, before = np.argsort(tracks, kind="stable"), np.empty_like(outputs.mean)
         firsts = np.flatnonzero(np.diff(tracks[order], prepend=-1))
@@ -64,4 +64,4 @@ class Tracks:
                 olds = np.array([np.frombuffer(state, model.dtype) for state, _ in befores])
                 taken = reading_tensor(model, rows.values[own], np.array([step for _, step in befores]))
                 forecasts[own] = np.where(results.refused[own, None], np.nan, self._forecaster.of_states(taken, olds))
-        return results.mean, results.covariance, results.refused, results.restarted, forecasts
+        return *outputs, results.restarted, forecasts

@@ -1,14 +1,15 @@
 """Writing estimates files and logs."""
 
 import re
-from collections.abc import Sequence
 from typing import TextIO
 
 import numpy as np
 
+from kalmanrt.description import Description
 from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import KalmanrtError
 from kalmanrt.estimate import standard_deviations
+from kalmanrt.fleet import Estimates
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.reader import Log
 
@@ -19,32 +20,33 @@ _NEEDS_QUOTES = re.compile('[",;\t\r\n]')  # a spreadsheet may split at any of t
 class EstimatesWriter:
     """Writes one row for each row of `log`."""
 
-    def __init__(
-        self, file: TextIO, log: Log, states: Sequence[str], has_covariance: bool, full_covariance: bool = False
-    ) -> None:
-        if full_covariance and not has_covariance:
+    def __init__(self, file: TextIO, log: Log, model: Description, full_covariance: bool = False) -> None:
+        if full_covariance and not model.covariance:
             raise KalmanrtError("--covariance: this filter has no covariance.")
         self._file, self._log = file, log
-        self._upper = np.triu_indices(len(states) if full_covariance else 0)
+        axes = [error.name for error in model.errors]
+        self._upper = np.triu_indices(len(axes) if full_covariance else 0)
         self._header: list[str] | None = [
-            *estimates_header(log, states, has_covariance),
-            *(f"cov_{states[row]}_{states[column]}" for row, column in np.transpose(self._upper)),
+            *estimates_header(log, model),
+            *(f"cov_{axes[row]}_{axes[column]}" for row, column in np.transpose(self._upper)),
         ]
 
-    def write(self, block: Block, mean: Floats, covariance: Floats | None) -> None:
+    def write(self, block: Block, estimates: Estimates) -> None:
         if self._header:  # not before now: a log that fails in its first block prints nothing
             self._file.write(",".join(self._header) + "\n")
             self._header = None
-        columns = leading_columns(self._log, block) + number_columns(mean)
-        if covariance is not None:
+        columns = leading_columns(self._log, block) + number_columns(
+            np.column_stack([estimates.mean, *estimates.outputs.values()])
+        )
+        if (covariance := estimates.covariance) is not None:
             columns += number_columns(standard_deviations(covariance))
             columns += number_columns(covariance[:, *self._upper])
         self._file.write("".join([(",".join(cells) or '""') + "\n" for cells in zip(*columns, strict=True)]))
 
 
-def estimates_header(log: Log, states: Sequence[str], has_covariance: bool) -> list[str]:
-    deviations = (f"{name}_std" for name in states if has_covariance)
-    return [*["track"] * log.has_track, *["time"] * log.has_time, *states, *deviations]
+def estimates_header(log: Log, model: Description) -> list[str]:
+    deviations = (f"{error.name}_std" for error in model.errors if model.covariance)
+    return [*["track"] * log.has_track, *["time"] * log.has_time, *model.state_names, *model.output_names, *deviations]
 
 
 def leading_columns(log: Log, block: Block) -> list[list[str]]:

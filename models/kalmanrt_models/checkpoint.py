@@ -17,7 +17,13 @@ from kalmanrt_models.systems.correction import Correction
 from kalmanrt_models.systems.system import System
 
 FORMAT = 1
-_OPTIONAL = ("system.typical_interval", "system.control_limits")
+_OPTIONAL = (
+    "system.typical_interval",
+    "system.control_limits",
+    "system.log_control_scale",
+    "system.clue_centres",
+    "system.clue_scales",
+)
 
 
 class CheckpointError(KalmanrtError):
@@ -42,9 +48,9 @@ class Checkpoint:
         if system.corrections:
             facts["corrected"] = ", ".join(system.corrected_names())
         if noises := self.filter.noises():
-            facts["observation_noise"] = dict(zip(system.input_names, noises[1].tolist(), strict=False))
+            facts["observation_noise"] = dict(zip(system.sensor_names, noises[1].tolist(), strict=False))
             if noises[0] is not None:
-                facts["state_noise"] = dict(zip(system.state_names, noises[0].tolist(), strict=True))
+                facts["state_noise"] = dict(zip(system.error_names, noises[0].tolist(), strict=True))
         return facts
 
     def to_bytes(self) -> bytes:
@@ -82,7 +88,9 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
             raise CheckpointError(
                 f"{path} was trained for {_sizes(own)}, but {system.equations.source} has {_sizes(system)}."
             )
-        filter_ = build_filter(metadata["filter"], system or own, metadata["settings"])
+        filter_ = build_filter(metadata["filter"], system or own, _settings(metadata))
+        if not getattr(filter_.settings, "controls", False):  # so another system file may have other controls
+            weights = {name: tensor for name, tensor in weights.items() if ".clue_" not in name}
         if corrections := _corrections(own, weights):
             if system is not None and _formulas(system) != _formulas(own):
                 raise CheckpointError(
@@ -98,6 +106,11 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
     if broken := [name for name, tensor in weights.items() if not tensor.isfinite().all()]:
         raise CheckpointError(f"{path} is damaged: its tensor {broken[0]} is not finite.")
     return Checkpoint(filter_, training)
+
+
+def _settings(metadata: dict[str, Any]) -> dict[str, Any]:
+    """A network that does not say that it sees the controls does not."""
+    return ({"controls": False} if metadata["filter"] in ("adaptive", "rkn") else {}) | dict(metadata["settings"])
 
 
 def _corrections(system: System, weights: dict[str, Tensor]) -> dict[str, Correction]:
@@ -116,4 +129,5 @@ def _formulas(system: System) -> tuple[Any, ...]:
 
 
 def _sizes(system: System) -> str:
-    return f"{system.m} states, {system.n} observations and {len(system.first_constants)} learnable constants"
+    noisy = f", {len(system.first_control_std)} noisy controls" * bool(len(system.first_control_std))
+    return f"{system.m} states, {system.n} observations{noisy} and {len(system.first_constants)} learnable constants"

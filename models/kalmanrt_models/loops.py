@@ -67,7 +67,8 @@ class CompiledEngine(Engine):
         weights = _changeable(loop.module, weights)
         kernel, dtype = self._kernel(loop, carry, rows, weights), rows[0].dtype
         flat = torch.cat([rows[0].new_zeros(0), *(tensor.flatten().to(dtype) for tensor in weights)])
-        outputs, last = _Scanning.apply(kernel.scan, are_summed, flat, _joined(carry, 1, rows[0][0]), *rows)
+        scanning: Any = _Scanning
+        outputs, last = scanning.apply(kernel.scan, are_summed, flat, _joined(carry, 1, rows[0][0]), *rows)
         return Ran(_parted(outputs, kernel.shapes), _parted(last, [part.shape[1:] for part in carry]))
 
     def _kernel(self, loop: Loop, carry: Tensors, rows: Tensors, weights: list[Tensor]) -> _Kernel:
@@ -133,7 +134,7 @@ class _Scanning(torch.autograd.Function):
         return torch.from_numpy(outputs), following
 
     @staticmethod
-    def backward(context: Any, seeds: Tensor, _: Tensor) -> Any:  # type: ignore[override]
+    def backward(context: Any, seeds: Tensor, _: Tensor) -> Any:
         scan, *arrays = context.kept
         of_weights, of_carry, of_rows = map(torch.from_numpy, scan.backward(*arrays, seeds.numpy()))
         is_free = context.needs_input_grad[4:]

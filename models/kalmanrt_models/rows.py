@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from kalmanrt.errors import LogError
+from kalmanrt.space import Space as Layout
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.reader import Log
 from kalmanrt_models.systems.system import Reading, System
@@ -61,7 +61,7 @@ class Rows:
     is_first: NDArray[np.bool_]
     is_validation: NDArray[np.bool_]  # from a log that was given for validation
     is_blind: NDArray[np.bool_]  # no truth is near, so training goes by the observations' likelihood
-    dtype: torch.dtype
+    system: System
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -97,18 +97,17 @@ class Rows:
     def reading(self, rows: Indices, observations: Array | None = None) -> Reading:
         """The readings at `rows`, of any shape, perhaps with other observations."""
         values = self.observations[rows] if observations is None else observations
-        present = ~np.isnan(values)
-        parts = (np.where(present, values, 0), present, self.controls[rows], self.dt[rows][..., None])
-        return Reading(*(torch.from_numpy(part).to(self.dtype) for part in parts))
+        return self.system.reading(*map(self.system.tensor, (values, self.controls[rows], self.dt[rows][..., None])))
 
 
-_ARRAYS = [field.name for field in fields(Rows) if field.name != "dtype"]
+_ARRAYS = [field.name for field in fields(Rows) if field.name != "system"]
 
 
 def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indices]:
     """The rows of `block` at which a track has started, and the place of each in `block`."""
     dt = np.nan_to_num(block.steps(), nan=system.dt)
-    observations, controls = np.split(block.values.copy(), [system.n], axis=1)
+    observations, controls = np.split(block.values.copy(), [len(system.observations)], axis=1)
+    observations, truth = Layout(system.observations).whole(observations), Layout(system.states).whole(block.truth)
     can_start = np.isnan(observations) @ system.start_needs.sum(1).numpy() == 0
     tracks = []
     for rows in block.rows_by_track():
@@ -119,8 +118,8 @@ def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indice
         raise LogError(f"{log.path} has no row with the observations that the system's `start` needs.")
     places = np.concatenate(tracks)
     is_first = np.isin(places, [track[0] for track in tracks])
-    parts = observations[places], controls[places], dt[places], block.truth[places]
-    return Rows(*parts, is_first, np.zeros_like(is_first), np.zeros_like(is_first), system.dtype), places
+    parts = observations[places], controls[places], dt[places], truth[places]
+    return Rows(*parts, is_first, np.zeros_like(is_first), np.zeros_like(is_first), system), places
 
 
 def held(values: Array) -> Array:

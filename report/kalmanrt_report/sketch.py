@@ -9,10 +9,11 @@ from kalmanrt import Model
 from kalmanrt.description import Description
 from kalmanrt.engines.engine import Floats
 from kalmanrt.estimate import standard_deviations
+from kalmanrt.space import wrapped
 from kalmanrt_logs.block import Block
 from kalmanrt_report.outages import Outages
+from kalmanrt_report.plots.drawn import drawn_covariance, drawn_points, drawn_quantities
 from kalmanrt_report.plots.sightings import Sightings
-from kalmanrt_report.scoring.scores import wrapped
 
 _MOST_POINTS = 3000
 _KINDS = {"mean": 10, "std": 4, "truth": 10, "seen": 10}  # with their digits
@@ -23,9 +24,10 @@ class TrackSketch:
 
     def __init__(self, model: Description, sightings: Sightings) -> None:
         self._model, self._sightings = model, sightings
+        self._drawn = drawn_quantities(model.space)
         self._count, self._stride, self._end = 0, 1, 0.0
         self._places, self._times = np.empty(0, np.intp), np.empty(0)
-        self._points = np.empty((0, len(_KINDS), len(model.states)))
+        self._points = np.empty((0, len(_KINDS), len(self._drawn)))
         self._outages: list[Outages] = []
 
     def add(self, rows: Block, mean: Floats, covariance: Floats | None) -> None:
@@ -36,8 +38,10 @@ class TrackSketch:
         self._outages = self._outages or [Outages(times[0]) for _ in self._model.observations]
         for outages, values in zip(self._outages, rows.values.T, strict=False):
             outages.add(times[~np.isnan(values)])
-        std = np.full(mean.shape, np.nan) if covariance is None else standard_deviations(covariance)
-        points = np.stack([mean, std, rows.truth, self._sightings(rows.values)], axis=1)
+        space = self._model.space
+        mean, truth, seen = (drawn_points(space, own) for own in (mean, rows.truth, self._sightings(rows.values)))
+        std = np.nan * mean if covariance is None else standard_deviations(drawn_covariance(space, mean, covariance))
+        points = np.stack([mean, std, truth, seen], axis=1)
         self._places, self._times = np.append(self._places, places), np.append(self._times, times)
         self._points = np.concatenate([self._points, points])
         self._count, self._end = self._count + len(mean), max(float(times.max()), self._times[0])
@@ -49,7 +53,7 @@ class TrackSketch:
     def _thin(self) -> None:
         mean, _, truth, seen = self._points.transpose(1, 0, 2)
         is_known = ~np.isnan(truth).all()
-        errors = np.abs(wrapped(mean - (truth if is_known else seen), self._model.states))
+        errors = np.abs(wrapped(mean - (truth if is_known else seen), self._drawn))
         sizes = np.nan_to_num(errors / (np.nansum(errors, axis=0) + 1e-300), nan=-1).max(axis=1)
         order = np.lexsort((-sizes, self._places // self._stride))
         kept = order[np.unique(self._places[order] // self._stride, return_index=True)[1]]
@@ -61,7 +65,7 @@ class TrackSketch:
         states = [
             {"name": state.name, "unit": state.unit, "turn": state.turn}
             | {kind: _rounded(self._points[order, k, place], _KINDS[kind]) for k, kind in enumerate(_KINDS)}
-            for place, state in enumerate(self._model.states)
+            for place, state in enumerate(self._drawn)
         ]
         sensors = zip(self._model.observations, self._outages, strict=True)
         outages = [(sensor.name, spans) for sensor, own in sensors if (spans := own.until(self._end))]

@@ -39,7 +39,7 @@ class Batch:
         times, steps = (np.full(len(self), np.nan), model.dt) if time is None else self._checked_times(time)
         before, times_before = fleet.states.copy(), fleet.times
         outputs = model.engine.step_batch(reading_tensor(model, table, steps), fleet.states)
-        fleet.times, results = times.copy(), Estimates(model.states, *outputs, np.zeros_like(outputs.refused))
+        fleet.times, results = times.copy(), Estimates.of(model.description, outputs)
         doubtful = np.flatnonzero(fleet.doubtful(before[:, : len(model.states)], steps, outputs))
         for index in {*doubtful.tolist(), *fleet.refusals}:
             fleet.states[index], fleet.times[index] = before[index], times_before[index]

@@ -7,25 +7,12 @@ from functools import cached_property
 from typing import Any
 
 from kalmanrt.errors import ModelError, check_format, quoted
-from kalmanrt.units import full_turn
+from kalmanrt.space import Quantity as Quantity
+from kalmanrt.space import Space
 
-FORMAT = 1
+FORMAT = 2  # only a model with rotations or outputs has it
 METADATA_KEY = "kalmanrt"
 SENSORS_KEY = "kalmanrt.sensors"  # a second, small ONNX graph, in base64
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """One element of a vector."""
-
-    name: str
-    unit: str = ""
-    angle: bool = False
-
-    @property
-    def turn(self) -> float:
-        """A full turn in its unit, or 0 if it is no angle."""
-        return full_turn(self.unit) if self.angle else 0.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +37,21 @@ class Description:
     state_layout: StateLayout
     system: str  # the text of the system file
     observation_std: tuple[float, ...] = ()  # the system file's, or the trained one if that is smaller
+    outputs: tuple[Quantity, ...] = ()  # they are the flat state's last values
+    takes_start_std: bool = False  # a `known` flag of 2 says that the triangle holds that state's first variance
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.states)
+
+    @property
+    def errors(self) -> tuple[Quantity, ...]:
+        """The covariance's axes: the states, without each rotation's w."""
+        return self.space.errors
+
+    @cached_property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(output.name for output in self.outputs)
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:
@@ -75,16 +77,20 @@ class Description:
     @cached_property
     def triangle_places(self) -> slice:
         """Of the covariance's upper triangle, row by row."""
-        side = len(self.states) * self.covariance
+        side = len(self.errors) * self.covariance
         return slice(self.control_places.stop, self.control_places.stop + side * (side + 1) // 2)
 
     @cached_property
     def variance_places(self) -> list[int]:
-        side = len(self.states) * self.covariance
+        side = len(self.errors) * self.covariance
         return [self.triangle_places.start + row * side - row * (row - 1) // 2 for row in range(side)]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, **asdict(self)}
+        """What format 1 lacks is left out unless the model has it."""
+        fields = {"format": 1, **asdict(self, dict_factory=_without_unused)}
+        if self.outputs or any(quantity.rotation for quantity in (*self.states, *self.observations, *self.controls)):
+            fields |= {"format": 2, "errors": [asdict(error, dict_factory=_without_unused) for error in self.errors]}
+        return fields
 
     @classmethod
     def from_json(cls, text: str | bytes, source: str) -> "Description":
@@ -105,6 +111,8 @@ class Description:
                 state_layout=StateLayout(*(field(layout, key, int) for key in ("size", "mean", "known"))),
                 system=field(fields, "system", str),
                 observation_std=tuple(field({"observation_std": []} | fields, "observation_std", list)),
+                outputs=_quantities({"outputs": []} | fields, "outputs"),
+                takes_start_std=field({"takes_start_std": False} | fields, "takes_start_std", bool),
             )
             description._check(fields["format"])
         except (ValueError, OverflowError, RecursionError) as error:
@@ -113,14 +121,22 @@ class Description:
 
     def _check(self, version: int) -> None:
         names, layout, noises = (*self.state_names, *self.input_names), self.state_layout, self.observation_std
+        for group in (self.states, self.observations, self.controls):
+            parts = "".join(quantity.name[-2:] if quantity.rotation else "-" for quantity in group)
+            if parts.replace("_w_x_y_z", "").strip("-"):
+                raise ValueError("a rotation is not w, x, y and z")
         rules = {
+            "an output's name is used twice, or is no name": len(
+                {*self.state_names, *filter(str.isidentifier, self.output_names)}
+            )
+            == len(self.states) + len(self.outputs),
             "format is below 1": version >= 1,
             "dt is not a number above 0": 0 < self.dt < math.inf,
             "precision is neither float32 nor float64": self.precision in ("float32", "float64"),
             "it has no states, or no observations": self.states and self.observations,
             "a name is used twice, or is no name": len({name for name in names if name.isidentifier()}) == len(names),
             "state_layout does not fit the states": (layout.mean, layout.known) == (0, len(self.states))
-            and self.triangle_places.stop <= layout.size,
+            and self.triangle_places.stop + len(self.outputs) <= layout.size,
             "observation_std is not a number above 0 for each observation": len(noises) in (0, len(self.observations))
             and all(type(noise) in (int, float) and 0 < float(noise) < math.inf for noise in noises),
         }
@@ -138,5 +154,16 @@ def field(fields: Any, key: str, *kinds: type) -> Any:
 
 
 def _quantities(fields: dict[str, Any], key: str) -> tuple[Quantity, ...]:
-    entries = field(fields, key, list)
-    return tuple(Quantity(field(e, "name", str), field(e, "unit", str), field(e, "angle", bool)) for e in entries)
+    return tuple(
+        Quantity(
+            field(entry, "name", str),
+            field(entry, "unit", str),
+            field(entry, "angle", bool),
+            field({"rotation": False} | entry, "rotation", bool),
+        )
+        for entry in field(fields, key, list)
+    )
+
+
+def _without_unused(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {key: value for key, value in pairs if value or key not in ("rotation", "outputs", "takes_start_std")}

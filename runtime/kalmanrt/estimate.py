@@ -29,11 +29,17 @@ class Estimate:
 
     @cached_property
     def covariance(self) -> Floats | None:
-        """m × m, or None for a filter that has none."""
+        """Its axes are the description's `errors`: the states, less each rotation's w. None if the filter has none."""
         if not self._model.description.covariance:
             return None
-        size = len(self.names)
-        return np.frombuffer(self._raw, self._model.dtype)[size:].reshape(size, size).copy()
+        first, side = len(self.names), len(self._model.description.errors)
+        return np.frombuffer(self._raw, self._model.dtype)[first : first + side * side].reshape(side, side).copy()
+
+    @cached_property
+    def outputs(self) -> dict[str, float]:
+        """The system file's `[outputs]`."""
+        names = self._model.description.output_names
+        return dict(zip(names, np.frombuffer(self._raw, self._model.dtype)[-len(names) :].tolist(), strict=False))
 
     @property
     def std(self) -> Floats | None:
@@ -44,17 +50,19 @@ class Estimate:
         return not np.isnan(self.mean[0])
 
     def __getitem__(self, name: str) -> float:
-        return float(self.mean[state_index(name, self.names)])
+        """A state or an output."""
+        place = state_index(name, self._model.shown)
+        return float(self.mean[place]) if place < len(self.names) else self.outputs[name]
 
     def __repr__(self) -> str:
         return f"Estimate({', '.join(f'{name}={self[name]:.6g}' for name in self.names)})"
 
 
-def as_lists(model: Stepper, raw: bytes) -> tuple[list[float], list[list[float]] | None]:
-    """The mean and the covariance in the result of an engine's single step."""
+def as_lists(model: Stepper, raw: bytes) -> tuple[list[float], list[list[float]] | None, list[float]]:
+    """The mean, the covariance and the outputs in the result of an engine's single step."""
     values: list[Any] = memoryview(raw).cast("d" if model.dtype.itemsize == 8 else "f").tolist()
-    size = len(model.states)
-    return values[:size], [values[first : first + size] for first in range(size, len(values), size)] or None
+    size, side, end = len(model.states), len(model.description.errors), len(values) - len(model.description.outputs)
+    return values[:size], [values[first : first + side] for first in range(size, end, side)] or None, values[end:]
 
 
 def standard_deviations(covariance: Floats) -> Floats:

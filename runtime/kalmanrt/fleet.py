@@ -1,11 +1,12 @@
 """The states of many tracks in one array, and stepping them a table of readings at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmanrt.description import Description
 from kalmanrt.engines.engine import Floats, Outputs
 from kalmanrt.errors import ReadingError, state_index
 from kalmanrt.estimate import Estimate
@@ -20,12 +21,31 @@ class Estimates:
 
     names: tuple[str, ...]
     mean: Floats  # rows × m
-    covariance: Floats | None  # rows × m × m
+    covariance: Floats | None  # rows × errors × errors
     refused: NDArray[np.bool_]  # rows; the reading was wild or its result not finite, and the track is as it was
     restarted: NDArray[np.bool_] | Any = None  # rows; the track started afresh
+    outputs: dict[str, Floats] = field(default_factory=dict)  # the system file's `[outputs]`
+
+    @classmethod
+    def of(cls, model: Description, found: Outputs, restarted: NDArray[np.bool_] | None = None) -> "Estimates":
+        """It shares the arrays of `found`."""
+        outputs = {} if found.outputs is None else dict(zip(model.output_names, found.outputs.T, strict=True))
+        restarted = np.zeros_like(found.refused) if restarted is None else restarted
+        return cls(model.state_names, found.mean, found.covariance, found.refused, restarted, outputs)
+
+    def put(self, row: int, estimate: Estimate | None) -> None:
+        """None stands for a refusal."""
+        self.mean[row], self.refused[row] = estimate.mean if estimate else np.nan, estimate is None
+        self.restarted[row] = bool(estimate and estimate.restarted)
+        if self.covariance is not None:
+            self.covariance[row] = estimate.covariance if estimate else np.nan
+        for name, column in self.outputs.items():
+            column[row] = estimate.outputs[name] if estimate else np.nan
 
     def __getitem__(self, name: str) -> Floats:
-        return self.mean[:, state_index(name, self.names)]
+        """A state or an output."""
+        place = state_index(name, (*self.names, *self.outputs))
+        return self.mean[:, place] if place < len(self.names) else self.outputs[name]
 
 
 class Fleet:
@@ -61,13 +81,10 @@ class Fleet:
             restarts, time = track.restarts, float(times[row])
             befores.append((track.state, np.nan if track.time is None else time - track.time))
             try:
-                estimate = Estimate(self.model, track.take(values[row].tolist(), time if time == time else None), None)
+                raw = track.take(values[row].tolist(), time if time == time else None)
+                results.put(row, Estimate(self.model, raw, None, track.restarts > restarts))
             except ReadingError:
-                estimate = None
-            results.mean[row] = estimate.mean if estimate else np.nan
-            if results.covariance is not None:
-                results.covariance[row] = estimate.covariance if estimate else np.nan
-            results.refused[row], results.restarted[row] = estimate is None, track.restarts > restarts
+                results.put(row, None)
         self.states[index] = np.frombuffer(track.state, self.model.dtype)
         self.times[index] = np.nan if track.time is None else track.time
         self.refusals.pop(index, None)

@@ -37,16 +37,20 @@ class Model(Stepper):
         return cls(OnnxEngine(content, str(file)), file.stem)
 
     def track(
-        self, start: Mapping[str, float] | None = None, resume: bytes | None = None, max_delay: float | None = None
+        self,
+        start: Mapping[str, float] | None = None,
+        resume: bytes | None = None,
+        max_delay: float | None = None,
+        start_std: Mapping[str, float] | None = None,
     ) -> Track:
-        """A new track, or with `resume` a saved one. `start` replaces the system's `start` for some states.
+        """A new track, or with `resume` a saved one. `start` and `start_std` replace the system's, for some states.
 
         A reading may be up to `max_delay` seconds older than the latest. By default that is 0, or as it was saved.
         """
-        if resume is not None and start is not None:
+        if resume is not None and (start is not None or start_std is not None):
             raise KalmanrtError("Give `start` or `resume`, not both.")
         if resume is None:
-            track = Track(self, self.new_state(start).tobytes(), None)
+            track = Track(self, self.new_state(start, start_std).tobytes(), None)
         else:
             track = Track(self, *saved_track.unpack(self, resume))
         if max_delay is not None:

@@ -7,7 +7,7 @@ import math
 import struct
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,7 +55,8 @@ class Recovery:
         self._size, self._count = len(model.states), len(model.observations)
         self.long_step = LONG * model.dt
         self.plain_spread = SPREADS_A_NOISE * max(model.observation_std, default=1.0)
-        self._turns = np.array([state.turn for state in model.states])
+        self._space, self._turns = model.space, 2 * np.array(model.space.half_turns)
+        self._is_flat, self._axis_of = not model.space.rotations, model.space.axis_of
         self._mean = struct.Struct(f"{self._size}{char}").unpack_from
         gaps = np.diff([-1, *model.variance_places]) - 1
         self._variances = struct.Struct("".join(f"{gap * engine.dtype.itemsize}x{char}" for gap in gaps)).unpack_from
@@ -71,13 +72,17 @@ class Recovery:
         distance = math.dist(old, new) / WILD
         if distance * distance <= min(variances):
             return True
-        return all(abs(a - b) <= WILD * abs(v) ** 0.5 for a, b, v in zip(old, new, variances, strict=True))
+        return all(
+            abs(a - b) <= WILD * abs(variances[k]) ** 0.5 for a, b, k in zip(old, new, self._axis_of, strict=True)
+        )
 
     @np.errstate(all="ignore")
     def are_calm(self, before: Floats, mean: Floats, covariance: Floats | None) -> NDArray[np.bool_]:
         """The same for many steps, from the means before them and their outputs. NaN is calm."""
-        spread = self.plain_spread if covariance is None else np.sqrt(np.abs(covariance.diagonal(0, 1, 2)))
-        is_far = np.abs(mean - before) > WILD * spread
+        spread: Any = self.plain_spread if covariance is None else np.sqrt(np.abs(covariance.diagonal(0, 1, 2)))
+        is_far = np.abs(mean - before) > WILD * (
+            spread if self._is_flat or covariance is None else spread[:, self._axis_of]
+        )
         return np.asarray(~is_far.any(axis=1)) if is_far.any() else np.ones(len(mean), np.bool_)
 
     def is_wild(self, before: bytes, row: list[float], dt: float, after: bytes) -> bool:
@@ -123,7 +128,10 @@ class Recovery:
         blank = [math.nan] * len(self._model.input_names) + [self._model.dt]
         starts = (self._start(np.ones(self._size), known) for known in ~np.eye(self._size, dtype=np.bool_))
         results = (self._engine.step(blank, start) for start in starts)
-        return np.array([result is not None and not self.has_started(result[1]) for result in results])
+        waits = np.array([result is not None and not self.has_started(result[1]) for result in results])
+        for first in self._space.rotations:
+            waits[first : first + 4] = waits[first : first + 4].any()
+        return waits
 
     def _start(self, mean: Floats, known: NDArray[np.bool_] | bool) -> bytes:
         state = np.zeros(self._model.state_layout.size, self._dtype)
@@ -139,7 +147,7 @@ class Recovery:
 
     def _spreads(self, state: NDArray[np.float64]) -> NDArray[np.float64]:
         if not self._model.covariance:
-            return np.full(self._size, self.plain_spread)
+            return np.full(len(self._turns), self.plain_spread)
         return np.sqrt(np.abs(state[self._model.variance_places]))
 
     @np.errstate(all="ignore")
@@ -152,6 +160,6 @@ class Recovery:
         if prior is None or not prior[self._model.running_place]:
             return 0.0
         mean = prior[: self._size]
-        moves = self._values(after)[: self._size] - mean
-        moves -= self._turns * np.round(moves / np.where(self._turns, self._turns, 1))
-        return float(np.max(np.abs(moves) / (self._spreads(prior) + np.finfo(self._dtype).eps * np.abs(mean) + 1e-30)))
+        moves = self._space.minus(self._values(after)[: self._size], mean)
+        rounding = np.finfo(self._dtype).eps * np.abs(mean[self._space.place_of])
+        return float(np.max(np.abs(moves) / (self._spreads(prior) + rounding + 1e-30)))

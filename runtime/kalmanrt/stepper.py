@@ -1,14 +1,14 @@
 """An engine, with all that a track needs to know of its model."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
 from kalmanrt.engines.engine import Engine, Floats
-from kalmanrt.errors import KalmanrtError, state_index
-from kalmanrt.readings import RowBuilder, number
+from kalmanrt.errors import KalmanrtError
+from kalmanrt.readings import RowBuilder
 from kalmanrt.recovery import Recovery
+from kalmanrt.resetting import Named, with_values
 
 
 class Stepper:
@@ -21,22 +21,31 @@ class Stepper:
         self.largest = float(np.finfo(self.dtype).max)
         self.dt = self.description.dt
         self.states = self.description.state_names
+        self.shown = self.states + self.description.output_names
         self.inputs = self.description.input_names
         self.build_row = RowBuilder(self.description, name).build
         self.recovery = Recovery(engine)
 
-    def new_state(self, start: Mapping[str, float] | None = None) -> Floats:
-        """That of a track before its first reading. `start` replaces the system's `start` for some states."""
-        layout = self.description.state_layout
-        state: Floats = np.zeros(layout.size, self.dtype)
-        if not isinstance(start, Mapping | None):
-            raise KalmanrtError(f"`start` maps names to numbers, as in {{{self.states[0]!r}: 0.0}}.")
-        for name, given in (start or {}).items():
-            index = state_index(name, self.states)
-            if not math.isnan(value := number(name, given, self.largest)):
-                state[layout.mean + index] = value
-                state[layout.known + index] = 1
-        return state
+    def new_state(self, start: Named = None, start_std: Named = None) -> Floats:
+        """That of a track before its first reading. The two replace the system's own, for some states."""
+        state: Floats = np.zeros(self.description.state_layout.size, self.dtype)
+        if start is None and start_std is None:
+            return state
+        return with_values(self.engine, state, start, start_std, ("start", "start_std"))
+
+    def holds_start_std(self, state: bytes) -> bool:
+        """The track waits with a `start_std` in its triangle, which a model without `takes_start_std` would drop."""
+        description, width = self.description, self.dtype.itemsize
+        running, triangle = description.running_place * width, description.triangle_places
+        if description.takes_start_std or any(state[running : running + width]):
+            return False
+        return any(state[triangle.start * width : triangle.stop * width])
+
+    def keeping_start_std(self, before: bytes, after: bytes) -> bytes:
+        state, triangle = np.frombuffer(after, self.dtype).copy(), self.description.triangle_places
+        if not state[self.description.running_place]:
+            state[triangle] = np.frombuffer(before, self.dtype)[triangle]
+        return state.tobytes()
 
     def running_state(self, mean: Floats, covariance: Floats | None, controls: Floats | float = 0.0) -> Floats:
         """That of a track which has this estimate, and whose network remembers nothing yet."""

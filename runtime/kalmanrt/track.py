@@ -1,14 +1,18 @@
 """One tracked thing, stepped a reading at a time."""
 
+import math
 from collections.abc import Generator, Sequence
 from typing import NoReturn
+
+import numpy as np
 
 from kalmanrt import saved_track
 from kalmanrt.errors import ReadingError
 from kalmanrt.estimate import Estimate
-from kalmanrt.readings import NOT_FINITE, WILD_READING, Values, checked_time, time_backwards
+from kalmanrt.readings import NOT_FINITE, WILD_READING, Values, checked_time, number, time_backwards
 from kalmanrt.recent import Recent
 from kalmanrt.recovery import PATIENCE, Refusals, Result
+from kalmanrt.resetting import Named, with_values
 from kalmanrt.stepper import Stepper
 
 Timed = tuple[list[float], float]  # a checked row, and its time
@@ -17,7 +21,7 @@ Timed = tuple[list[float], float]  # a checked row, and its time
 class Track:
     """Made by `Model.track`. Tracks may run in different threads; one track belongs to one at a time."""
 
-    __slots__ = ("model", "recent", "refusals", "restarts", "state", "time")
+    __slots__ = ("_holds_start_std", "model", "recent", "refusals", "restarts", "state", "time")
 
     def __init__(
         self,
@@ -30,6 +34,7 @@ class Track:
         self.model, self.state, self.recent, self.refusals = model, state, recent, refusals
         self.time = time  # of the latest reading, if it had one
         self.restarts = 0  # since it was made or resumed
+        self._holds_start_std = model.holds_start_std(state)
 
     def step(self, values: Values, time: float | None = None) -> Estimate:
         """Predict up to `time`, then correct with the observations among `values`.
@@ -42,6 +47,26 @@ class Track:
         restarts = self.restarts
         raw = self.take(self.model.build_row(values), None if time is None else checked_time(time))
         return Estimate(self.model, raw, self.time, self.restarts > restarts)
+
+    def forecast(self, seconds: float) -> Estimate:
+        """The estimate so long after the latest reading, if the controls hold and nothing is observed. The track is unchanged."""
+        ahead = number("seconds", seconds, self.model.largest)
+        if not ahead >= 0:
+            raise ReadingError("time_backwards", f"A forecast is for 0 seconds ahead or more; got {seconds}.")
+        if (result := self.model.engine.step([*[math.nan] * len(self.model.inputs), ahead], self.state)) is None:
+            raise ReadingError("result_not_finite", f"The forecast for {ahead:g} s ahead is not finite.")
+        return Estimate(self.model, result[0], None if self.time is None else self.time + ahead)
+
+    def reset(self, values: Named, std: Named = None) -> None:
+        """Give some states new values. The other states keep their estimates.
+
+        A state with a `std` loses its correlations, and one without keeps its uncertainty. No late reading can be
+        placed before a reset.
+        """
+        state = np.frombuffer(self.state, self.model.dtype)
+        self.state = with_values(self.model.engine, state, values, std, ("values", "std")).tobytes()
+        self.recent, self.refusals = self.recent and Recent(self.recent.max_delay, []), None
+        self._holds_start_std = self.model.holds_start_std(self.state)
 
     def take(self, row: list[float], time: float | None) -> bytes:
         """`step` for a checked row and time. Gives the estimate as an engine does."""
@@ -58,6 +83,9 @@ class Track:
 
     def move_to(self, state: bytes, row: list[float], time: float | None) -> None:
         """Accept the result of a step."""
+        if self._holds_start_std:
+            state = self.model.keeping_start_std(self.state, state)
+            self._holds_start_std = self.model.holds_start_std(state)
         if self.recent:
             self.recent.add(time, row, self.time, self.state)
         self.state, self.time = state, time
@@ -85,6 +113,7 @@ class Track:
 
     def _restart(self, result: Result, time: float | None) -> bytes:
         self.state, self.time, self.refusals = result[1], time, None
+        self._holds_start_std = False
         self.restarts += 1
         if self.recent:
             self.recent.kept.clear()

@@ -4,9 +4,10 @@ import asyncio
 import time
 from collections import Counter, deque
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
-from kalmanrt import Model, ReadingError
+from kalmanrt import KalmanrtError, Model, ReadingError
 from kalmanrt.engines.engine import Floats
 from kalmanrt.estimate import as_lists
 from kalmanrt.recovery import PATIENCE, Refusals
@@ -124,14 +125,14 @@ class Dispatcher:
                     await self._replay(connection, [request])
             return
         self.steps, self.step_seconds = self.steps + 1, self.step_seconds + spent + time.monotonic() - began
-        mean, covariance = as_lists(self.model, raw)
+        results = [[part] for part in as_lists(self.model, raw)]
         for request in burst:
-            self._answer([request], [mean], [covariance])
+            self._answer([request], *results)
 
     def _step_waiting(self) -> None:
         """No two waiting readings are of one track, so they are one step of the model."""
         waiting, self._waiting = self._waiting, []
-        wave = []
+        wave, before_reset = [], {}
         for connection, requests in waiting:
             held = connection.held
             for request in requests:
@@ -142,13 +143,17 @@ class Dispatcher:
                     continue
                 request.live = held[request.name]
                 if request.seq is None or _is_next(request, request.seq):
+                    if request.reset:
+                        before_reset[request] = request.live.track
+                        if not _reset(request):
+                            continue
                     wave.append(request)
                     if request.insists:
                         request.live.track.refusals = Refusals(PATIENCE)
         if not wave:
             return
         began = time.monotonic()
-        means, covariances, refusals = step_together(
+        means, covariances, outputs, refusals = step_together(
             [request.live.track for request in wave],
             [request.row for request in wave],
             [request.time for request in wave],
@@ -157,18 +162,19 @@ class Dispatcher:
         self.steps += 1
         for place in sorted(refusals, reverse=True):
             wave[place].refuse(refusals[place])
+            wave[place].live.track = before_reset.get(wave[place], wave[place].live.track)
             self.registry.shelf.mark_unsaved([wave[place].live])  # its run of refusals is stored too
-            del wave[place], means[place], covariances[place]
+            del wave[place], means[place], covariances[place], outputs[place]
         if wave:
-            self._answer(wave, means, covariances)
+            self._answer(wave, means, covariances, outputs)
 
-    def _answer(self, wave: list[Request], means: list[Any], covariances: list[Any]) -> None:
+    def _answer(self, wave: list[Request], means: list[Any], covariances: list[Any], outputs: list[Any]) -> None:
         now, tracks = time.monotonic(), [request.live for request in wave]
         self.readings += len(wave)
         for live in tracks:
             live.seq += 1
             live.used_at = now
-        for request, reply in zip(wave, estimate_replies(tracks, means, covariances), strict=True):
+        for request, reply in zip(wave, estimate_replies(tracks, means, covariances, outputs), strict=True):
             if request.live.track.restarts:
                 request.live.track.restarts, self.restarts, reply = 0, self.restarts + 1, as_restarted(reply)
             request.reply = request.live.latest = reply
@@ -181,10 +187,27 @@ def _late_burst(connection: Connection, queue: deque[Request]) -> list[Request]:
     """Takes from the front of one track's queue the readings that are late, and can be put in their places."""
     burst: list[Request] = []
     if live := connection.held.get(queue[0].name):
-        while queue and live.track.can_place(queue[0].time) and queue[0].seq in (None, live.seq + len(burst) + 1):
+        while (
+            queue
+            and not queue[0].reset
+            and live.track.can_place(queue[0].time)
+            and queue[0].seq in (None, live.seq + len(burst) + 1)
+        ):
             burst.append(queue.popleft())
             burst[-1].live = live
     return burst
+
+
+def _reset(request: Request) -> bool:
+    """It changes a copy of the track, so that a refusal of the reading can undo it."""
+    assert request.reset
+    try:
+        (track := copy(request.live.track)).reset(*request.reset)
+    except KalmanrtError as error:
+        request.refuse(ReadingError("bad_reset", str(error)))
+        return False
+    request.live.track = track
+    return True
 
 
 def _is_next(request: Request, seq: int) -> bool:

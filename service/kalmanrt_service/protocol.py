@@ -6,13 +6,13 @@ from typing import Any
 
 import orjson
 
-from kalmanrt import Model, ReadingError
+from kalmanrt import Model, ReadingError, Track
 from kalmanrt.errors import quoted, suggestion
 from kalmanrt.readings import checked_time
 from kalmanrt_service.live_track import LiveTrack
 from kalmanrt_service.settings import Settings
 
-_KEYS = frozenset(("values", "time", "seq", "track", "insist"))
+_KEYS = frozenset(("values", "time", "seq", "track", "insist", "reset"))
 _LARGEST_SEQ = 2**53 - 1  # JavaScript counts exactly up to here
 
 
@@ -26,7 +26,7 @@ class SequenceError(ReadingError):
 class Request:
     """One reading on its way to a reply. It is checked as far as it can be without its track."""
 
-    __slots__ = ("error", "insists", "live", "name", "reply", "row", "seq", "time")
+    __slots__ = ("error", "insists", "live", "name", "reply", "reset", "row", "seq", "time")
     live: LiveTrack  # set once it is its turn
 
     def __init__(self, message: Any, model: Model, settings: Settings, held: Container[str | None]) -> None:
@@ -35,6 +35,7 @@ class Request:
         self.seq: int | None = None
         self.reply: bytes | None = None
         self.error: ReadingError | None = None
+        self.reset: tuple[dict[str, Any], dict[str, Any]] | None = None  # the arguments of `Track.reset`
         try:
             if type(message) is not dict:
                 raise ReadingError("bad_message", f'A reading is an object with "values"; got {quoted(message)}.')
@@ -54,6 +55,8 @@ class Request:
                 raise ReadingError("bad_message", f'"insist" is true or false; got {quoted(insists)}.')
             if type(values) is not dict:
                 raise ReadingError("bad_message", 'A reading needs "values": an object of names and numbers.')
+            if (reset := message.get("reset")) is not None:
+                self.reset = _checked_reset(reset)
             self.row, self.time = model.build_row(values), None if time is None else checked_time(time)
         except ReadingError as error:
             self.refuse(_too_deep(settings) if _is_deeper(message, settings.max_nesting) else error)
@@ -61,6 +64,13 @@ class Request:
     def refuse(self, error: ReadingError) -> None:
         self.error = error.with_traceback(None)
         self.reply = error_reply(error, self.name, self.seq)
+
+
+def _checked_reset(reset: Any) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    if type(reset) is not dict or not all(type(pair) is list and len(pair) == 2 for pair in reset.values()):
+        raise ReadingError("bad_message", f'"reset" gives each state as [value, std]; got {quoted(reset)}.')
+    values, std = ({name: pair[place] for name, pair in reset.items()} for place in (0, 1))
+    return (values, std) if reset else None
 
 
 def checked_name(name: Any, settings: Settings) -> str:
@@ -113,7 +123,9 @@ def _is_deeper(message: Any, limit: int) -> bool:
     return any(type(item) in (dict, list) for item in level)
 
 
-def estimate_replies(tracks: list[LiveTrack], means: list[Any], covariances: list[Any]) -> list[bytes]:
+def estimate_replies(
+    tracks: list[LiveTrack], means: list[Any], covariances: list[Any], outputs: list[Any]
+) -> list[bytes]:
     """One dump for all costs half as much as one for each. Its pieces are copies: orjson's result holds on to 4 KiB."""
     replies = [
         {
@@ -126,8 +138,22 @@ def estimate_replies(tracks: list[LiveTrack], means: list[Any], covariances: lis
         }
         for live, mean, covariance in zip(tracks, means, covariances, strict=True)
     ]
+    if names := tracks[0].track.model.description.output_names:
+        for reply, values in zip(replies, outputs, strict=True):
+            reply["outputs"], reply["saved"] = (
+                reply["mean"] and dict(zip(names, values, strict=True)),
+                reply.pop("saved"),
+            )
     # Inside a name a quote is escaped, and JSON has no other line ends.
     return orjson.dumps(replies)[1:-1].replace(b',{"track":', b'\n{"track":').split(b"\n")
+
+
+def forecast_reply(live: LiveTrack, seconds: float) -> bytes:
+    ahead = live.track.forecast(seconds)
+    shown = LiveTrack(live.name, Track(live.track.model, live.track.state, ahead.time))
+    shown.seq, shown.saved = live.seq, live.saved
+    covariance = None if ahead.covariance is None else ahead.covariance.tolist()
+    return estimate_replies([shown], [ahead.mean.tolist()], [covariance], [[*ahead.outputs.values()]])[0]
 
 
 def as_restarted(reply: bytes) -> bytes:

@@ -82,7 +82,7 @@ class Records:
         live, seq = self.new(name), int.from_bytes(record[2:10], "little")
         if b'"seq":%d,' % seq in record:
             live.seq = seq
-            (live.latest,) = estimate_replies([live], [[np.nan]], [None])
+            (live.latest,) = estimate_replies([live], [[np.nan]], [None], [None])
         live.track.restarts = 1
         return live
 
@@ -92,7 +92,9 @@ class Records:
         state, size = np.frombuffer(track.state, self._model.dtype), len(description.states)
         mean, covariance = reply.get("mean"), reply.get("covariance")
         try:
-            upper = [] if covariance is None else np.array(covariance)[np.triu_indices(size)].tolist()
+            upper = (
+                [] if covariance is None else np.array(covariance)[np.triu_indices(len(description.errors))].tolist()
+            )
         except (IndexError, ValueError):
             raise _damaged() from None
         figures = state[:size].tolist(), state[description.triangle_places].tolist()

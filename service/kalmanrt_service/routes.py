@@ -50,6 +50,13 @@ def _described(dispatcher: Dispatcher) -> dict[str, Any]:
     return described | ({"turns": turns} if set(turns) - {0, math.tau} else {})
 
 
+def _seconds(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    raise ReadingError("bad_message", f"`ahead` is in seconds, 0 or more; got {quoted(text)}.")
+
+
 def _unknown_track(track: str) -> ReadingError:
     return ReadingError("unknown_track", f"There is no track {quoted(track)}.")
 
@@ -101,11 +108,15 @@ def routes(dispatchers: Mapping[str, Dispatcher], settings: Settings) -> APIRout
             return _json(await asyncio.to_thread(uploads.readings_of, *arguments))
 
     @router.get(_TRACK, response_model=schemas.Estimate)
-    async def show_track(model: str, track: str) -> Response:
-        """The track's latest estimate. This does not take the track from its connection."""
+    async def show_track(
+        model: str, track: str, ahead: Annotated[str | None, Query(description="Seconds: forecast so far.")] = None
+    ) -> Response:
+        """The track's latest estimate, or a forecast. This does not take the track from its connection."""
         live = await served(dispatchers, model).registry.peek(protocol.checked_name(track, settings))
         if not live.seq:
             raise _unknown_track(track)
+        if ahead is not None:
+            return _json(protocol.forecast_reply(live, _seconds(ahead)))
         return _json(protocol.with_saved(live.latest, live.saved))
 
     @router.delete(_TRACK, status_code=204)

@@ -4,7 +4,14 @@ from typing import Any
 
 from pydantic import BaseModel, Field, TypeAdapter
 
-from kalmanrt.description import Quantity, StateLayout
+from kalmanrt.description import StateLayout
+
+
+class Quantity(BaseModel):
+    name: str
+    unit: str
+    angle: bool
+    rotation: bool = Field(default=False, description="There only for a unit quaternion's w, x, y and z.")
 
 
 class Reading(BaseModel):
@@ -12,6 +19,9 @@ class Reading(BaseModel):
     time: float | None = Field(default=None, description="In seconds.")
     seq: int | None = Field(default=None, ge=1, description="Counts the track's readings, so none is applied twice.")
     insist: bool = Field(default=False, description="Start the track afresh, if it would refuse this reading.")
+    reset: dict[str, list[float | None]] | None = Field(
+        default=None, description="[value, std] for some states, applied first."
+    )
 
 
 class Estimate(BaseModel):
@@ -20,6 +30,7 @@ class Estimate(BaseModel):
     time: float | None
     mean: list[float] | None = Field(description="null until the track has started.")
     covariance: list[list[float]] | None
+    outputs: dict[str, float] | None = Field(default=None, description="There only if the system file has some.")
     restarted: bool = Field(default=False, description="There only if the track started afresh with this reading.")
     saved: int = Field(description="The highest seq that would survive a crash.")
 
@@ -50,6 +61,9 @@ class ModelDescription(BaseModel):
     state_layout: StateLayout
     system: str
     observation_std: list[float]
+    errors: list[Quantity] = Field(default=[], description="The covariance's axes, in format 2.")
+    outputs: list[Quantity] = []
+    takes_start_std: bool = False
     turns: list[float] = Field(default=[], description="A full turn of each state, if some angle is not in radians.")
 
 

@@ -14,17 +14,20 @@ class Results(NamedTuple):
 
     means: list[Any]
     covariances: list[Any]
+    outputs: list[Any]
     refusals: dict[int, ReadingError]  # by place; the lists mean nothing there
 
 
 def step_together(tracks: Sequence[Track], rows: Sequence[list[float]], times: Sequence[float | None]) -> Results:
     """Each has a checked row and a checked time. A refusal affects no other track."""
     model = tracks[0].model
-    results, alone = (Results([None], [None], {}), [0]) if len(tracks) == 1 else _step_batch(tracks, rows, times)
+    results, alone = (
+        (Results([None], [None], [None], {}), [0]) if len(tracks) == 1 else _step_batch(tracks, rows, times)
+    )
     for place in alone:
         try:
             raw = tracks[place].take(rows[place], times[place])
-            results.means[place], results.covariances[place] = as_lists(model, raw)
+            results.means[place], results.covariances[place], results.outputs[place] = as_lists(model, raw)
         except ReadingError as error:
             results.refusals[place] = error
     return results
@@ -52,4 +55,5 @@ def _step_batch(
         if not left:
             track.move_to(state, row, time)
     covariances = [None] * len(tracks) if outputs.covariance is None else outputs.covariance.tolist()
-    return Results(outputs.mean.tolist(), covariances, {}), np.flatnonzero(is_left).tolist()
+    extra = [None] * len(tracks) if outputs.outputs is None else outputs.outputs.tolist()
+    return Results(outputs.mean.tolist(), covariances, extra, {}), np.flatnonzero(is_left).tolist()

@@ -35,7 +35,7 @@ def readings_of(
     leads = zip(*leading_columns(log, block), [""] * len(block.lines), strict=True)
     found: dict[str, Any] = {
         "warnings": warnings,
-        "header": estimates_header(log, model.state_names, model.covariance),
+        "header": estimates_header(log, model),
         "leads": [",".join(cells) for cells in leads],
         "tracks": [{"name": log.track_names[block.tracks[rows[0]]], "rows": rows} for rows in block.rows_by_track()],
         "lines": block.lines,

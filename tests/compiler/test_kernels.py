@@ -68,7 +68,7 @@ def random_windows(system, is_blind, tracks=21, steps=19):
     truth[(random.random(truth.shape) < 0.2) | is_blind] = np.nan
     dt = system.dt * random.choice([0, 0.6, 1, 1, 1.4, 3], len(truth))
     rows = Rows(
-        values[:, :2], values[:, 2:], dt, truth, is_first, ~is_first & False, np.full(len(dt), is_blind), system.dtype
+        values[:, :2], values[:, 2:], dt, truth, is_first, ~is_first & False, np.full(len(dt), is_blind), system
     )
     return WindowMaker(system, rows, survey, rows.tracks(), False).plain(rows.tracks(), random)
 

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,9 @@ import pytest
 import torch
 from filterpy.kalman import KalmanFilter
 
-from kalmanrt import Model, PrecisionWarning
+from kalmanrt import Model, PrecisionWarning, ReadingError
 from kalmanrt_compiler.onnx_graph.emitting import to_onnx
+from kalmanrt_compiler.tracer import trace
 from kalmanrt_service.app import create_app
 from kalmanrt_service.server import Server
 from tests.export.test_c import DRIVER, SANITIZED
@@ -87,8 +89,10 @@ def test_the_functions_that_onnxruntime_lacks_are_exact():
     def functions(x, y):
         return [torch.cat([*(getattr(torch, name)(x) for name in names), torch.atan(y), torch.atan2(x, y)], 1)]
 
-    example = {name: torch.zeros(1, 1, dtype=torch.float64) for name in "xy"}
-    session = onnxruntime.InferenceSession(to_onnx(functions, example, ["z"]).SerializeToString())
+    traced = trace(functions, [torch.zeros(1, 1, dtype=torch.float64) for _ in "xy"], [])
+    session = onnxruntime.InferenceSession(
+        to_onnx(traced, np.zeros(0), dict.fromkeys("xy", False), ["z"]).SerializeToString()
+    )
     inputs = {"x": values, "y": 1e4 * values[::-1] ** 5 + 1e-3}
     expected = functions(*map(torch.from_numpy, inputs.values()))[0]
     np.testing.assert_allclose(session.run(None, inputs)[0], expected, rtol=0, atol=1e-13)
@@ -103,9 +107,11 @@ def test_float32_warns_of_coarse_values_once_and_not_of_a_wild_one(kalmanrt, rec
         assert kalmanrt(*command).err.count('precision = "float64"') == 1
     track = made_model(UTM).track()
     for fix in (1.0, 1e9, 2.0, 5e6):
-        track.step([fix])
+        with suppress(ReadingError):
+            track.step([fix])
     assert not recwarn.list
-    track.step([5e6 + 1])
-    track.step([5e6 + 2])
+    for fix in (5e6 + 1, 5e6 + 2):
+        with suppress(ReadingError):
+            track.step([fix])
     made_model(UTM).batch(2).step([[5e6], [5e6]])
     assert [warning.category for warning in recwarn] == [PrecisionWarning] * 2

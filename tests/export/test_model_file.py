@@ -13,6 +13,7 @@ from benchmarks.papers.scenarios import noises, system_text
 from kalmanrt import KalmanrtError
 from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt_compiler.onnx_graph.emitting import to_onnx
+from kalmanrt_compiler.tracer import trace
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_export.verification import verify
 from kalmanrt_models.filters.flat import FlatFilter
@@ -145,7 +146,12 @@ def test_the_graph_of_any_function_computes_that_function(program):
             values.append(step(values[first % len(values)], values[second % len(values)]))
         return values[-1], torch.cat([left + 1, values[len(values) // 2]], 1)
 
-    model = to_onnx(function, {"left": torch.zeros(1, 3), "right": torch.zeros(1, 3)}, ["first", "second"])
+    model = to_onnx(
+        trace(function, [torch.zeros(1, 3), torch.zeros(1, 3)], []),
+        np.float32([]),
+        {"left": False, "right": False},
+        ["first", "second"],
+    )
     inputs = np.random.default_rng(0).uniform(-1, 1, (2, 5, 3)).astype(np.float32)
     found = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"left": inputs[0], "right": inputs[1]})
     for ours, theirs in zip(found, function(*torch.from_numpy(inputs)), strict=True):

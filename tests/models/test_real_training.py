@@ -58,13 +58,13 @@ def test_the_loss_without_truth_is_the_likelihood_of_the_observations(present):
     prior = motion @ covariance @ motion.T + np.diag([0.1, 0.2]) ** 2
     spread = sensors @ prior @ sensors.T + np.diag([0.7, 1.5]) ** 2
     forecast = scipy.stats.multivariate_normal((sensors @ motion @ mean)[known], spread[known][:, known])
-    tensors = [torch.tensor(np.array(p)[None, None]).float() for p in (mean, covariance, seen, present, [0], [0.5])]
+    tensors = [torch.tensor(np.array(p)[None]).float() for p in (mean, covariance, seen, present, [0], [0.5])]
     found = forecast_surprise(system(CART), Belief(*tensors[:2]), Reading(*tensors[2:])).item()
     units = np.log(np.array([0.7, 1.5]) * np.sqrt(2 * np.pi))[known].sum()
     assert found + units == pytest.approx(-forecast.logpdf(seen[known]), rel=1e-5)
 
 
-def test_windows_cover_twenty_fixes_however_many_rows_lie_between(tmp_path, monkeypatch):
+def test_windows_cover_sixty_fixes_however_many_rows_lie_between(tmp_path, monkeypatch):
     seconds, update = [], Descent.update
 
     def watched(self, windows, progress):
@@ -73,8 +73,8 @@ def test_windows_cover_twenty_fixes_however_many_rows_lie_between(tmp_path, monk
 
     monkeypatch.setattr(Descent, "update", watched)
     text = fast_vehicle(0.04)
-    _, outcome = trained(text, write_drives(tmp_path / "log.csv", text, 2, 40, seed=0), updates=3)
-    assert max(seconds) == pytest.approx(20, rel=0.05) and outcome.trained.scores.rmse["speed"] < 3
+    _, outcome = trained(text, write_drives(tmp_path / "log.csv", text, 2, 80, seed=0), updates=5)
+    assert max(seconds) == pytest.approx(60, rel=0.05) and outcome.trained.scores.rmse["speed"] < 3
 
 
 def test_millimetres_and_metres_give_the_same_accuracy(tmp_path):

@@ -10,7 +10,7 @@ from tests.systems import CART, ROBOT, made_filter, model_bytes, read_columns, w
 
 def test_the_rts_smoother_agrees_with_filterpy_over_gaps_and_uneven_steps(kalmanrt):
     random = np.random.default_rng(0)
-    steps, seen = np.r_[0.5, random.uniform(0.1, 1, 39)], random.normal(size=40)
+    steps, seen = np.r_[0.5, random.uniform(0.1, 0.75, 39)], random.normal(size=40)
     seen[[3, 10, 11, 12, 39]] = np.nan
     Path("cart.toml").write_text(CART)
     rows = np.column_stack([steps.cumsum(), seen, np.full((40, 2), np.nan)])

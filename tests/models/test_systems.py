@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kalmanrt import KalmanrtError
-from kalmanrt_models.systems.angles import Wrap
+from kalmanrt.space import Quantity
 from kalmanrt_models.systems.catalogue import BUILT_IN
+from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.system import Reading, load_system
 from tests.systems import CART, ROBOT, SHARED, WALK, needs_shared, system
 
@@ -95,7 +96,11 @@ def test_a_full_noise_covariance_follows_the_step(entry, expected):
 
 @given(st.floats(-50, 50))
 def test_wrapping_keeps_the_direction_and_leaves_other_elements(angle):
-    wrapped, other = Wrap([True, False]).double()(torch.tensor([angle, angle], dtype=torch.float64)).tolist()
+    wrapped, other = (
+        Space([Quantity("a", angle=True), Quantity("b")])
+        .tidied(torch.tensor([angle, angle], dtype=torch.float64))
+        .tolist()
+    )
     assert -math.pi - 1e-12 < wrapped <= math.pi + 1e-12 and other == angle
     assert (math.sin(wrapped), math.cos(wrapped)) == pytest.approx((math.sin(angle), math.cos(angle)), abs=1e-9)
 
@@ -124,7 +129,7 @@ def test_wrapping_keeps_the_direction_and_leaves_other_elements(angle):
         ("dt = 0.5", "dt = 0", "dt: should be greater than 0"),
         ("dt = 0.5", "dt = nan", "dt: should be a finite"),
         ("dt = 0.5", "dt = ", "not valid TOML.*line 3"),
-        ("dt = 0.5", "dt = 0.5\nformat = 2", "Upgrade"),
+        ("dt = 0.5", "dt = 0.5\nformat = 3", "Upgrade"),
         ("noise_std = 0.7", "noise_std = -0.7", "observations.place.noise_std: should be between"),
         ('next = "v + dt * push"', 'next = "v", rate = "push"', "states.v: give only one of"),
         (", noise_std = 0.2", "", "states.v: give exactly one of `noise_std`"),

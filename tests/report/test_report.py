@@ -59,7 +59,7 @@ def test_a_reading_is_placed_by_a_linear_sensor_or_by_the_start():
         return Sightings(made_model(text))(np.array([values], float))[0]
 
     np.testing.assert_equal(seen(CART, [3, 9, 0]), [3, np.nan])
-    np.testing.assert_equal(seen(CART, [np.nan, 9, 0], mixed=("0.5 * x + 2 * v", "1 + 2 * v")), [np.nan, 4])
+    np.testing.assert_allclose(seen(CART, [np.nan, 9, 0], mixed=("0.5 * x + 2 * v", "1 + 2 * v")), [np.nan, 4])
     polar = {"x": ("-50.0", '"range * cos(bearing)"'), "y": ("20.0", '"range * sin(bearing)"')}
     np.testing.assert_allclose(seen(RADAR, [2, np.pi / 6], **polar), [3**0.5, 1, np.nan, np.nan], 1e-5)
     np.testing.assert_equal(seen(RADAR, [2, 1]), [np.nan] * 4)

@@ -161,7 +161,7 @@ def with_metadata(change):
         (lambda: with_metadata(lambda text: None), "not a kalmanrt model"),
         (lambda: with_metadata(lambda text: text[:50]), "damaged"),
         (lambda: with_metadata(lambda text: text.replace('"size": ', '"size": 1')), "damaged"),
-        (lambda: with_metadata(lambda text: '{"format": 2}'), "format 2.*Upgrade"),
+        (lambda: with_metadata(lambda text: '{"format": 3}'), "format 3.*Upgrade"),
     ],
 )
 def test_a_bad_model_file_is_named_with_its_fault(content, expected, tmp_path):

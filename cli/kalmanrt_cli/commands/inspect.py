@@ -38,9 +38,13 @@ def _summary(description: "Description") -> dict[str, Any]:
         "filter": description.filter,
         "dt": f"{description.dt:g} s",
         **{
-            role: ", ".join(_labelled(q.name, q.unit, "angle" * q.angle) for q in getattr(description, role))
+            role: ", ".join(
+                _labelled(q.name, q.unit, "angle" * q.angle, "rotation" * q.rotation)
+                for q in getattr(description, role)
+            )
             for role in ("states", "observations", "controls")
         },
+        **({"outputs": ", ".join(description.output_names)} if description.outputs else {}),
         "covariance": "yes" if description.covariance else "no",
         "precision": description.precision,
         "state size": description.state_layout.size,

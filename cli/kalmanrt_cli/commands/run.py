@@ -46,9 +46,9 @@ def run(
     refused = 0
     is_shown = log != PIPE and (output is not None or not sys.stdout.isatty())
     with text_output(output, model, log) as file, progress_bar(is_shown) as advance:
-        writer = EstimatesWriter(file, opened, loaded.states, loaded.description.covariance, covariance)
+        writer = EstimatesWriter(file, opened, loaded.description, covariance)
         for block, estimates, _ in (follow if log == PIPE else replay)(loaded, opened, max_delay):
-            writer.write(block, estimates.mean, estimates.covariance)
+            writer.write(block, estimates)
             file.flush()
             advance(opened.share_read(), f"line {block.lines[-1]:,}")
             refused += estimates.refused.sum()

@@ -28,12 +28,13 @@ def smooth(
 ) -> None:
     """Estimate each row of a log from all its readings, the later ones too.
 
-    An rtsnet checkpoint runs its backward pass. A system, ekf or adaptive runs the RTS smoother.
+    An rtsnet checkpoint runs its backward pass. A system, ekf, ukf or adaptive runs the RTS smoother.
 
     \b
     Example: kalmanrt smooth car.safetensors drive.csv -o smoothed.csv
     """
     require("train")
+    from kalmanrt import Estimates
     from kalmanrt_export.sources import open_source
     from kalmanrt_logs.reader import Log
     from kalmanrt_logs.writer import EstimatesWriter
@@ -42,12 +43,12 @@ def smooth(
     from kalmanrt_models.smoothers.smoothing import smooth_log
 
     filter_ = open_source(source, system, variant, warn).filter
-    states = filter_.system.state_names
-    opened = Log(log, FlatFilter(filter_).describe(), log_options(columns, time_unit), with_truth=False)
+    description = FlatFilter(filter_).describe()
+    opened = Log(log, description, log_options(columns, time_unit), with_truth=False)
     with text_output(output, source, system, log) as file:
-        writer = EstimatesWriter(file, opened, states, filter_.has_covariance, covariance)
+        writer = EstimatesWriter(file, opened, description, covariance)
         with progress_bar() as advance:
             block, outputs = smooth_log(
                 filter_, opened, lambda share: advance(share, "smoothing"), engine_named(engine, warn)
             )
-        writer.write(block, outputs.mean, outputs.covariance)
+        writer.write(block, Estimates.of(description, outputs))

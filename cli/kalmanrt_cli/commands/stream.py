@@ -26,7 +26,7 @@ def stream(
     model = served_description(url)
     opened = Log(log, model, log_options(columns, time_unit), with_truth=False)
     with text_output(output, log) as file:
-        writer = EstimatesWriter(file, opened, model.state_names, model.covariance, covariance)
+        writer = EstimatesWriter(file, opened, model, covariance)
         with progress_bar() as advance:
-            block, outputs = stream_log(url, model, opened, lambda share: advance(share, "streaming"))
-        writer.write(block, outputs.mean, outputs.covariance)
+            block, estimates = stream_log(url, model, opened, lambda share: advance(share, "streaming"))
+        writer.write(block, estimates)

@@ -6,7 +6,7 @@ import os
 from typing import Any
 from urllib.parse import quote, urlsplit
 
-from kalmanrt_client.messages import ClientError
+from kalmanrt_client.messages import ClientError, Estimate, estimate_of
 
 
 def check_url(url: str) -> str:
@@ -39,6 +39,14 @@ def delete_track(url: str, track: str, timeout: float = 30, token: str | None = 
     """Have the service forget `track`, if it has it."""
     path = f"/tracks/{quote(track, safe='')}"
     _request("DELETE", url, path, timeout, token, http.HTTPStatus.NO_CONTENT, http.HTTPStatus.NOT_FOUND)
+
+
+def forecast(url: str, track: str | None, seconds: float, timeout: float = 30, token: str | None = None) -> Estimate:
+    """The estimate of `track` so long after its latest reading."""
+    if track is None:
+        raise ClientError("Only a track with a name has a forecast.")
+    path = f"/tracks/{quote(track, safe='')}?ahead={quote(str(seconds), safe='')}"
+    return estimate_of(_request("GET", url, path, timeout, token, http.HTTPStatus.OK))
 
 
 def _request(method: str, url: str, path: str, timeout: float, token: str | None, *expected: int) -> dict[str, Any]:

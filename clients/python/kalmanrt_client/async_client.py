@@ -7,7 +7,7 @@ from typing import Any, Self
 from websockets.asyncio.client import ClientConnection, connect
 
 from kalmanrt_client import address
-from kalmanrt_client.messages import Estimate, Reading
+from kalmanrt_client.messages import Estimate, Reading, Reset
 from kalmanrt_client.session import CONNECTION_ERRORS, Exchange, Result, Session, only
 
 
@@ -31,8 +31,15 @@ class AsyncClient:
     async def describe(self) -> dict[str, Any]:
         return await asyncio.to_thread(address.describe, self._session.url, self._session.timeout, self._session.token)
 
-    async def step(self, values: Mapping[str, float | None], time: float | None = None) -> Estimate:
-        return only(await self.step_many([Reading(values, time)]))
+    async def step(
+        self, values: Mapping[str, float | None], time: float | None = None, reset: Reset | None = None
+    ) -> Estimate:
+        return only(await self.step_many([Reading(values, time).with_reset(reset)]))
+
+    async def forecast(self, seconds: float) -> Estimate:
+        own = self._session
+        async with self._turn:
+            return await asyncio.to_thread(address.forecast, own.url, own.track, seconds, own.timeout, own.token)
 
     async def step_many(self, readings: Sequence[Reading]) -> list[Result]:
         async with self._turn:

@@ -8,7 +8,7 @@ from typing import Any, Self
 from websockets.sync.client import ClientConnection, connect
 
 from kalmanrt_client import address
-from kalmanrt_client.messages import Estimate, Reading
+from kalmanrt_client.messages import Estimate, Reading, Reset
 from kalmanrt_client.session import CONNECTION_ERRORS, Exchange, Result, Session, only
 
 
@@ -36,9 +36,19 @@ class Client:
     def describe(self) -> dict[str, Any]:
         return address.describe(self._session.url, self._session.timeout, self._session.token)
 
-    def step(self, values: Mapping[str, float | None], time: float | None = None) -> Estimate:
-        """The estimate after one reading. Raises `RefusedError` for a bad one, and the track goes on."""
-        return only(self._deliver([Reading(values, time)]))
+    def step(
+        self, values: Mapping[str, float | None], time: float | None = None, reset: Reset | None = None
+    ) -> Estimate:
+        """The estimate after one reading. Raises `RefusedError` for a bad one, and the track goes on.
+
+        `reset` first gives some states a (value, std).
+        """
+        return only(self._deliver([Reading(values, time).with_reset(reset)]))
+
+    def forecast(self, seconds: float) -> Estimate:
+        """The estimate of a named track so long after its latest reading."""
+        session = self._session
+        return address.forecast(session.url, session.track, seconds, session.timeout, session.token)
 
     def step_many(self, readings: Sequence[Reading]) -> list[Result]:
         """The result of each reading, in order."""

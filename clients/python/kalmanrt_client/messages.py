@@ -1,7 +1,7 @@
 """Readings as the service takes them, and its replies."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 
@@ -21,6 +21,19 @@ class Reading(NamedTuple):
     values: Mapping[str, float | None]  # None and NaN are absent
     time: float | None = None
 
+    def with_reset(self, reset: "Reset | None") -> "Reading":
+        """The same reading, before which some states get a (value, std). It still unpacks into two."""
+        reading = _Resetting(*self)
+        reading.reset = reset
+        return reading
+
+
+Reset = Mapping[str, Sequence[float | None]]
+
+
+class _Resetting(Reading):
+    reset: Reset | None = None
+
 
 class Estimate(NamedTuple):
     seq: int
@@ -32,16 +45,26 @@ class Estimate(NamedTuple):
     @property
     def restarted(self) -> bool:
         """The track started afresh with this reading. It is no field, so an estimate still unpacks into five."""
-        return isinstance(self, _Restarted)
+        return bool(getattr(self, "more", {}).get("restarted"))
+
+    @property
+    def outputs(self) -> dict[str, float]:
+        """The system file's `[outputs]`, once the track has started. No field either."""
+        return getattr(self, "more", {}).get("outputs") or {}
 
 
-class _Restarted(Estimate):
-    __slots__ = ()
+class _Fuller(Estimate):
+    more: dict[str, Any]
 
 
 def fields_of(reading: Reading) -> dict[str, Any]:
     """A copy, which stays as it is until it may have to be sent again."""
-    return {"values": {name: _plain(value) for name, value in reading.values.items()}, "time": _plain(reading.time)}
+    fields = {"values": {name: _plain(value) for name, value in reading.values.items()}, "time": _plain(reading.time)}
+    if reset := getattr(reading, "reset", None):
+        fields["reset"] = {
+            name: [*map(_plain, pair)] if isinstance(pair, Iterable) else pair for name, pair in reset.items()
+        }
+    return fields
 
 
 def encode(messages: Sequence[dict[str, Any]], track: str | None) -> str:
@@ -59,13 +82,18 @@ def decode(text: str | bytes) -> list[Estimate | RefusedError]:
         replies = json.loads(text)
         if isinstance(replies, dict):  # the whole message was refused
             raise _refusal(replies)
-        return [_refusal(r) if "error" in r else _estimate(r) for r in replies]
+        return [_refusal(r) if "error" in r else estimate_of(r) for r in replies]
     except (ValueError, KeyError, TypeError):
         raise ClientError(f"This is not a reply from a kalmanrt service: {text[:80]!r}") from None
 
 
-def _estimate(reply: dict[str, Any]) -> Estimate:
-    return (_Restarted if reply.get("restarted") else Estimate)(*(reply[key] for key in Estimate._fields))
+def estimate_of(reply: dict[str, Any]) -> Estimate:
+    fields = [reply[key] for key in Estimate._fields]
+    if "restarted" not in reply and "outputs" not in reply:
+        return Estimate(*fields)
+    estimate = _Fuller(*fields)
+    estimate.more = reply
+    return estimate
 
 
 def _refusal(reply: dict[str, Any]) -> RefusedError:

@@ -31,7 +31,7 @@ class Session:
     def __init__(
         self, url: str, track: str | None, token: str | None, timeout: float, retry_seconds: float, buffer: int
     ) -> None:
-        self.url, self.timeout, self._track, self._retry_seconds = address.check_url(url), timeout, track, retry_seconds
+        self.url, self.timeout, self.track, self._retry_seconds = address.check_url(url), timeout, track, retry_seconds
         self.token, self._id = token, secrets.token_hex(16)
         self.options: dict[str, Any] = {
             "additional_headers": address.authorization(token),
@@ -53,12 +53,12 @@ class Session:
 
     def parts(self, readings: Sequence[Reading]) -> Iterator[Sequence[Reading]]:
         """The server repeats only a named track's latest reply, so only one reading of it may be unanswered."""
-        size = _READINGS_PER_MESSAGE if self._track is None else 1
+        size = _READINGS_PER_MESSAGE if self.track is None else 1
         return (readings[first : first + size] for first in range(0, len(readings), size))
 
     def catch_up(self) -> Exchange:
         """On a new connection: learn how far the server's copy of the track is, and resend the rest."""
-        (answer,) = self._checked((yield encode([{"values": {}, "seq": _PROBE}], self._track)))
+        (answer,) = self._checked((yield encode([{"values": {}, "seq": _PROBE}], self.track)))
         if not isinstance(answer, RefusedError) or answer.expected is None:
             raise answer if isinstance(answer, RefusedError) else ClientError("The server took a probe for a reading.")
         if self._seq is None:
@@ -66,7 +66,7 @@ class Session:
         missing = self._seq + 1 - answer.expected  # −1 if only the reply to the last reading was lost
         if missing < -self._is_unanswered:
             raise ClientError(
-                f"The track {self._track!r} has readings that this client got no reply to. Make a new client."
+                f"The track {self.track!r} has readings that this client got no reply to. Make a new client."
             )
         if missing > len(self._unsaved):
             raise ClientError(
@@ -76,7 +76,7 @@ class Session:
         again = list(self._unsaved)[len(self._unsaved) - missing :]
         for first in range(0, len(again), _READINGS_PER_MESSAGE):
             part = enumerate(again[first : first + _READINGS_PER_MESSAGE], answer.expected + first)
-            for result in self._checked((yield encode([{**kept, "seq": seq} for seq, kept in part], self._track))):
+            for result in self._checked((yield encode([{**kept, "seq": seq} for seq, kept in part], self.track))):
                 if isinstance(result, RefusedError):
                     raise self._takeover or ClientError(
                         f"The server refused a reading that it had taken before: {result}"
@@ -87,7 +87,7 @@ class Session:
         messages = list(map(fields_of, readings))
         numbered = [{**messages[0], "seq": (self._seq or 0) + 1}] if len(messages) == 1 else messages
         self._is_unanswered = True
-        results = self._checked((yield encode(numbered, self._track)))
+        results = self._checked((yield encode(numbered, self.track)))
         self._is_unanswered = False
         for message, result in zip(messages, results, strict=True):
             if isinstance(result, Estimate):

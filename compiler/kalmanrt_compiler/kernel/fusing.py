@@ -65,7 +65,8 @@ def fused(graph: Graph, outputs: Sequence[int]) -> tuple[list[Operation], list[i
 
 def _terms(graph: Graph, root: int, inner: set[int], same: dict[int, int]) -> list[tuple[bool, tuple[int, ...]]]:
     """(whether it is subtracted, its one or two factors) for each term of a sum."""
-    terms, pending = [], [(root, False)]
+    terms: list[tuple[bool, tuple[int, ...]]] = []
+    pending = [(root, False)]
     while pending:
         place, is_minus = pending.pop()
         kind, operands, _ = graph.nodes[place]

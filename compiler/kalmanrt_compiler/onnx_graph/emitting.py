@@ -21,6 +21,7 @@ from kalmanrt_compiler.onnx_graph.vectors import Block, Vectors
 
 _OPSET, _IR_VERSION = 17, 8
 _CARRYING_WIDTHS = (0, 32, 96)  # how wide carried values may make a node; each is tried, and the cheapest kept
+_MANY_PRODUCTS = 1500  # of scalars. The matrices that would route more than these outgrow the cache
 
 
 class _Tensor(NamedTuple):
@@ -45,7 +46,9 @@ def to_onnx(
         for (name, may_hold_nan), tensor in zip(may_be_nan.items(), inputs, strict=True)
     ]
     uses = Uses(circuit, groups, values)
-    emitters = [_Emitter(circuit, uses, Nodes(dtype), blocks, widest) for widest in _CARRYING_WIDTHS]
+    is_large = sum(circuit.atoms[group[0]].kind == "Mul" and len(group) for group in groups) > _MANY_PRODUCTS
+    widths = _CARRYING_WIDTHS[:1] if is_large else _CARRYING_WIDTHS
+    emitters = [_Emitter(circuit, uses, Nodes(dtype, is_large), blocks, widest) for widest in widths]
     for emitter in emitters:
         for place, group in enumerate(groups):
             emitter.emit_group(place, group)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 # Costs in units of one small node. They need only be roughly right.
 MULTIPLY_ADD = 1 / 7000  # dearer than in a single step, for the sake of batches
+UNCACHED_MULTIPLY_ADD = 1 / 600  # in a graph whose constants outgrow the processor's cache
 GATHERED_VALUE = 1 / 80
 CONCAT = 1.6  # and Split
 CONCAT_PART = 0.15
@@ -17,8 +18,9 @@ NARROWEST = 16  # a product with fewer columns takes as long
 
 
 class Nodes:
-    def __init__(self, dtype: DTypeLike) -> None:
-        self.dtype = np.dtype(dtype)
+    def __init__(self, dtype: DTypeLike, is_large: bool = False) -> None:
+        self.dtype, self.is_large = np.dtype(dtype), is_large
+        self.multiply_add = UNCACHED_MULTIPLY_ADD if is_large else MULTIPLY_ADD
         self.nodes: list[onnx.NodeProto] = []
         self._names: dict[Hashable, str] = {}
         self._constants: dict[str, NDArray[Any]] = {}
@@ -40,7 +42,7 @@ class Nodes:
         def extra(node: onnx.NodeProto) -> float:
             if node.op_type == "Gemm":
                 rows, columns = shapes[node.input[1]]
-                return float(MULTIPLY_ADD * rows * max(columns, NARROWEST))
+                return float(self.multiply_add * rows * max(columns, NARROWEST))
             if node.op_type == "Gather":
                 return GATHERED_VALUE * math.prod(shapes[node.input[1]])
             is_copy = node.op_type in ("Concat", "Split")
@@ -53,6 +55,10 @@ class Nodes:
 
     def integers(self, values: ArrayLike) -> str:
         return self._constant(np.asarray(values, np.int64))
+
+    def indices(self, values: ArrayLike) -> str:
+        """For a Gather."""
+        return self._constant(np.asarray(values, np.int32))
 
     def _constant(self, array: NDArray[Any]) -> str:
         name = self._names.setdefault((array.dtype, array.shape, array.tobytes()), f"constant_{len(self._names)}")

@@ -1,5 +1,6 @@
 """Building a batch × k tensor of sums from the tensors that hold their atoms, in the cheapest way."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt_compiler.onnx_graph.nodes import CONCAT, CONCAT_PART, GATHERED_VALUE, MULTIPLY_ADD, NARROWEST, Nodes
+from kalmanrt_compiler.onnx_graph.nodes import CONCAT, CONCAT_PART, GATHERED_VALUE, NARROWEST, Nodes
 from kalmanrt_compiler.onnx_graph.scalars import Sum
 from kalmanrt_compiler.onnx_graph.uses import NARROWEST_PART
+
+_NOTHING = Sum({})
+_CLASS_COST = 4  # the nodes that one more class of sums takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +131,33 @@ class Vectors:
     def _from_one(self, vector: Sequence[Sum], block: Block) -> list[Way]:
         if not all(value.terms.keys() <= block.columns.keys() for value in vector):
             return []
-        return [self._products(vector, [block]), self._gathers(vector, block)]
+        ways = [self._products(vector, [block]), self._gathers(vector, block)]
+        return [*ways, self._by_length(vector, block)] if self._nodes.is_large else ways
+
+    def _by_length(self, vector: Sequence[Sum], block: Block) -> Way:
+        """Sums of like length are built together, so that a few long ones do not make all the others dear."""
+        nodes, classes = self._nodes, defaultdict[int, list[Sum]](list)
+        for value in {value.key: value for value in vector}.values():
+            classes[max(len(value.terms) - 1, 0).bit_length()].append(value)
+        parts: list[list[Sum]] = []
+        for power in sorted(classes, reverse=True):
+            padding = (
+                len(classes[power]) * (max(len(value.terms) for value in parts[-1]) - 2**power) if parts else np.inf
+            )
+            if padding * GATHERED_VALUE < _CLASS_COST:
+                parts[-1] += classes[power]
+            else:
+                parts.append(classes[power])
+        if len(parts) == 1 or not any(value.terms for value in parts[-1]):
+            return Way(np.inf, str)
+        ways = [min(self._products(part, [block]), self._gathers(part, block), key=_cost) for part in parts]
+
+        def build() -> str:
+            places = {value.key: place for place, value in enumerate(value for part in parts for value in part)}
+            joined = nodes.add("Concat", *(way.build() for way in ways), axis=1)
+            return nodes.add("Gather", joined, nodes.indices([places[value.key] for value in vector]), axis=1)
+
+        return Way(sum(map(_cost, ways)) + CONCAT + 1.2 + GATHERED_VALUE * len(vector), build)
 
     def _products(self, vector: Sequence[Sum], blocks: list[Block]) -> Way:
         """One Gemm for each block, each adding to the one before. A block that is added whole needs none."""
@@ -136,7 +166,7 @@ class Vectors:
         shares = self._shares(vector, blocks)
         signs = {block: sign for block in blocks if (sign := _taken_whole(shares[block], block))}
         multiplied = [block for block in blocks if block not in signs]
-        plans = [_narrowing(shares[block], block) for block in multiplied]
+        plans = [_narrowing(shares[block], block, nodes.multiply_add) for block in multiplied]
         # Gemm's third operand is free: it takes the offsets, or else one whole block.
         free = None if offsets.any() else max(signs, key=signs.__getitem__, default=None)
         if free and signs[free] < 0 and not multiplied:
@@ -149,7 +179,7 @@ class Vectors:
             for block, (_, columns) in zip(multiplied, plans, strict=True):
                 name, matrix = block.name, _matrix(shares[block], block)
                 if columns is not None:
-                    name, matrix = nodes.add("Gather", name, nodes.integers(columns), axis=1), matrix[columns]
+                    name, matrix = nodes.add("Gather", name, nodes.indices(columns), axis=1), matrix[columns]
                 extra, beta = ([total], {"beta": sign} if sign != 1 else {}) if total else ([], {})
                 total, sign = nodes.add("Gemm", name, nodes.numbers(matrix), *extra, **beta), 1
             assert total is not None
@@ -166,10 +196,12 @@ class Vectors:
         if len(blocks) == 1:
             return {blocks[0]: list(vector)}
         givers = {atom: block for block in blocks for atom in block.atoms}
-        shares = {block: [Sum({}) for _ in vector] for block in blocks}
+        shares = {block: [_NOTHING] * len(vector) for block in blocks}
         for place, value in enumerate(vector):
             for atom, weight in value.terms.items():
-                shares[givers[atom]][place].terms[atom] = weight
+                if (share := shares[givers[atom]])[place] is _NOTHING:
+                    share[place] = Sum({})
+                share[place].terms[atom] = weight
         return shares
 
     def _gathers(self, vector: Sequence[Sum], block: Block) -> Way:
@@ -189,7 +221,7 @@ class Vectors:
                 columns[row, : len(value.terms)] = [block.columns[atom] for atom in value.terms]
                 weights[row, : len(value.terms)] = list(value.terms.values())
             shape = columns.shape if longest > 1 else -1
-            result = nodes.add("Gather", block.name, nodes.integers(columns.reshape(shape)), axis=1)
+            result = nodes.add("Gather", block.name, nodes.indices(columns.reshape(shape)), axis=1)
             if is_weighted:
                 result = nodes.add("Mul", result, nodes.numbers(weights.reshape(shape)))
             if longest > 1:
@@ -198,7 +230,7 @@ class Vectors:
                 result = nodes.add("Add", result, nodes.numbers([value.offset for value in distinct]))
             if is_repeated:
                 places = {value.key: place for place, value in enumerate(distinct)}
-                result = nodes.add("Gather", result, nodes.integers([places[v.key] for v in vector]), axis=1)
+                result = nodes.add("Gather", result, nodes.indices([places[v.key] for v in vector]), axis=1)
             return result
 
         count = 1.2 + is_weighted + 2 * (longest > 1) + has_offsets + is_repeated
@@ -221,11 +253,11 @@ def _taken_whole(vector: Sequence[Sum], block: Block) -> float:
     return sign
 
 
-def _narrowing(vector: Sequence[Sum], block: Block) -> tuple[float, list[int] | None]:
+def _narrowing(vector: Sequence[Sum], block: Block, multiply_add: float) -> tuple[float, list[int] | None]:
     """The cost of the arithmetic, and the columns to gather first if a product with the rest costs more."""
     atoms = set().union(*(value.terms for value in vector))
-    used = [column for column, atom in enumerate(block.atoms) if atom in atoms]
-    per_column = MULTIPLY_ADD * max(len(vector), NARROWEST)
+    used = sorted(block.columns[atom] for atom in atoms)
+    per_column = multiply_add * max(len(vector), NARROWEST)
     whole, narrowed = per_column * len(block.atoms), 1.2 + (per_column + GATHERED_VALUE) * len(used)
     return (narrowed, used) if narrowed < whole else (whole, None)
 

@@ -15,7 +15,7 @@ _STEPS, _CANDIDATES, _TOLERANCE = 16, 32, 1e-3
 
 class Reference(NamedTuple):
     readings: Floats  # steps × reading size
-    expected: Floats  # steps × outputs: the estimate, then the covariance's upper triangle
+    expected: Floats  # steps × outputs: the estimate, the covariance's upper triangle, and the system's outputs
     tolerances: Floats  # outputs
 
     def agrees_with(self, engine: Engine) -> bool:
@@ -38,9 +38,12 @@ def reference_track(model: Model) -> Reference:
     expected, nudged = _run(model.engine, readings), _run(model.engine, readings * np.float32(1 + 1e-6))
     size = np.nan_to_num(np.abs(expected)).max(axis=0)
     if model.description.covariance:  # an entry near zero is as precise as its two variances allow
-        rows, columns = np.triu_indices(len(model.states))
-        spread = np.sqrt(size[:, len(model.states) :][:, rows == columns])
-        size = np.hstack([size[:, : len(model.states)] + spread, spread[:, rows] * spread[:, columns]])
+        space, first = model.description.space, len(model.states)
+        rows, columns = np.triu_indices(len(space.errors))
+        spread = np.sqrt(size[:, first : first + len(rows)][:, rows == columns])
+        size[:, : first + len(rows)] = np.hstack(
+            [size[:, :first] + spread[:, space.axis_of], spread[:, rows] * spread[:, columns]]
+        )
     tolerances = _TOLERANCE * size + np.float32(1e-30)
     disturbance = np.nan_to_num(np.abs(nudged - expected) / tolerances).max(axis=(0, 2))
     disturbance[np.isinf(expected).any(axis=(0, 2)) | np.isnan(expected[_STEPS // 2]).any(axis=1)] = np.inf
@@ -55,9 +58,10 @@ def reference_track(model: Model) -> Reference:
 def _run(engine: Engine, readings: Floats) -> Floats:
     """steps × tracks × outputs, with infinity for a refused reading."""
     states = np.zeros((readings.shape[1], engine.description.state_layout.size), engine.dtype)
-    upper, steps = np.triu_indices(len(engine.description.states)), []
+    upper, steps = np.triu_indices(len(engine.description.errors)), []
     for step in readings:
-        mean, covariance, refused = engine.step_batch(np.ascontiguousarray(step), states)
-        steps.append(mean if covariance is None else np.hstack([mean, covariance[:, *upper]]))
+        mean, covariance, refused, outputs = engine.step_batch(np.ascontiguousarray(step), states)
+        triangle = None if covariance is None else covariance[:, *upper]
+        steps.append(np.hstack([part for part in (mean, triangle, outputs) if part is not None]))
         steps[-1][refused] = np.inf
     return np.stack(steps)

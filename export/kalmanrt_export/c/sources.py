@@ -56,10 +56,18 @@ def c_sources(content: bytes, model: Model) -> Sources:
         key: wrapped([*map(precision.spelt, array.ravel().tolist())]) for key, array in reference._asdict().items()
     }
     rules = template("recovery.c", **_recovery_values(model))
+    space = description.space
+    axes = ", ".join(str(-1 if place in space.rotations else axis) for place, axis in enumerate(space.axis_of))
     files = {
         f"{prefix}.h": template("model.h", identity=model.identity, **_header_values(prefix, description)),
         f"{prefix}.c": template(
-            "model.c", tables=body.tables, kernels=body.kernels, body=body.text(ending), recovery=rules
+            "model.c",
+            tables=body.tables,
+            kernels=body.kernels,
+            body=body.text(ending),
+            recovery=rules,
+            axes=axes,
+            takes_start_std=int(description.takes_start_std),
         ),
         f"{prefix}_selftest.c": template(
             "selftest.c", steps=len(reference.readings), outputs=len(reference.tolerances), **vectors
@@ -72,6 +80,7 @@ def c_sources(content: bytes, model: Model) -> Sources:
 
 def _recovery_values(model: Model) -> dict[str, object]:
     spelt = PRECISIONS[model.description.precision].spelt
+    space = model.description.space
     limits = {"wild": recovery.WILD, "agreeing": recovery.AGREEING, "long": recovery.LONG, "endless": recovery.ENDLESS}
     return {
         **{
@@ -79,7 +88,7 @@ def _recovery_values(model: Model) -> dict[str, object]:
             for name, value in (limits | {"lost": recovery.LOST, "plain_spread": model.recovery.plain_spread}).items()
         },
         "rounds": recovery.ROUNDS,
-        "turns": ", ".join(spelt(state.turn) for state in model.description.states),
+        "turns": ", ".join(spelt(2 * space.half_turns[axis]) for axis in space.axis_of),
         "waits": ", ".join(str(int(waits)) for waits in model.recovery.waits),
     }
 
@@ -97,6 +106,8 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
         "title": names.comment(f"{description.filter} for {description.name}"),
         "patience": recovery.PATIENCE,
         "states": len(description.states),
+        "errors": len(description.errors),
+        "outputs": len(description.outputs),
         "observations": len(description.observations),
         "controls": len(description.controls),
         "reading_size": len(description.input_names) + 1,
@@ -105,6 +116,9 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
         "dt": PRECISIONS[description.precision].spelt(description.dt),
         "reading_indices": indices("READING", (*description.observations, *description.controls, Quantity("dt", "s"))),
         "estimate_indices": indices("ESTIMATE", description.states),
+        "error_indices": indices("ERROR", description.errors),
+        "output_indices": f"\n/* Indices into `outputs`. */\n{indices('OUTPUT', description.outputs)}\n"
+        * bool(description.outputs),
     }
 
 

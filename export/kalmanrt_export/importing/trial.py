@@ -12,7 +12,7 @@ from kalmanrt_models.filters.base import Filter, Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.simulation import simulate
-from kalmanrt_models.systems.system import Reading, System
+from kalmanrt_models.systems.system import System
 
 TRACKS, STEPS = 128, 60
 _CLEAR_GAIN, _CLEAR_SHARE = 0.2, 0.7  # dB; of the tracks
@@ -30,9 +30,9 @@ class Trial:
             values, self._truth = (system.tensor(part).transpose(0, 1) for part in drawn)
         except KalmanrtError:
             values, self._truth = torch.zeros(1, 1, len(system.input_names)), torch.tensor(math.nan)
-        seen, controls = values.to(system.dtype).tensor_split([system.n], 2)
+        seen, controls = values.to(system.dtype).tensor_split([len(system.observations)], 2)
         dt = torch.full_like(seen[..., :1], system.dt)
-        self._readings = Reading(seen.nan_to_num(), 1 - seen.isnan().to(seen.dtype), controls, dt)
+        self._readings = system.reading(seen, controls, dt)
         self._ekf = self.errors(ExtendedKalman(system, Settings()))
 
     @torch.no_grad()
@@ -40,7 +40,7 @@ class Trial:
         system, readings = self._system, self._readings
         covariance = torch.diag(system.start_std().square()).expand(readings.dt.shape[1], -1, -1)
         means = filter_.run(readings, Belief(system.start(readings.at(0)), covariance)).mean
-        squares: torch.Tensor = system.wrap_state(means - self._truth).double().square().mean((0, 2))
+        squares: torch.Tensor = system.space.minus(means, self._truth.expand_as(means)).double().square().mean((0, 2))
         return squares.nan_to_num(math.inf, math.inf) + 0 * self._truth.sum()
 
     def clear_best(self, errors: Mapping[str, torch.Tensor]) -> str | None:

@@ -7,15 +7,15 @@ from pydantic import Field
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Settings, TwoStageFilter
+from kalmanrt_models.filters.base import Predicted, SeeingSettings, TwoStageFilter
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
 from kalmanrt_models.filters.guard import guarded_predict, no_doubt
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
-from kalmanrt_models.systems.system import Prior, Reading, System
+from kalmanrt_models.systems.system import Reading, System
 
 
-class AdaptiveSettings(Settings):
+class AdaptiveSettings(SeeingSettings):
     hidden: int = Field(default=24, ge=1, le=1024)
     correct: bool = True
 
@@ -25,6 +25,7 @@ class AdaptiveMemory(NamedTuple):
     silence: Tensor
     doubt: Tensor
     controls: Tensor
+    gates: Tensor
     hidden: Tensor
 
 
@@ -39,9 +40,11 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
 
     def __init__(self, system: System, settings: AdaptiveSettings) -> None:
         super().__init__(system, settings)
-        self.corrects_system = settings.correct
+        self.corrects_system, self._sees_controls = settings.correct, settings.controls
         shape = NetworkShape(encoder=(settings.hidden + 8,), hidden=settings.hidden)
-        self.network = RecurrentNetwork(feature_count(system), shape, system.m + 2 * system.n).silenced()
+        self.network = RecurrentNetwork(
+            feature_count(system, settings.controls), shape, system.m + 2 * system.n
+        ).silenced()
 
     def expect_no_truth(self) -> None:
         """Joseph's factor would make the covariance fit the next forecast, and no longer the state's error."""
@@ -50,24 +53,23 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         self.network.output.bias.register_hook(lambda gradient: gradient * moving)
 
     def begin(self, mean: Tensor, reading: Reading) -> AdaptiveMemory:
-        return AdaptiveMemory(*no_history(reading), *no_doubt(reading), self.network.begin(mean))
+        return AdaptiveMemory(*no_history(reading), *no_doubt(self.system, reading), self.network.begin(mean))
 
     def stages(
         self, reading: Reading, belief: Belief, memory: AdaptiveMemory
-    ) -> tuple[Prior, Tensor, Belief, AdaptiveMemory]:
+    ) -> tuple[Predicted, Belief, AdaptiveMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
-        guarded = guarded_predict(system, reading, belief, memory.doubt, memory.controls)
-        reading, prior, moved, widening, carries_on, doubt = guarded
-        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
+        guarded = guarded_predict(system, reading, belief, memory.doubt, memory.controls, memory.gates)
+        reading, prior, moved, widening, carries_on, doubt, gates = guarded
+        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history, self._sees_controls)
         outputs, hidden = self.network(seen, memory.hidden)
         factors = bounded_factors(carries_on * outputs)
         of_motion, of_sensors, of_joseph = factors.split([system.m, system.n, system.n], 1)
-        noise = (system.observation_std() * of_sensors).square()
+        noise = (prior.sensor_std * of_sensors).square()
         if (unknown := system.doubt("sensors", prior.mean, reading)) is not None:
             noise = noise + unknown
-        covariance = (
-            moved + kalman.gathered(system, kalman.rescaled(prior.noise, of_motion), prior.long_step) + widening
-        )
-        belief = kalman.correct(prior, covariance, reading.present, noise, noise * of_joseph.square())
+        covariance = moved + kalman.motion_noise(system, prior, of_motion) + widening
+        predicted = Predicted(prior.mean, covariance, belief.covariance, prior.transition)
+        belief = kalman.correct(system, prior, covariance, reading.present, noise, noise * of_joseph.square())
         history = remember(system, reading, prior, belief.mean, history)
-        return prior, covariance, belief, AdaptiveMemory(*history, doubt, reading.controls, carries_on * hidden)
+        return predicted, belief, AdaptiveMemory(*history, doubt, reading.controls, gates, carries_on * hidden)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Filter, Recipe, Settings
+from kalmanrt_models.filters.base import Filter, Recipe, SeeingSettings
 from kalmanrt_models.filters.covariance_network import CovarianceNetwork
 from kalmanrt_models.filters.features import History, features, no_history, remember
 from kalmanrt_models.filters.kalman import Belief
@@ -19,6 +19,7 @@ class AddedMemory(NamedTuple):
     move: Tensor
     correction: Tensor
     gain_hidden: Tensor
+    gates: Tensor
     residual: Tensor
     silence: Tensor
     covariance_hidden: Tensor
@@ -27,14 +28,16 @@ class AddedMemory(NamedTuple):
 class AddedCovariance(Filter[AddedMemory]):
     """The means are exactly those of `source`. Joseph's form holds for any gain, and so for its gain."""
 
+    takes_gates = False
     recipe = Recipe(updates=200, learning_rate=1e-2, window=150)
 
-    def __init__(self, source: KalmanNet, settings: Settings, shape: NetworkShape | None) -> None:
+    def __init__(self, source: KalmanNet, settings: SeeingSettings, shape: NetworkShape | None) -> None:
         super().__init__(source.system, settings)
         self.source = source
         for parameter in (*source.network_parameters(), source.system.constant_shifts):
             parameter.requires_grad_(False)
-        self.covariance_network = CovarianceNetwork(source.system, shape)
+        self.covariance_network = CovarianceNetwork(source.system, shape, settings.controls)
+        self._sees_controls = settings.controls
 
     def begin(self, mean: Tensor, reading: Reading) -> AddedMemory:
         return AddedMemory(*self.source.begin(mean, reading), *no_history(reading), self.covariance_network.begin(mean))
@@ -42,12 +45,11 @@ class AddedCovariance(Filter[AddedMemory]):
     def step(self, reading: Reading, belief: Belief, memory: AddedMemory) -> tuple[Belief, AddedMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
         prior = system.predict(belief.mean, reading)
-        gain, kept = self.source.gain(reading, belief.mean, prior.mean, prior.innovation, GainMemory(*memory[:4]))
-        mean = prior.mean + kept.correction
+        gain, kept = self.source.gain(reading, belief.mean, prior.mean, prior.innovation, GainMemory(*memory[:5]))
+        mean = system.space.plus(prior.mean, kept.correction)
         moved = kalman.propagate(system, belief.covariance, prior.transition)
-        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
-        added, factors, hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
-        added = kalman.gathered(system, added, prior.long_step)
-        noise = (system.observation_std().square() * factors).unsqueeze(1)
+        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history, self._sees_controls)
+        added, factors, hidden = self.covariance_network.noises(system, seen, memory.covariance_hidden, prior)
+        noise = (prior.sensor_std.square() * factors).unsqueeze(1)
         covariance = kalman.joseph(moved + added, gain, prior.sensitivity, noise, reading.present)
         return Belief(mean, covariance), AddedMemory(*kept, *remember(system, reading, prior, mean, history), hidden)

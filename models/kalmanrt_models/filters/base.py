@@ -9,13 +9,19 @@ from torch import Tensor, nn
 
 from kalmanrt_models.filters.kalman import Belief, spread, symmetric
 from kalmanrt_models.loops import TORCH, Engine, Loop, Ran, Tensors
-from kalmanrt_models.systems.system import Prior, Reading, System
+from kalmanrt_models.systems.system import Reading, System
 
 
 class Settings(BaseModel):
     """A filter's own choices. A checkpoint stores them, and `train --set` changes them."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class SeeingSettings(Settings):
+    """Of a filter whose network sees `features`."""
+
+    controls: bool = True  # it sees the controls, and the system file's `features`, too
 
 
 class Recipe(NamedTuple):
@@ -35,6 +41,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     has_covariance: ClassVar[bool] = True
     needs_truth: ClassVar[bool] = True
     smooths: ClassVar[bool] = False
+    takes_gates: ClassVar[bool] = True
     recipe = Recipe()
     corrects_system = False  # training may add terms to f and h
 
@@ -53,7 +60,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         """What the sensors should read, and the variance of that with the noises that no network has rescaled."""
         expected, sensitivity = self.system.linearised_sensors(belief.mean, context)
         assert sensitivity is not None
-        return expected, spread(belief.covariance, sensitivity) + self.system.observation_std().square()
+        return expected, spread(belief.covariance, sensitivity) + self.system.sensor_std(belief.mean, context).square()
 
     def noises(self) -> tuple[Tensor | None, Tensor] | None:
         """The standard deviations of Q and of R, where they are fixed numbers."""
@@ -95,7 +102,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
         def step(carry: Tensors, row: Tensors) -> Tensors:
             belief, kept = self.step(Reading(*row[:count]), _belief(carry), type(memory)(*carry[2:]))
-            return *belief, *kept
+            return self.system.settled(belief.mean), belief.covariance, *kept
 
         has_long_steps = self.system.has_long_steps(readings)
         loop = Loop((name, has_long_steps), self, step, lambda old, new, row: read(_belief(old), _belief(new), row))
@@ -107,12 +114,21 @@ def _belief(carry: Tensors) -> Belief:
     return Belief(carry[0], symmetric(carry[1]))
 
 
+class Predicted(NamedTuple):
+    """A step before its correction. The covariance of the errors before and after the motion is `left` × `right`ᵀ."""
+
+    mean: Tensor
+    covariance: Tensor
+    left: Tensor
+    right: Tensor
+
+
 class TwoStageFilter(Filter[Memory]):
     """A filter that has a covariance before its correction too, which is all that the RTS smoother needs."""
 
     @abstractmethod
-    def stages(self, reading: Reading, belief: Belief, memory: Memory) -> tuple[Prior, Tensor, Belief, Memory]:
-        """The prior and its covariance, then what `step` gives."""
+    def stages(self, reading: Reading, belief: Belief, memory: Memory) -> tuple[Predicted, Belief, Memory]:
+        """The prediction, then what `step` gives."""
 
     def step(self, reading: Reading, belief: Belief, memory: Memory) -> tuple[Belief, Memory]:
-        return self.stages(reading, belief, memory)[2:]
+        return self.stages(reading, belief, memory)[1:]

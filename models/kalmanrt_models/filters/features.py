@@ -15,8 +15,8 @@ class History(NamedTuple):
     silence: Tensor  # batch × n: the usual steps since then
 
 
-def feature_count(system: System) -> int:
-    return 8 * system.n + 2 * system.m + 1
+def feature_count(system: System, with_clues: bool) -> int:
+    return 8 * system.n + 2 * system.m + 1 + with_clues * len(system.clue_scales)
 
 
 def no_history(reading: Reading) -> History:
@@ -25,21 +25,21 @@ def no_history(reading: Reading) -> History:
 
 @torch.no_grad()
 def features(
-    system: System, reading: Reading, mean: Tensor, prior: Prior, covariance: Tensor, history: History
+    system: System, reading: Reading, mean: Tensor, prior: Prior, covariance: Tensor, history: History, with_clues: bool
 ) -> Tensor:
     """batch × `feature_count`. `mean` is the last estimate, and `covariance` that of the prior.
 
     No gradient passes through: it would make training less stable and twice as slow.
     """
     spread = kalman.spread(covariance, prior.sensitivity)
-    change = system.wrap_observation(prior.innovation - history.residual) * reading.present
+    change = system.sensor_space.shortest(prior.innovation - history.residual) * reading.present
     squashed = torch.asinh(
         torch.cat(
             [
-                prior.innovation / (spread.relu() + system.observation_std().square()).sqrt(),
+                prior.innovation / (spread.relu() + prior.sensor_std.square()).sqrt(),
                 prior.innovation / system.typical_innovation,
                 change / system.typical_change,
-                system.wrap_state(prior.mean - mean) / system.typical_move,
+                system.space.minus(prior.mean, mean) / system.typical_move,
                 history.silence / 10,
                 kalman.variances(covariance) / system.typical_std.square(),
                 reading.dt / system.dt,
@@ -48,14 +48,17 @@ def features(
         )
     )
     signed, moves, levels, step = squashed.split([3 * system.n, system.m, system.n + system.m, 1], 1)
-    return torch.cat([signed, signed.abs(), moves.abs(), levels / 2, step - math.asinh(1), 1 - reading.present], 1)
+    seen = [signed, signed.abs(), moves.abs(), levels / 2, step - math.asinh(1), 1 - reading.present]
+    if with_clues:
+        seen.append(torch.asinh((system.clues(prior.mean, reading) - system.clue_centres) / system.clue_scales))
+    return torch.cat(seen, 1)
 
 
 @torch.no_grad()
 def remember(system: System, reading: Reading, prior: Prior, mean: Tensor, history: History) -> History:
     """The history after a step that ended at `mean`."""
     absent = 1 - reading.present
-    residual = prior.innovation - ((mean - prior.mean).unsqueeze(1) * prior.sensitivity).sum(2)
+    residual = prior.innovation - (system.space.minus(mean, prior.mean).unsqueeze(1) * prior.sensitivity).sum(2)
     return History(
         reading.present * residual + absent * history.residual, absent * (history.silence + reading.dt / system.dt)
     )

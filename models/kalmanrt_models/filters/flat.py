@@ -16,8 +16,9 @@ from kalmanrt_models.systems.system import Reading
 class FlatFilter(nn.Module):
     """Packs all that a track remembers into one vector, in which all zeros is a new track.
 
-    The vector holds the mean, a flag for each state whose mean is known, a flag for a running track,
-    the latest controls, the upper triangle of the covariance, and the filter's own memory.
+    The vector holds the mean, a flag for each of its values that is known, a flag for a running track, the latest
+    controls, the upper triangle of the covariance, the filter's own memory, and the system's outputs. Before the
+    start, a flag of 2 says that the triangle holds that state's variance too.
     Choices are products with 0 or 1, which cost an ONNX engine a fifth of what `Where` does.
     """
 
@@ -29,15 +30,16 @@ class FlatFilter(nn.Module):
         self._upper = tuple(torch.triu_indices(m, m))
         self._places = torch.zeros(m, m, dtype=torch.long)
         self._places[self._upper] = self._places.mT[self._upper] = torch.arange(len(self._upper[0]))
-        memory = filter_.begin(torch.ones(1, m, dtype=system.dtype), system.plain_reading())
+        memory = filter_.begin(torch.ones(1, system.space.size, dtype=system.dtype), system.plain_reading())
         triangle = len(self._upper[0]) if filter_.has_covariance else 0
-        self._sizes = [m, m, 1, controls, triangle, *(part.shape[1] for part in memory)]
-        self.triangle_places = slice(sum(self._sizes[:4]), sum(self._sizes[:5]))
-        self.memory_size = sum(part.shape[1] for part in memory)
+        self._sizes = [*[system.space.size] * 2, 1, controls, triangle, *(part.shape[1] for part in memory)]
+        self._sizes.append(len(system.equations.outputs))
+        self.memory_places = slice(sum(self._sizes[:5]), sum(self._sizes[:-1]))
         self._may_wait = bool(system.start_needs.any())
 
     def describe(self) -> Description:
         system = self.system
+        noises = system.observation_std().minimum(system.first_observation_std)
         return Description(
             name=system.name,
             filter=filter_name(self.filter),
@@ -47,56 +49,62 @@ class FlatFilter(nn.Module):
             controls=system.controls,
             covariance=self.filter.has_covariance,
             precision=system.precision,
-            state_layout=StateLayout(size=sum(self._sizes), mean=0, known=system.m),
+            state_layout=StateLayout(size=sum(self._sizes), mean=0, known=system.space.size),
             system=system.text,
-            observation_std=tuple(system.observation_std().minimum(system.first_observation_std).tolist()),
+            observation_std=tuple(noises[system.sensor_space.axis_of[: len(system.observations)]].tolist()),
+            outputs=tuple(system.equations.output_quantities),
+            takes_start_std=self.filter.has_covariance,
         )
 
     def forward(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
-        system = self.system
-        given, known, running, controls, triangle, *stored = state.split(self._sizes, 1)
+        """The estimate, any covariance, any outputs, and the next state."""
+        system, has_covariance = self.system, self.filter.has_covariance
+        given, known, running, controls, old_triangle, *stored, _ = state.split(self._sizes, 1)
         reading = self._reading(values, controls)
-        unknown, is_new = settled(1 - torch.cat([known, running], 1)).split([system.m, 1], 1)
+        unknown, is_new = settled(1 - torch.cat([known, running], 1)).split([system.space.size, 1], 1)
+        has_std, unknown = (-unknown).relu()[:, system.space.place_of], unknown.relu()
 
         # A new track stores zeros, so adding its first values is all that a start takes.
-        mean = given + unknown * system.start(reading)
-        covariance = torch.diag(system.start_std().square()) * is_new.unsqueeze(2)
-        if self.filter.has_covariance:
-            covariance = covariance + triangle[:, self._places]
+        mean = system.space.normalised(given + unknown * system.start(reading))
+        covariance = torch.diag_embed(system.start_std().square() * settled(is_new - has_std))
+        if has_covariance:
+            covariance = covariance + old_triangle[:, self._places]
         first = self.filter.begin(mean, reading)
         memory = type(first)(*(part + is_new * start for part, start in zip(stored, first, strict=True)))
 
         belief, memory = self.filter.step(reading, Belief(mean, covariance), memory)
-        mean = system.wrap_state(belief.mean)
-        triangle = belief.covariance[:, *self._upper] if self.filter.has_covariance else triangle
-        outputs = [mean, triangle[:, self._places]] if self.filter.has_covariance else [mean]
+        mean = system.settled(belief.mean)
+        triangle = belief.covariance[:, *self._upper] if has_covariance else old_triangle
+        extra = [system.outputs(mean, system.context(reading))[0]] if system.outputs else []
+        shown = [mean, *([triangle[:, self._places]] if has_covariance else []), *extra]
         if not self._may_wait:
-            flags = torch.ones_like(state[:, : system.m + 1])
-            return *outputs, torch.cat([mean, flags, reading.controls, triangle, *memory], 1)
+            flags = torch.ones_like(state[:, : system.space.size + 1])
+            return *shown, torch.cat([mean, flags, reading.controls, triangle, *memory, *extra], 1)
 
-        lacking = (unknown * ((1 - reading.present) @ system.start_needs)).sum(1, keepdim=True)
-        ready = torch.relu(1 - lacking)
+        absent = 1 - system.present_values(reading)[:, : len(system.observations)]
+        ready = torch.relu(1 - (unknown * (absent @ system.start_needs)).sum(1, keepdim=True))
         waiting = 1 - ready
         kept = [ready * mean + waiting * given, ready + waiting * known, ready, reading.controls]
-        next_state = torch.cat([*kept, ready * torch.cat([triangle, *memory], 1)], 1)
-        return *(_hidden_unless(ready, output) for output in outputs), next_state
+        held = ready * triangle + waiting * old_triangle
+        next_state = torch.cat([*kept, held, ready * torch.cat([*memory, *extra], 1)], 1)
+        return *(_hidden_unless(ready, output) for output in shown), next_state
 
     def expected(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
-        """What the sensors should read in `state`, and with what variance if the filter has a covariance."""
+        """What the sensors should read in `state`, and with what variances if the filter has a covariance."""
         system = self.system
         mean, _, _, controls, triangle, *_ = state.split(self._sizes, 1)
-        context = system.context(self._reading(values, controls))
+        context, count = system.context(self._reading(values, controls)), len(system.observations)
         if not self.filter.has_covariance:
-            return (system.observe(mean, context),)
-        return (torch.cat(self.filter.forecast(Belief(mean, triangle[:, self._places]), context), 1),)
+            return (system.observe(mean, context)[:, :count],)
+        expected, variances = self.filter.forecast(Belief(mean, triangle[:, self._places]), context)
+        return (torch.cat([expected[:, :count], variances[:, : system.given_axes]], 1),)
 
     def _reading(self, values: Tensor, last_controls: Tensor) -> Reading:
-        sizes = [self.system.n, len(self.system.controls), 1]
-        observations, controls, dt = values.nan_to_num(0, math.inf, -math.inf).split(sizes, 1)
-        no_observations, no_controls, no_dt = values.isnan().to(values.dtype).split(sizes, 1)
-        return Reading(
-            observations, 1 - no_observations, controls + no_controls * last_controls, dt + no_dt * self.system.dt
-        )
+        system = self.system
+        observations, rest = values.split([len(system.observations), len(system.controls) + 1], 1)
+        usual = torch.cat([last_controls, torch.full_like(rest[:, :1], system.dt)], 1)
+        rest = rest.nan_to_num(0, math.inf, -math.inf) + rest.isnan().to(values.dtype) * usual
+        return system.reading(observations, *rest.split([len(system.controls), 1], 1))
 
 
 def _hidden_unless(ready: Tensor, values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ _ROUNDING = 16  # in units of the last digit
 
 
 class Belief(NamedTuple):
-    mean: Tensor  # batch × m
+    mean: Tensor  # batch × …: a point of the system's space
     covariance: Tensor  # batch × m × m; a filter that has none passes it on untouched
 
 
@@ -46,6 +46,15 @@ def propagate(system: System, covariance: Tensor, transition: Tensor) -> Tensor:
     if system.ceiling is None:
         return moved
     return capped(_slackened(moved), system.ceiling)
+
+
+def motion_noise(system: System, prior: Prior, factors: Tensor | None = None, free: Tensor | None = None) -> Tensor:
+    """Q at the end of the step. `factors` rescale its standard deviations, and `free` is added to the states' own."""
+    own = prior.own_noise if factors is None else rescaled(prior.own_noise, factors)
+    total = gathered(system, own if free is None else own + free, prior.long_step)
+    if prior.driven_noise is None:
+        return total
+    return total + symmetric(prior.driven_noise if factors is None else rescaled(prior.driven_noise, factors))
 
 
 def _slackened(covariance: Tensor) -> Tensor:
@@ -105,6 +114,7 @@ def joseph(
 
 
 def correct(
+    system: System,
     prior: Prior,
     covariance: Tensor,
     present: Tensor,
@@ -120,7 +130,7 @@ def correct(
     """
     columns = [part.unsqueeze(1).split(1, 2) for part in (prior.innovation, present, noise)]
     columns.append(columns[2] if joseph_noise is None else joseph_noise.unsqueeze(1).split(1, 2))
-    shift = torch.zeros_like(prior.mean).unsqueeze(2)
+    shift = torch.zeros_like(covariance[:, :, :1])
     for index, (row, innovation, is_present, r, joseph_r) in enumerate(
         zip(prior.sensitivity.split(1, -2), *columns, strict=True)
     ):
@@ -134,7 +144,7 @@ def correct(
         gain = cross * (is_present / (projected + r))
         shift = torch.addcmul(shift, gain, innovation - _project(shift, row))
         covariance = settled(joseph(covariance, gain, row, joseph_r))
-    return Belief(prior.mean + shift.squeeze(2), covariance)
+    return Belief(system.space.plus(prior.mean, shift.squeeze(2)), covariance)
 
 
 def _project(column: Tensor, row: Tensor) -> Tensor:

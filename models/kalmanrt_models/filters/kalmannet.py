@@ -3,11 +3,11 @@
 from abc import abstractmethod
 from typing import Annotated, Literal, NamedTuple
 
-import torch
 from pydantic import AfterValidator, BeforeValidator, Field
 from torch import Tensor
 
 from kalmanrt_models.filters.base import Filter, Recipe
+from kalmanrt_models.filters.gate import gated_by_record, open_gates
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Reading
 
@@ -26,6 +26,7 @@ class GainMemory(NamedTuple):
     move: Tensor  # F3
     correction: Tensor  # F4
     hidden: Tensor
+    gates: Tensor
 
 
 def direction(vector: Tensor) -> Tensor:
@@ -49,14 +50,22 @@ class KalmanNet(Filter[GainMemory]):
 
     def begin(self, mean: Tensor, reading: Reading) -> GainMemory:
         observations = self.system.observe(mean, self.system.context(reading))
-        return GainMemory(observations, torch.zeros_like(mean), torch.zeros_like(mean), self.first_hidden(mean))
+        still = mean.new_zeros(len(mean), self.system.m)
+        return GainMemory(
+            observations, still, still, self.first_hidden(mean), open_gates(self.system, reading).repeat(1, 2)
+        )
 
     def step(self, reading: Reading, belief: Belief, memory: GainMemory) -> tuple[Belief, GainMemory]:
         context = self.system.context(reading)
         prior = self.system.move(belief.mean, context)
         innovation = self.system.difference(reading, self.system.observe(prior, context))
+        if memory.gates.shape[1]:
+            std = self.system.sensor_std(prior, context)
+            kept, gates = gated_by_record(self.system, reading, innovation, std, memory.gates)
+            reading, memory = reading._replace(present=reading.present * kept), memory._replace(gates=gates)
+            innovation = innovation * kept
         _, memory = self.gain(reading, belief.mean, prior, innovation, memory)
-        return Belief(prior + memory.correction, belief.covariance), memory
+        return Belief(self.system.space.plus(prior, memory.correction), belief.covariance), memory
 
     def gain(
         self, reading: Reading, mean: Tensor, prior: Tensor, innovation: Tensor, memory: GainMemory
@@ -68,5 +77,5 @@ class KalmanNet(Filter[GainMemory]):
         entries, hidden = self.network_step(features, memory.hidden)
         gain = entries.unflatten(1, (system.m, system.n))
         correction = (gain * innovation.unsqueeze(1)).sum(2)
-        move = system.wrap_state(prior - mean + correction)
-        return gain, GainMemory(reading.latest(memory.observations), move, correction, hidden)
+        move = system.space.shortest(system.space.minus(prior, mean) + correction)
+        return gain, GainMemory(system.latest(reading, memory.observations), move, correction, hidden, memory.gates)

@@ -44,7 +44,10 @@ class KalmanNet1(KalmanNet):
         if not self._extended_start:
             return memory
         context = self.system.context(reading)
-        return memory._replace(observations=self.system.observe(self.system.move(mean, context), context), move=mean)
+        return memory._replace(
+            observations=self.system.observe(self.system.move(mean, context), context),
+            move=mean[:, self.system.space.place_of],
+        )
 
     def network_step(self, features: dict[Feature, Tensor], hidden: Tensor) -> tuple[Tensor, Tensor]:
         gain, hidden = self.network(torch.cat([direction(features[name]) for name in self._features], 1), hidden)

@@ -26,11 +26,21 @@ class MaximumLikelihood(Unscented):
     """Q and R are full matrices. A network adds to the system's own expression, where it has one."""
 
     needs_truth = True
+    takes_gates = False
     motion_covariance: Tensor  # Q of a usual step
     sensor_covariance: Tensor
 
     def __init__(self, system: System, settings: KalmanMleSettings | CanMleSettings) -> None:
         super().__init__(system, settings)
+        equations = system.equations
+        for variable in (*equations.state_variables, *equations.sensor_variables):
+            if variable.is_rotation:
+                raise equations.error(variable.key, "kalman-mle and can-mle take no rotations. ukf does.")
+        if any(system.state_variation.varies) or any(system.sensor_variation.varies) or equations.noisy_controls:
+            fault = (
+                "kalman-mle and can-mle fit one Q and one R, so they take none that varies or is a control's. ukf does."
+            )
+            raise equations.error("noise_std", fault)
         self.motion_network = self.sensor_network = None
         self.fits_noise = True
         if isinstance(settings, CanMleSettings):
@@ -61,7 +71,7 @@ class MaximumLikelihood(Unscented):
             return super().motion_noise(mean, context, dt)
         return self.motion_covariance / self.system.dt * dt.unsqueeze(2)
 
-    def sensor_root(self) -> Tensor:
+    def sensor_root(self, mean: Tensor, context: Tensor) -> Tensor:
         return cholesky(self.sensor_covariance[None].double())[0].to(self.system.dtype)
 
     def noises(self) -> tuple[Tensor | None, Tensor] | None:

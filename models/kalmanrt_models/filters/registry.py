@@ -55,10 +55,15 @@ def build_filter(name: str, system: System, settings: Mapping[str, Any] | None =
     try:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            return build(system, settings_type.model_validate(settings or {})).to(system.dtype)
+            built = build(system, settings_type.model_validate(settings or {})).to(system.dtype)
     except ValidationError as error:
         key, fault = explain(error, settings_type)
         raise KalmanrtError(f"Setting {quoted(key)} of the filter {name}: {fault}") from None
+    gated = [sensor for sensor in system.equations.sensor_variables if sensor.entry.gate]
+    if gated and not built.takes_gates:
+        fault = f"this {name} takes no gate. ekf, ukf, adaptive, the KalmanNets and the default rkn do."
+        raise system.equations.error(f"{gated[0].key}.gate", fault)
+    return built
 
 
 def filter_name(filter_: Filter[Any]) -> str:

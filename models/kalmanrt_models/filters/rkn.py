@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Filter, Recipe, Settings
+from kalmanrt_models.filters.base import Filter, Recipe, SeeingSettings
 from kalmanrt_models.filters.covariance_network import USUAL_SHAPE, CovarianceNetwork
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
 from kalmanrt_models.filters.guard import guarded_predict, no_doubt
@@ -19,7 +19,7 @@ _TILT_PACE = 0.01  # a correlation bears far less jitter from training than a no
 _WIDEST = 1024  # the authors' rule for widths reaches millions of weights at nine states
 
 
-class RknSettings(Settings):
+class RknSettings(SeeingSettings):
     original: bool = False  # the authors' exact filter
     gain: NetworkShape | None = None
     covariance: NetworkShape | None = None
@@ -41,6 +41,7 @@ class OriginalRkn(Filter[OriginalMemory]):
     Nor has it long steps, whose noise here joins F P Fᵀ.
     """
 
+    takes_gates = False
     recipe = Recipe(updates=500, learning_rate=2e-3, window=150)
 
     def __init__(self, system: System, settings: RknSettings) -> None:
@@ -67,7 +68,7 @@ class OriginalRkn(Filter[OriginalMemory]):
         context = self.system.context(reading)
         return OriginalMemory(
             self.system.observe(mean, context),
-            self.system.wrap_state(mean - self.system.move(mean, context)),
+            self.system.space.minus(mean, self.system.move(mean, context)),
             self.gain_network.begin(mean),
             self.covariance_network.begin(mean),
         )
@@ -85,12 +86,12 @@ class OriginalRkn(Filter[OriginalMemory]):
         moved = kalman.propagate(system, belief.covariance, prior.transition)
         unseen = prior.noise * absent.mean(1)[:, None, None]
         if long_step := prior.long_step:
-            moved = moved + long_step.share * kalman.gathered(system, prior.noise, long_step)
+            moved = moved + long_step.share * kalman.motion_noise(system, prior)
             unseen = unseen * (1 - long_step.share)
         kept = kalman.joseph(moved, gain, prior.sensitivity, present=reading.present)
         covariance = kept + self.triangle.squared(entries) + unseen
-        latest = reading.latest(memory.observations)
-        return Belief(prior.mean + correction, covariance), OriginalMemory(
+        latest = system.latest(reading, memory.observations)
+        return Belief(system.space.plus(prior.mean, correction), covariance), OriginalMemory(
             latest, correction, gain_hidden, covariance_hidden
         )
 
@@ -100,6 +101,7 @@ class AnchoredMemory(NamedTuple):
     silence: Tensor
     doubt: Tensor
     controls: Tensor
+    gates: Tensor
     gain_hidden: Tensor
     covariance_hidden: Tensor
 
@@ -116,28 +118,35 @@ class AnchoredRkn(Filter[AnchoredMemory]):
     def __init__(self, system: System, settings: RknSettings) -> None:
         super().__init__(system, settings)
         outputs = system.m * system.n + system.n
-        self.gain_network = RecurrentNetwork(feature_count(system), settings.gain or USUAL_SHAPE, outputs).silenced()
-        self.covariance_network = CovarianceNetwork(system, settings.covariance)
+        self.gain_network = RecurrentNetwork(
+            feature_count(system, settings.controls), settings.gain or USUAL_SHAPE, outputs
+        ).silenced()
+        self.covariance_network = CovarianceNetwork(system, settings.covariance, settings.controls)
+        self._sees_controls = settings.controls
 
     def begin(self, mean: Tensor, reading: Reading) -> AnchoredMemory:
         return AnchoredMemory(
-            *no_history(reading), *no_doubt(reading), self.gain_network.begin(mean), self.covariance_network.begin(mean)
+            *no_history(reading),
+            *no_doubt(self.system, reading),
+            self.gain_network.begin(mean),
+            self.covariance_network.begin(mean),
         )
 
     def step(self, reading: Reading, belief: Belief, memory: AnchoredMemory) -> tuple[Belief, AnchoredMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
         m, n = system.m, system.n
-        guarded = guarded_predict(system, reading, belief, memory.doubt, memory.controls)
-        reading, prior, moved, widening, carries_on, doubt = guarded
-        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history)
+        guarded = guarded_predict(system, reading, belief, memory.doubt, memory.controls, memory.gates)
+        reading, prior, moved, widening, carries_on, doubt, gates = guarded
+        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history, self._sees_controls)
         for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
-        added, factors, covariance_hidden = self.covariance_network.noises(seen, memory.covariance_hidden, prior.noise)
-        added = kalman.gathered(system, added, prior.long_step)
+        added, factors, covariance_hidden = self.covariance_network.noises(
+            system, seen, memory.covariance_hidden, prior
+        )
         tilt, of_columns = (carries_on * for_gain).split([m * n, n], 1)
-        noise = (system.observation_std() * bounded_factors(of_columns)).square()
+        noise = (prior.sensor_std * bounded_factors(of_columns)).square()
         tilt = torch.tanh(_TILT_PACE * tilt).unflatten(1, (m, n))
-        belief = kalman.correct(prior, moved + added + widening, reading.present, noise, noise * factors, tilt)
+        belief = kalman.correct(system, prior, moved + added + widening, reading.present, noise, noise * factors, tilt)
         history = remember(system, reading, prior, belief.mean, history)
         return belief, AnchoredMemory(
-            *history, doubt, reading.controls, carries_on * gain_hidden, carries_on * covariance_hidden
+            *history, doubt, reading.controls, gates, carries_on * gain_hidden, carries_on * covariance_hidden
         )

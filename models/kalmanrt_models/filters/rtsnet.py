@@ -58,7 +58,7 @@ class RtsNet(KalmanNet2):
         if len(means) == 1:
             return means
         hidden = (first.expand(means.shape[1], -1) for first in (self.first_process, self.first_state))
-        zeros = torch.zeros_like(means[-1])
+        zeros = means.new_zeros(means.shape[1], self.system.m)
         carry, rows = (
             (means[-1], zeros, zeros, torch.ones_like(zeros[:, :1]), *hidden),
             (means[:-1], *readings.at(slice(1, None))),
@@ -69,7 +69,8 @@ class RtsNet(KalmanNet2):
 
     def _step_back(self, carry: Tensors, row: Tensors) -> Tensors:
         (later, shift, move, is_last, *hidden), (mean, *reading), system = carry, row, self.system
-        surprise = system.wrap_state(later - system.move(mean, system.context(Reading(*reading))))
+        surprise = system.space.minus(later, system.move(mean, system.context(Reading(*reading))))
         gain, *hidden = self.backward(shift, move + is_last * surprise, *hidden)
         shift = (gain.unflatten(1, (system.m, system.m)) * surprise.unsqueeze(1)).sum(2)
-        return mean + shift, shift, system.wrap_state(later - mean - shift), torch.zeros_like(is_last), *hidden
+        smoothed = system.space.plus(mean, shift)
+        return smoothed, shift, system.space.minus(later, smoothed), torch.zeros_like(is_last), *hidden

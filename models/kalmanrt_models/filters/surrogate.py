@@ -20,7 +20,7 @@ class Surrogate(nn.Module):
     def __init__(self, system: System, hidden: int, outputs: int) -> None:
         super().__init__()
         self._angles = {place: math.tau / state.turn for place, state in enumerate(system.states) if state.angle}
-        self._controls, self._wrap = len(system.controls), system.wrap_state
+        self._controls, self._wrap = len(system.controls), system.space.tidied
         inputs = system.m + self._controls + 2 * len(self._angles)
         self.register_buffer("centre", torch.zeros(inputs))
         self.register_buffer("spread", torch.ones(inputs))

@@ -7,8 +7,11 @@ from pydantic import Field
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Filter, Recipe, Settings
+from kalmanrt_models.filters.base import Predicted, Recipe, Settings, TwoStageFilter
+from kalmanrt_models.filters.ekf import GateMemory
+from kalmanrt_models.filters.gate import gated, open_gates
 from kalmanrt_models.filters.kalman import Belief
+from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.system import Reading, System
 
 _WIDEST_TURN = 3.0  # radians from the mean: a sigma point beyond π would come round again
@@ -20,7 +23,7 @@ class UnscentedSettings(Settings):
     kappa: float = Field(default=0.0, ge=0, le=100)
 
 
-class Unscented(Filter[tuple[()]]):
+class Unscented(TwoStageFilter[GateMemory]):
     """Covariances are formed as D Dᵀ from weighted deviations D, so rounding cannot make them indefinite."""
 
     needs_truth = False
@@ -31,9 +34,7 @@ class Unscented(Filter[tuple[()]]):
         super().__init__(system, settings)
         self._reach = settings.alpha * math.sqrt(system.m + settings.kappa)
         self._centre_weight = math.sqrt(settings.beta - settings.alpha**2)
-        widest = [
-            _WIDEST_TURN * state.turn / math.tau / self._reach if state.angle else 1e18 for state in system.states
-        ]
+        widest = [_WIDEST_TURN * half / math.pi / self._reach or 1e18 for half in system.space.half_turns]
         self.register_buffer("angle_ceiling", torch.tensor(widest), persistent=False)
 
     def move(self, states: Tensor, context: Tensor) -> Tensor:
@@ -46,18 +47,26 @@ class Unscented(Filter[tuple[()]]):
         """Q: batch × m × m"""
         return self.system.process_noise(mean, context, dt)
 
-    def sensor_root(self) -> Tensor:
-        """An n × n matrix L with L Lᵀ = R."""
-        return torch.diag(self.system.observation_std())
+    def sensor_root(self, mean: Tensor, context: Tensor) -> Tensor:
+        """[batch ×] n × n: an L with L Lᵀ = R."""
+        return torch.diag_embed(self.system.sensor_std(mean, context))
 
-    def begin(self, mean: Tensor, reading: Reading) -> tuple[()]:
-        return ()
+    def begin(self, mean: Tensor, reading: Reading) -> GateMemory:
+        return GateMemory(open_gates(self.system, reading))
 
-    def step(self, reading: Reading, belief: Belief, memory: tuple[()]) -> tuple[Belief, tuple[()]]:
-        context = self.system.context(reading)
-        prior = self._predict(belief, context, reading.dt)
-        expected, deviations = self._sense(prior, context)
-        return self._correct(prior.mean, deviations, self.system.difference(reading, expected), reading.present), ()
+    def stages(self, reading: Reading, belief: Belief, memory: GateMemory) -> tuple[Predicted, Belief, GateMemory]:
+        system, context = self.system, self.system.context(reading)
+        predicted, gates = self._predict(belief, context, reading.dt), memory.gates
+        if gates.shape[1]:
+            expected, sensitivity = system.linearised_sensors(predicted.mean, context)
+            assert sensitivity is not None
+            seen = system.difference(reading, expected), sensitivity, predicted.covariance
+            kept, widening, gates = gated(system, reading, *seen, system.sensor_std(predicted.mean, context), gates)
+            reading = reading._replace(present=reading.present * kept)
+            predicted = predicted._replace(covariance=predicted.covariance + widening)
+        expected, deviations = self._sense(Belief(*predicted[:2]), context)
+        corrected = self._correct(predicted.mean, deviations, system.difference(reading, expected), reading.present)
+        return predicted, corrected, GateMemory(gates)
 
     def forecast(self, belief: Belief, context: Tensor) -> tuple[Tensor, Tensor]:
         expected, deviations = self._sense(belief, context)
@@ -67,40 +76,46 @@ class Unscented(Filter[tuple[()]]):
         """The 2m offsets of each track, then the 2m + 1 points of all tracks in one batch, and their context."""
         root = self._reach * kalman.cholesky(belief.covariance).mT
         offsets = torch.cat([root, -root], 1)
-        points = torch.cat([belief.mean.unsqueeze(1), belief.mean.unsqueeze(1) + offsets], 1)
+        centre = belief.mean.unsqueeze(1)
+        points = torch.cat([centre, self.system.space.plus(centre, offsets)], 1)
         return offsets, points.flatten(0, 1), context.unsqueeze(1).expand(-1, points.shape[1], -1).flatten(0, 1)
 
-    def _moments(self, centre: Tensor, differences: Tensor) -> tuple[Tensor, Tensor]:
+    def _moments(self, space: Space, centre: Tensor, differences: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and D (batch × k × (2m + 1)), from the other points' `differences` from the `centre` one."""
         weight = 1 / (2 * self._reach**2)
         shift = kalman.settled(weight * differences.sum(1))
         rows = torch.cat([math.sqrt(weight) * differences, self._centre_weight * shift.unsqueeze(1)], 1)
-        return centre + shift, kalman.settled(rows.mT)
+        return space.plus(centre, shift), kalman.settled(rows.mT)
 
-    def _predict(self, belief: Belief, context: Tensor, dt: Tensor) -> Belief:
+    def _predict(self, belief: Belief, context: Tensor, dt: Tensor) -> Predicted:
         system = self.system
         offsets, *points = self._points(belief, context)
         moved = self.move(*points).unflatten(0, (len(offsets), -1))
-        mean, deviations = self._moments(
-            moved[:, 0], offsets + system.wrap_state(moved[:, 1:] - moved[:, :1] - offsets)
-        )
+        space, turned = system.space, system.space.minus(moved[:, 1:], moved[:, :1])
+        mean, deviations = self._moments(space, moved[:, 0], offsets + space.shortest(turned - offsets))
         if (stretch := system.motion.stretch(context)) is not None:
             deviations = deviations * stretch.unsqueeze(2)
         covariance = kalman.symmetric(deviations @ deviations.mT)
         if system.ceiling is not None:
             covariance = kalman.capped(covariance, system.ceiling)
-        noise = self.motion_noise(belief.mean, context, dt)
-        covariance = covariance + kalman.gathered(system, noise, system.long_step(belief.mean, context))
-        if any(state.angle for state in system.states):
+        _, transition, driven = system.linearised_motion(belief.mean, context)
+        noise, long_step = (
+            self.motion_noise(belief.mean, context, dt),
+            system.long_step(belief.mean, context, transition),
+        )
+        covariance = covariance + kalman.gathered(system, noise, long_step)
+        if driven is not None:
+            covariance = covariance + kalman.symmetric(driven)
+        if any(space.half_turns):
             covariance = kalman.capped(covariance, self.angle_ceiling)
-        return Belief(mean, covariance)
+        return Predicted(mean, covariance, offsets.mT / (math.sqrt(2) * self._reach), deviations[:, :, :-1])
 
     def _sense(self, prior: Belief, context: Tensor) -> tuple[Tensor, Tensor]:
         """The expected observations, and D for the states and the observations together."""
         offsets, *points = self._points(prior, context)
-        seen = self.observe(*points).unflatten(0, (len(offsets), -1))
-        expected, sensors = self._moments(seen[:, 0], self.system.wrap_observation(seen[:, 1:] - seen[:, :1]))
-        sensors = torch.cat([sensors, self.sensor_root().expand(len(sensors), -1, -1)], 2)
+        space, seen = self.system.sensor_space, self.observe(*points).unflatten(0, (len(offsets), -1))
+        expected, sensors = self._moments(space, seen[:, 0], space.minus(seen[:, 1:], seen[:, :1]))
+        sensors = torch.cat([sensors, self.sensor_root(prior.mean, context).expand(len(sensors), -1, -1)], 2)
         states = offsets.mT / (math.sqrt(2) * self._reach)
         states = torch.cat([states, states.new_zeros(len(states), self.system.m, 1 + self.system.n)], 2)
         return expected, torch.cat([states, sensors], 1)
@@ -116,4 +131,4 @@ class Unscented(Filter[tuple[()]]):
             )
             shift = shift + gain * (innovation[:, index, None, None] - explained)
             deviations = kalman.settled(deviations - gain * own)
-        return Belief(mean + shift.squeeze(2), kalman.symmetric(deviations @ deviations.mT))
+        return Belief(self.system.space.plus(mean, shift.squeeze(2)), kalman.symmetric(deviations @ deviations.mT))

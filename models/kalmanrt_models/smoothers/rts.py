@@ -18,7 +18,7 @@ class ForwardPass(NamedTuple):
     covariance: Tensor
     prior_mean: Tensor
     prior_covariance: Tensor
-    transition: Tensor  # F, into this step
+    cross: Tensor  # of the errors before and after this step's motion: P Fᵀ
 
 
 def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief, engine: Engine) -> ForwardPass:
@@ -26,10 +26,8 @@ def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief,
     count = len(ForwardPass._fields)
 
     def step(carry: Tensors, row: Tensors) -> Tensors:
-        prior, covariance, belief, kept = filter_.stages(
-            Reading(*row), Belief(*carry[:2]), type(memory)(*carry[count:])
-        )
-        return *belief, prior.mean, covariance, prior.transition.expand_as(covariance), *kept
+        prior, belief, kept = filter_.stages(Reading(*row), Belief(*carry[:2]), type(memory)(*carry[count:]))
+        return filter_.system.settled(belief.mean), belief.covariance, *prior[:2], prior.left @ prior.right.mT, *kept
 
     loop = Loop("stages", filter_, step, lambda before, after, row: after[:count])
     return ForwardPass(*engine.run(loop, (*start, *start, start.covariance, *memory), readings).outputs)
@@ -37,15 +35,15 @@ def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief,
 
 def backward_pass(system: System, forward: ForwardPass, engine: Engine) -> Belief:
     """With G = Pₜ Fᵀ (P⁻ₜ₊₁)⁻¹:  xˢₜ = x̂ₜ + G (xˢₜ₊₁ − x⁻ₜ₊₁)  and  Pˢₜ = Pₜ + G (Pˢₜ₊₁ − P⁻ₜ₊₁) Gᵀ."""
-    means, covariances, prior_means, prior_covariances, transitions = (part.double() for part in forward)
+    means, covariances, prior_means, prior_covariances, crosses = (part.double() for part in forward)
     if len(means) == 1:
         return Belief(means, covariances)
-    gains = covariances[:-1] @ transitions[1:].mT @ _inverse(prior_covariances[1:], forward.mean.dtype)
+    gains = crosses[1:] @ _inverse(prior_covariances[1:], forward.mean.dtype)
 
     def step(later: Tensors, row: Tensors) -> Tensors:
         gain, mean, covariance, prior_mean, prior_covariance = row
-        shift = (gain * system.wrap_state(later[0] - prior_mean).unsqueeze(1)).sum(2)
-        return mean + shift, covariance + gain @ (later[1] - prior_covariance) @ gain.mT
+        shift = (gain * system.space.minus(later[0], prior_mean).unsqueeze(1)).sum(2)
+        return system.space.plus(mean, shift), covariance + gain @ (later[1] - prior_covariance) @ gain.mT
 
     rows = [part.flip(0) for part in (gains, means[:-1], covariances[:-1], prior_means[1:], prior_covariances[1:])]
     last = means[-1], covariances[-1]

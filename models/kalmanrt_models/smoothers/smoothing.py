@@ -32,7 +32,7 @@ def smooth_log(
     if not isinstance(filter_, TwoStageFilter | RtsNet):
         raise KalmanrtError(
             f"The filter {filter_name(filter_)} has no smoother. `smooth` takes a system file, "
-            "or a checkpoint of ekf, adaptive or rtsnet."
+            "or a checkpoint of ekf, ukf, adaptive or rtsnet."
         )
     block = log.whole()
     rows, places = started_tracks(filter_.system, log, block)
@@ -47,7 +47,11 @@ def smooth_log(
                 line = block.lines[places[grid[broken].min()]]
                 raise LogError(f"{log.path}, line {line}: the result is not finite, so the log cannot be smoothed.")
 
-        for whole, part in zip(outputs, _smooth(filter_, rows, tracks, check, engine), strict=False):
+        for whole, part in zip(
+            (outputs.mean, outputs.covariance, outputs.outputs),
+            _smooth(filter_, rows, tracks, check, engine),
+            strict=False,
+        ):
             if whole is not None:
                 whole[places[grid[real]]] = part.numpy()[real]
         done += real.sum()
@@ -66,7 +70,7 @@ def _groups(tracks: Spans) -> Iterator[Spans]:
 
 def _smooth(
     filter_: TwoStageFilter[Any] | RtsNet, rows: Rows, tracks: Spans, check: Callable[..., None], engine: Engine
-) -> Belief:
+) -> tuple[Tensor, ...]:
     system, (grid, _) = filter_.system, tracks.grid()
     readings = rows.reading(grid)
     covariance = torch.diag(system.start_std().square()).expand(grid.shape[1], -1, -1)
@@ -85,6 +89,9 @@ def _smooth(
         forward = rts.forward_pass(filter_, readings, start, engine)
         check(*(part[real] for part in forward))
         smoothed = rts.backward_pass(system, rts.ForwardPass(*(part[to_end] for part in forward)), engine)
-    smoothed = Belief(system.wrap_state(smoothed.mean[to_start]), smoothed.covariance[to_start])
+    smoothed = Belief(system.settled(smoothed.mean[to_start]), smoothed.covariance[to_start])
     check(*smoothed)
-    return smoothed
+    if system.outputs is None:
+        return smoothed
+    context = system.context(Reading(*(part.flatten(0, 1) for part in readings)))
+    return *smoothed, system.outputs(smoothed.mean.flatten(0, 1).to(system.dtype), context)[0].unflatten(0, grid.shape)

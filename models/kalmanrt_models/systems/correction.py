@@ -7,7 +7,7 @@ from itertools import product
 import torch
 from torch import Tensor, nn
 
-from kalmanrt_models.systems.motion import Linearised
+from kalmanrt_models.systems.function import Linearised
 
 HIGHEST_DEGREE = 5
 Term = tuple[int, ...]  # the inputs that it multiplies, in order

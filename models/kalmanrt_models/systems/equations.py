@@ -1,185 +1,221 @@
-"""A system file with its names resolved and its expressions in sympy."""
+"""A system file with its names resolved and its expressions in sympy, each written out for every part."""
 
-import keyword
 import math
-import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from kalmanrt.description import Quantity
 from kalmanrt.errors import quoted, suggestion
-from kalmanrt.units import full_turn
-from kalmanrt_models.systems import expressions
-from kalmanrt_models.systems.schema import Matrix, State, SystemFile, SystemFileError
+from kalmanrt_models.systems import scalars
+from kalmanrt_models.systems.schema import Formulas, Learnable, Matrix, Shaped, State, SystemFile
+from kalmanrt_models.systems.scope import Scope
+from kalmanrt_models.systems.values import Rotation, scalars_of
+from kalmanrt_models.systems.variables import Names, Variable, part_names
 
-_RESERVED = ("dt", "pi", "time", "track")
+
+class Deviation(NamedTuple):
+    """A standard deviation."""
+
+    usual: float
+    varying: Expr | None = None  # if it reads states or controls
 
 
-class Equations:
-    """Checks all that the schema cannot. Fixed constants become numbers; learnable ones stay symbols."""
+class Equations(Scope):
+    """Checks all that the schema cannot. `next`, `models` and `starts` go by parts, and the rest by axes of error."""
 
     def __init__(self, file: SystemFile, source: str) -> None:
-        self.file, self.source = file, source
-        self._check_names()
-        self.dt = Symbol("dt")
-        self.states = [Symbol(name) for name in file.states]
-        self.observations = [Symbol(name) for name in file.observations]
-        self.controls = [Symbol(name) for name in file.controls]
-        self.learnable = {Symbol(name): entry.value for name, entry in file.constants.items() if entry.learn}
-        self.context = [*self.controls, self.dt, *self.learnable]  # what the models read besides the state
-
-        self._names = {name: expressions.number(entry.value) for name, entry in file.constants.items()}
-        self._names |= {symbol.name: symbol for symbol in (*self.states, *self.observations, *self.context)}
-        self._names["pi"] = expressions.number(math.pi)
-        for name, formula in file.definitions.items():
-            self._names[name] = self._parse(f"definitions.{name}", formula)
-
-        states, sensors = file.states.items(), file.observations.items()
+        super().__init__(file, source)
+        states, sensors = self.state_variables, self.sensor_variables
+        self.noisy_controls = [control for control in self.control_variables if control.entry.noise_std is not None]
         self._check_motion()
         self.left_out = {part for part, keys in self._left_out().items() if keys}  # of "f" and "h"
-        self.next = [self._dynamic(f"states.{name}.next", name if s.next is None else s.next) for name, s in states]
-        self.rates = [self._dynamic(f"states.{name}.rate", s.rate or 0) for name, s in states]
+        self.next = [part for s in states for part in self.following(f"{s.key}.next", s.entry.next, s)]
+        self.rates = [part for s in states for part in self._of_axes(s, "rate", spreads=False)]
         self.rate_matrix = self._matrix("motion.rate_matrix", file.motion.rate_matrix)
         self.noise_covariance = self._matrix("motion.noise_covariance", file.motion.noise_covariance)
         self._check_noise_covariance()
-        self.models = [self._dynamic(f"observations.{name}.model", o.model or 0) for name, o in sensors]
-        self.starts = [self._start(f"states.{name}.start", s.start) for name, s in states]
-        self.start_std = [self._deviation(f"states.{name}.start_std", s.start_std) for name, s in states]
-        self.state_std = [self._deviation(f"states.{name}.noise_std", s.noise_std or 0) for name, s in states]
-        self.observation_std = [
-            self._deviation(f"observations.{name}.noise_std", o.noise_std, may_be_zero=False) for name, o in sensors
-        ]
+        self.models = [part for o in sensors for part in self._of_parts(o, "model")]
+        self.starts = [part for s in states for part in self._start(s)]
+        self.start_std = [deviation.usual for deviation in self._deviations(states, "start_std", may_vary=False)]
+        self.state_std = self._deviations(states, "noise_std")
+        self.observation_std = self._deviations(sensors, "noise_std", may_be_zero=False)
+        self.control_std = self._deviations(self.noisy_controls, "noise_std")
+        self.gates = [o.entry.gate or 0.0 for o in sensors for _ in range(o.errors)]
+        self.delays = [self._delay(sensor) for sensor in sensors]  # one for each whole observation
+        self.values = [part for o in sensors[len(self.given_variables) :] for part in self._numbers(o, "value")]
+        self.lowest, self.highest = self._bounds()
+        self.features = [part for f in file.features for part in scalars_of(self.dynamic("features", f))]
+        self.outputs, self.output_quantities = self._outputs()
         self._check_radians()
         self._check_simulation()
-        self.simulated_next = {
-            name: self._dynamic(f"simulation.next.{name}", formula) for name, formula in file.simulation.next.items()
-        }
 
-    def _error(self, key: str, fault: str) -> SystemFileError:
-        return SystemFileError(self.source, key, fault)
+    def following(self, key: str, formula: Formulas | None, state: Variable[Shaped]) -> list[Expr]:
+        return list(state.symbols) if formula is None else self.fitted(key, self.dynamic(key, formula), state)
+
+    def _of_parts(self, variable: Variable[Shaped], name: str) -> list[Expr]:
+        key, formula = f"{variable.key}.{name}", getattr(variable.entry, name)
+        nothing = [1, 0, 0, 0] if variable.is_rotation else 0
+        return self.fitted(key, self.dynamic(key, nothing if formula is None else formula), variable)
+
+    def _of_axes(self, variable: Variable[Shaped], name: str, spreads: bool = True) -> list[Expr]:
+        key = f"{variable.key}.{name}"
+        return self.for_each_axis(key, self.dynamic(key, getattr(variable.entry, name) or 0), variable, spreads)
+
+    def _numbers(self, variable: Variable[Shaped], name: str) -> list[float]:
+        key, point = f"{variable.key}.{name}", {self.dt: self.file.dt, **self.learnable}
+        value = self.limited(key, getattr(variable.entry, name), point, "constants and dt")
+        return [scalars.evaluate(part, point) for part in self.fitted(key, value, variable)]
+
+    def _start(self, state: Variable[State]) -> list[Expr]:
+        key, formula = f"{state.key}.start", state.entry.start
+        if formula is None:
+            return self._of_parts(state, "start")
+        value = self.limited(key, formula, [*self.observations, *self.context], "observations, controls and constants")
+        return self.fitted(key, value, state, spreads=True)
+
+    def _deviations(
+        self, variables: Sequence[Variable[Shaped]], name: str, may_be_zero: bool = True, may_vary: bool = True
+    ) -> list[Deviation]:
+        point, found = {self.dt: self.file.dt, **self.learnable}, []
+        for variable in variables:
+            key = f"{variable.key}.{name}"
+            if not may_vary:
+                self.limited(key, getattr(variable.entry, name), point, "constants and dt")
+            for formula in self._of_axes(variable, name):
+                if formula.free_symbols - point.keys():
+                    usual = abs(scalars.evaluate(formula, dict.fromkeys(formula.free_symbols, 1) | point))
+                    found.append(
+                        Deviation(
+                            usual if 1e-15 <= usual <= 1e15 else 1,
+                            formula.xreplace({self.dt: sympy.Float(self.file.dt)}),
+                        )
+                    )
+                elif 1e-15 <= (value := scalars.evaluate(formula, point)) <= 1e15 or (value == 0 and may_be_zero):
+                    found.append(Deviation(value))
+                else:
+                    raise self.error(key, f"should be {'0, or ' * may_be_zero}between 1e-15 and 1e15; got {value:g}.")
+        return found
+
+    def _delay(self, sensor: Variable[Any]) -> Expr:
+        key, given = f"{sensor.key}.delay", sensor.entry.delay
+        delay = self.given_delays[sensor.name] if isinstance(given, Learnable) else self.scalar(key, given)
+        is_timed = self.rate_matrix is not None or any(self.rates) or any(part.has(self.dt) for part in self.next)
+        if delay != 0 and not is_timed:
+            raise self.error(
+                key, "a delay needs a motion that can run back in time: a `rate`, or a `next` that reads dt."
+            )
+        return delay
+
+    def _bounds(self) -> tuple[list[float], list[float]]:
+        lowest, highest = [], []
+        for state in self.state_variables:
+            entry, count = state.entry, len(state.parts)
+            if state.is_rotation and (entry.min, entry.max) != (None, None):
+                raise self.error(state.key, "a rotation takes no `min` or `max`.")
+            lowest += [-math.inf] * count if entry.min is None else self._numbers(state, "min")
+            highest += [math.inf] * count if entry.max is None else self._numbers(state, "max")
+            if not all(low <= high for low, high in zip(lowest, highest, strict=True)):
+                raise self.error(state.key, "its `min` is above its `max`.")
+        return lowest, highest
+
+    def _outputs(self) -> tuple[list[Expr], list[Quantity]]:
+        names, formulas, quantities = Names(self.source), list[Expr](), list[Quantity]()
+        for state in self.state_variables:
+            names.add(state.key, *state.parts, *(f"{part}_std" for part in state.parts))
+        for name, formula in self.file.outputs.items():
+            parts = scalars_of(value := self.dynamic(f"outputs.{name}", formula))
+            own = part_names(name, len(parts)) if isinstance(value, tuple) else [name]
+            own = [f"{name}_{part}" for part in "wxyz"] if isinstance(value, Rotation) else own
+            names.add(f"outputs.{name}", *own)
+            formulas += parts
+            quantities += map(Quantity, own)
+        return formulas, quantities
 
     def _left_out(self) -> dict[str, list[str]]:
-        states = self.file.states.items() if self.file.motion.rate_matrix is None else ()
+        states = self.state_variables if self.file.motion.rate_matrix is None else ()
         return {
-            "f": [f"states.{name}" for name, state in states if state.next is None and state.rate is None],
-            "h": [f"observations.{name}.model" for name, o in self.file.observations.items() if o.model is None],
+            "f": [state.key for state in states if state.entry.next is None and state.entry.rate is None],
+            "h": [f"{sensor.key}.model" for sensor in self.sensor_variables if sensor.entry.model is None],
         }
 
     def require_all(self) -> None:
         faults = {"f": "give one of `next`, `rate` and `motion.rate_matrix`.", "h": "this key is missing."}
         for part, keys in self._left_out().items():
             if keys:
-                raise self._error(keys[0], f"{faults[part]} Only --filter can-mle does without.")
-
-    def _check_names(self) -> None:
-        owners: dict[str, str] = {}
-        for section in ("states", "observations", "controls", "constants", "definitions"):
-            for name in getattr(self.file, section):
-                key = f"{section}.{name}"
-                if not name.isidentifier() or name != unicodedata.normalize("NFKC", name):
-                    raise self._error(key, "a name is letters, digits and underscores, with no digit first.")
-                if name in _RESERVED or keyword.iskeyword(name):
-                    raise self._error(key, f"the name {quoted(name)} is reserved. Choose another.")
-                if name in owners:
-                    raise self._error(key, f"the name {quoted(name)} is already used in {owners[name]}.")
-                owners[name] = section
-        for name in self.file.states:
-            if f"{name}_std" in self.file.states:
-                raise self._error(f"states.{name}_std", f"estimates files use this name for the spread of {name}.")
+                raise self.error(keys[0], f"{faults[part]} Only --filter can-mle does without.")
 
     def _check_motion(self) -> None:
         motion = self.file.motion
         if (motion.rate_matrix is None) != (motion.taylor_order is None):
-            raise self._error("motion", "give `rate_matrix` and `taylor_order` together.")
-        for name, state in self.file.states.items():
-            if fault := self._motion_fault(state):
-                raise self._error(f"states.{name}", fault)
-
-    def _motion_fault(self, state: State) -> str | None:
-        motion = self.file.motion
-        ways = sum(way is not None for way in (state.next, state.rate, motion.rate_matrix))
-        if ways > 1:
-            return "give only one of `next`, `rate` and `motion.rate_matrix`."
-        if (state.noise_std is None) == (motion.noise_covariance is None):
-            return "give exactly one of `noise_std` and `motion.noise_covariance`."
-        return None
+            raise self.error("motion", "give `rate_matrix` and `taylor_order` together.")
+        for state in self.state_variables:
+            if sum(way is not None for way in (state.entry.next, state.entry.rate, motion.rate_matrix)) > 1:
+                raise self.error(state.key, "give only one of `next`, `rate` and `motion.rate_matrix`.")
+            if state.is_rotation and motion.rate_matrix is not None:
+                raise self.error(state.key, "a rotation cannot move by `motion.rate_matrix`. Give each state a `rate`.")
+            noises = (state.entry.noise_std is not None) + (motion.noise_covariance is not None)
+            if noises > 1 or not (noises or self.noisy_controls):
+                raise self.error(state.key, "give exactly one of `noise_std` and `motion.noise_covariance`.")
 
     def _check_noise_covariance(self) -> None:
         if (noise := self.noise_covariance) is None:
             return
         key = "motion.noise_covariance"
         # Where Q depends on the state or the controls, one arbitrary point has to stand for all.
-        point = {symbol: 0.7 + 0.01 * place for place, symbol in enumerate((*self.states, *self.controls))}
+        point = {symbol: 0.7 + 0.01 * place for place, symbol in enumerate((*self.variables, *self.controls))}
         point |= {self.dt: self.file.dt, **self.learnable}
-        values = np.array([expressions.evaluate(entry, point) for entry in noise]).reshape(noise.shape)
+        values = np.array([scalars.evaluate(entry, point) for entry in noise]).reshape(noise.shape)
         if not np.isfinite(values).all():
-            if noise.free_symbols & {*self.states, *self.controls}:
+            if noise.free_symbols & {*self.variables, *self.controls}:
                 return
-            raise self._error(key, "an entry is not finite.")
+            raise self.error(key, "an entry is not finite.")
         if not np.allclose(values, values.T, rtol=1e-6, atol=0):
-            raise self._error(key, "the matrix must be symmetric.")
+            raise self.error(key, "the matrix must be symmetric.")
         scale = np.sqrt(np.abs(np.diag(values))) + 1e-150
         if np.linalg.eigvalsh(values / scale / scale[:, None]).min() < -1e-6:
-            raise self._error(key, "the matrix must be positive semi-definite.")
+            raise self.error(key, "the matrix must be positive semi-definite.")
 
     def _check_radians(self) -> None:
         """sin(heading) is surely a mistake if the heading is an angle in degrees."""
-        units = {
-            Symbol(name): s.unit for name, s in self.file.states.items() if s.angle and full_turn(s.unit) != math.tau
-        }
-        for formula in (*self.next, *self.rates, *self.models, *(self.rate_matrix or ())):
+        odd = [(s.key, q) for s in self.state_variables for q in s.quantities() if q.turn not in (0, math.tau)]
+        for formula in (*self.next, *self.rates, *self.models, *(self.rate_matrix or ())) if odd else ():
             for call in formula.atoms(sympy.sin, sympy.cos, sympy.tan):
-                for state in (state for state in units if call.args[0].coeff(state) in (1, -1)):
-                    raise self._error(
-                        f"states.{state}",
-                        f"it is in {units[state]}, and {expressions.function_name(call)} takes radians. "
-                        f"Write {state} * {'pi / 180' if full_turn(units[state]) == 360 else 'its radians'} there.",
+                for key, angle in (pair for pair in odd if call.args[0].coeff(Symbol(pair[1].name)) in (1, -1)):
+                    advice = f"Write {angle.name} * pi / {angle.turn / 2:g} there."
+                    raise self.error(
+                        key, f"it is in {angle.unit}, and {scalars.function_name(call)} takes radians. {advice}"
                     )
 
     def _check_simulation(self) -> None:
-        simulation = self.file.simulation
-        self._check_members("simulation.next", simulation.next, self.file.states)
+        simulation, file = self.file.simulation, self.file
+        sensors = [name for sensor in self.given_variables for name in (sensor.name, *sensor.parts)]
         if simulation.next and self.rate_matrix is not None:
-            raise self._error("simulation.next", "it cannot replace a part of `motion.rate_matrix`.")
+            raise self.error("simulation.next", "it cannot replace a part of `motion.rate_matrix`.")
+        self._check_members("simulation.every", simulation.every, sensors)
         for place, fault in enumerate(simulation.faults):
-            self._check_members(f"simulation.faults.{place}.observations", fault.observations, self.file.observations)
+            self._check_members(f"simulation.faults.{place}.observations", fault.observations, sensors)
+        self.simulated: dict[str, dict[str, list[Expr]]] = {}  # for each table, the formulas of some variables
+        for table, known in (("next", file.states), ("start", file.states), ("controls", file.controls)):
+            self._check_members(f"simulation.{table}", given := getattr(simulation, table), known)
+            self.simulated[table] = {
+                variable.name: self.following(f"simulation.{table}.{variable.name}", given[variable.name], variable)
+                for variable in (*self.state_variables, *self.control_variables)
+                if variable.name in given
+            }
 
     def _check_members(self, key: str, names: Collection[str], known: Collection[str]) -> None:
         for name in names:
             if name not in known:
-                raise self._error(key, f"unknown name {quoted(name)}. {suggestion(name, known)}")
-
-    def _parse(self, key: str, formula: str | float) -> Expr:
-        try:
-            return expressions.parse(formula, self._names)
-        except expressions.ExpressionError as error:
-            raise self._error(key, str(error)) from None
-
-    def _limited(self, key: str, formula: str | float, allowed: Collection[Symbol], kinds: str) -> Expr:
-        expression = self._parse(key, formula)
-        if stray := sorted(symbol.name for symbol in expression.free_symbols - set(allowed)):
-            raise self._error(key, f"it may use {kinds}, but not {quoted(stray[0])}.")
-        return expression
-
-    def _dynamic(self, key: str, formula: str | float) -> Expr:
-        return self._limited(key, formula, [*self.states, *self.context], "states, controls, constants and dt")
-
-    def _start(self, key: str, formula: str | float) -> Expr:
-        return self._limited(key, formula, [*self.observations, *self.context], "observations, controls and constants")
-
-    def _deviation(self, key: str, formula: str | float, may_be_zero: bool = True) -> float:
-        point = {self.dt: self.file.dt, **self.learnable}
-        value = expressions.evaluate(self._limited(key, formula, point, "constants and dt"), point)
-        if not (1e-15 <= value <= 1e15 or (value == 0 and may_be_zero)):
-            raise self._error(key, f"should be {'0, or ' * may_be_zero}between 1e-15 and 1e15; got {value:g}.")
-        return value
+                raise self.error(key, f"unknown name {quoted(name)}. {suggestion(name, known)}")
 
     def _matrix(self, key: str, rows: Matrix | None) -> sympy.Matrix | None:
         if rows is None:
             return None
-        size = len(self.states)
+        size = sum(state.errors for state in self.state_variables)
         if len(rows) != size or any(len(row) != size for row in rows):
-            raise self._error(key, f"should be {size} rows of {size} entries, as there are {size} states.")
-        return sympy.Matrix(size, size, lambda i, j: self._dynamic(f"{key}, row {i + 1}, entry {j + 1}", rows[i][j]))
+            raise self.error(key, f"should be {size} rows of {size} entries, as there are {size} states.")
+        return sympy.Matrix(size, size, lambda i, j: self.scalar(f"{key}, row {i + 1}, entry {j + 1}", rows[i][j]))

@@ -1,7 +1,11 @@
-"""One step of the motion, x' = f(x), with its Jacobian F."""
+"""One step of the motion, x' = f(x), with its Jacobian.
+
+That has a column for each axis of the state's error (F), then for each of the noisy controls' (G), and then one for
+dt if some delay reads the state.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import sympy
 import torch
@@ -9,64 +13,67 @@ from sympy import Expr
 from torch import Tensor, nn
 
 from kalmanrt_models.systems.equations import Equations
+from kalmanrt_models.systems.function import Function, Linearised, slopes, state_tangents
 from kalmanrt_models.systems.program import Program
+from kalmanrt_models.systems.space import Space
+from kalmanrt_models.systems.variables import Tangent, quantities_of
 
-Linearised = tuple[Tensor, Tensor | None]  # a value, and its Jacobian if that was asked for
 
-
-class Function(nn.Module):
-    """A vector of expressions of the state."""
-
-    def __init__(self, equations: Equations, entries: Sequence[Expr]) -> None:
-        super().__init__()
-        jacobian = sympy.Matrix(entries).jacobian(equations.states)
-        self.program = Program(equations.states, equations.context, [list(entries), jacobian])
-
-    def forward(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
-        value, *rest = self.program(state, context, 1 + jacobian)
-        return value, rest[0] if rest else None
+def chained(outer: Tensor, inner: Tensor) -> Tensor:
+    """The Jacobian of a function of a function. Columns beyond the state's act on the outer one directly too."""
+    size = inner.shape[-2]
+    total = outer[..., :size] @ inner
+    if outer.shape[-1] == size:
+        return total
+    return total + outer * (torch.arange(outer.shape[-1]) >= size).to(outer.dtype)
 
 
 class RungeKutta(nn.Module):
-    """RK4 for the states that have a `rate`. Those with a `next` hold still meanwhile."""
+    """RK4 for the states that have a `rate`, which is exact for a rotation at a steady one. Others hold still meanwhile."""
 
-    def __init__(self, equations: Equations, following: Sequence[Expr], changes: Sequence[Expr]) -> None:
+    def __init__(
+        self, equations: Equations, base: Function, changes: Sequence[Expr], tangents: Sequence[Tangent]
+    ) -> None:
         super().__init__()
-        self.base = Function(equations, following)
-        self.change = Function(equations, changes)  # rate × step
+        self.base, self._space = base, Space(quantities_of(equations.state_variables))
+        self.change = Function(equations, changes, tangents)  # rate × step
 
     def forward(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
-        value, total = self.base(state, context, jacobian)
-        change, slope = None, None
-        for reach, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
-            point = state if change is None else torch.add(state, change, alpha=reach)
-            change, local = self.change(point, context, jacobian)
-            value = torch.add(value, change, alpha=weight)
-            if jacobian:
-                slope = local if slope is None else torch.add(local, local @ slope, alpha=reach)
-                total = torch.add(total, slope, alpha=weight)
-        return value, total
+        space = self._space
+        change, slope = self.change(state, context, jacobian)
+        total, total_slope = change / 6, slope / 6 if jacobian else None
+        for reach, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
+            ahead = reach * change
+            change, local = self.change(space.plus(state, ahead), context, jacobian)
+            total = torch.add(total, change, alpha=weight)
+            if total_slope is not None:
+                slope = chained(
+                    local, space.carried(ahead, torch.eye(*local.shape[-2:], dtype=state.dtype), reach * slope)
+                )
+                total_slope = total_slope + weight * slope
+        value, base_slope = self.base(state, context, jacobian)
+        return space.plus(value, total), None if total_slope is None else space.carried(total, base_slope, total_slope)
 
 
 class TaylorSeries(nn.Module):
     """x' = Σⱼ tⱼ, where t₀ = x and tⱼ = M(x) tⱼ₋₁ / j, for M = A × step."""
 
-    def __init__(self, equations: Equations, matrix: sympy.Matrix, order: int) -> None:
+    def __init__(self, equations: Equations, matrix: sympy.Matrix, order: int, tangents: Sequence[Tangent]) -> None:
         super().__init__()
-        self._order = order
-        size = len(equations.states)
-        # Entry (i × size + l, k) is ∂Mᵢₖ/∂xₗ, so that its product with t is the Jacobian of M t for a fixed t.
-        slopes = [[matrix[i, k].diff(x) for k in range(size)] for i in range(size) for x in equations.states]
-        self.program = Program(equations.states, equations.context, [matrix, slopes])
+        self._order, self._shape = order, (len(equations.states), len(tangents))
+        # Entry (i × columns + l, k) is ∂Mᵢₖ/∂xₗ, so that its product with t is the Jacobian of M t for a fixed t.
+        by_rows = (zip(*(slopes(entry, tangents) for entry in row), strict=True) for row in matrix.tolist())
+        self.program = Program(
+            equations.states, equations.context, [matrix, [list(own) for row in by_rows for own in row]]
+        )
 
     def forward(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
-        matrix, *slopes = self.program(state, context, 1 + jacobian)
+        matrix, *of_matrix = self.program(state, context, 1 + jacobian)
         value = term = state.unsqueeze(2)
-        size = state.shape[1]
-        total = slope = torch.eye(size, dtype=state.dtype)
+        total = slope = torch.eye(*self._shape, dtype=state.dtype)
         for power in range(1, self._order + 1):
             if jacobian:
-                slope = (matrix @ slope + (slopes[0] @ term).view(-1, size, size)) / power
+                slope = (matrix @ slope + (of_matrix[0] @ term).view(-1, *self._shape)) / power
                 total = total + slope
             term = matrix @ term / power
             value = value + term
@@ -76,23 +83,30 @@ class TaylorSeries(nn.Module):
 class Motion(nn.Module):
     """The system's motion over a whole step. `replaced` gives some states another `next`."""
 
-    def __init__(self, equations: Equations, replaced: dict[str, Expr] | None = None) -> None:
+    def __init__(self, equations: Equations, replaced: Mapping[str, Sequence[Expr]] | None = None) -> None:
         super().__init__()
         settings, replaced = equations.file.motion, replaced or {}
         self._substeps = settings.substeps
         shorter = {equations.dt: equations.dt / settings.substeps}
-        following, changes = [], []
-        for name, value, rate in zip(equations.file.states, equations.next, equations.rates, strict=True):
-            following.append(replaced.get(name, value).xreplace(shorter))
-            changes.append(sympy.S.Zero if name in replaced else (rate * equations.dt).xreplace(shorter))
+        tangents = [
+            *state_tangents(equations),
+            *(t for control in equations.noisy_controls for t in control.tangents()),
+        ]
+        if any(delay.has(*equations.variables) for delay in equations.delays):
+            tangents.append({equations.dt: sympy.S.One})
+        following, changes, values, rates = [], [], iter(equations.next), iter(equations.rates)
+        for state in equations.state_variables:
+            own = [next(values) for _ in state.parts]
+            following += [value.xreplace(shorter) for value in replaced.get(state.name, own)]
+            length = equations.dt * int(state.name not in replaced)
+            changes += [(next(rates) * length).xreplace(shorter) for _ in range(state.errors)]
         self.substep: nn.Module
         if equations.rate_matrix is not None and settings.taylor_order is not None:
             matrix = (equations.rate_matrix * equations.dt).xreplace(shorter)
-            self.substep = TaylorSeries(equations, matrix, settings.taylor_order)
-        elif any(change != 0 for change in changes):
-            self.substep = RungeKutta(equations, following, changes)
+            self.substep = TaylorSeries(equations, matrix, settings.taylor_order, tangents)
         else:
-            self.substep = Function(equations, following)
+            base = Function(equations, following, tangents, equations.state_variables)
+            self.substep = RungeKutta(equations, base, changes, tangents) if any(changes) else base
         self.is_integrated = not isinstance(self.substep, Function)
         self.is_timed = self.is_integrated or any(value.has(equations.dt) for value in following)
         self.horizon = math.inf
@@ -105,16 +119,16 @@ class Motion(nn.Module):
         """batch × 1: how many times as long as the horizon the step is, and at least 1."""
         return 1 + torch.relu(self.dt_of(context) / self.horizon - 1) if self.horizon < math.inf else None
 
-    def with_dt_times(self, context: Tensor, factor: Tensor) -> Tensor:
-        before, dt, after = context.expand(len(factor), -1).tensor_split([self._dt_place, self._dt_place + 1], 1)
-        return torch.cat([before, dt * factor, after], 1)
+    def with_dt(self, context: Tensor, dt: Tensor) -> Tensor:
+        before, _, after = context.expand(len(dt), -1).tensor_split([self._dt_place, self._dt_place + 1], 1)
+        return torch.cat([before, dt, after], 1)
 
     def forward(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
         """Beyond the horizon the state stands still, and its uncertainty grows in proportion to the time."""
         total = None
         if (stretch := self.stretch(context)) is not None:
-            context = self.with_dt_times(context, 1 / stretch)
+            context = self.with_dt(context, self.dt_of(context) / stretch)
         for _ in range(self._substeps):
             state, local = self.substep(state, context, jacobian)
-            total = local if total is None else local @ total
+            total = local if total is None else chained(local, total)
         return state, total if total is None or stretch is None else total * stretch.unsqueeze(2)

@@ -9,7 +9,7 @@ import torch
 from sympy import Expr, Symbol
 from torch import Tensor, nn
 
-from kalmanrt_models.systems.expressions import function_name
+from kalmanrt_models.systems.scalars import evaluate, function_name
 
 
 class Program(nn.Module):
@@ -42,6 +42,13 @@ def _atan2(y: Tensor | float, x: Tensor | float) -> Tensor:
     )
 
 
+def _maximum(a: Any, b: Any) -> Tensor:
+    return torch.clamp_min(a, b) if isinstance(a, Tensor) else torch.clamp_min(b, a)
+
+
+_OF_TWO: dict[str, Callable[..., Tensor]] = {"atan2": _atan2, "maximum": _maximum}
+
+
 class _Code:
     """Scalar operations in order. An int operand is a slot (an input or an earlier result), a float is itself."""
 
@@ -52,7 +59,7 @@ class _Code:
 
     def compile(self, expression: Expr) -> float:
         if expression.is_number:
-            return float(expression)
+            return evaluate(expression, {})
         if expression not in self._slots:
             self._slots[expression] = self._compile(expression)
         return self._slots[expression]
@@ -64,7 +71,7 @@ class _Code:
             return self._combine(operator.mul, expression.args)
         if not expression.is_Pow:
             name = function_name(expression)
-            return self._emit(_atan2 if name == "atan2" else getattr(torch, name), *map(self.compile, expression.args))
+            return self._emit(_OF_TWO.get(name) or getattr(torch, name), *map(self.compile, expression.args))
         base, exponent = expression.args
         if exponent.is_Integer and exponent < 0:
             return self._emit(torch.reciprocal, self.compile(base**-exponent))
@@ -115,7 +122,7 @@ class _AffineArray(nn.Module):
             )
             return matrix if matrix.any() else None
 
-        offset = [sum(float(part * factor) for part, factor in e.items() if part.is_number) for e in entries]
+        offset = [sum(evaluate(part * factor, {}) for part, factor in e.items() if part.is_number) for e in entries]
         self.register_buffer("offset", torch.tensor(offset, dtype=torch.float64), persistent=False)
         self.register_buffer("linear", coefficients(variables), persistent=False)
         self.register_buffer("weights", coefficients(terms), persistent=False)

@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from kalmanrt.errors import KalmanrtError, quoted, suggestion
 
-FORMAT = 1
+FORMAT = 2
 MAX_SIZE = 32  # of the state vector, and of the observation vector
 
 
@@ -25,7 +25,19 @@ def _formula(value: object) -> str | float:
     raise ValueError("should be a finite number, or an expression in quotes")
 
 
+def _formulas(value: object) -> object:
+    return [*map(_formula, value)] if isinstance(value, list) and value else _formula(value)
+
+
+def _numbers(value: object) -> object:
+    entries: list[Any] = value if isinstance(value, list) and value else [value]
+    if any(isinstance(_formula(entry), str) for entry in entries):
+        raise ValueError("should be a valid number, or a list of numbers")
+    return [*map(float, entries)] if entries is value else float(entries[0])
+
+
 Formula = Annotated[str | float, PlainValidator(_formula)]
+Formulas = Annotated[str | float | list[Any], PlainValidator(_formulas)]  # one for all parts, or one for each
 Matrix = list[list[Formula]]
 
 
@@ -34,29 +46,52 @@ class Table(BaseModel):
 
 
 class Constant(Table):
+    value: Annotated[float | list[float], PlainValidator(_numbers)]
+    learn: bool = False
+
+
+class Learnable(Table):
     value: float
     learn: bool = False
 
 
-class State(Table):
-    next: Formula | None = None
-    rate: Formula | None = None
-    start: Formula = 0.0
-    start_std: Formula = 1.0
-    noise_std: Formula | None = None
+def _delay(value: object) -> object:
+    if not isinstance(value, dict):
+        return _formula(value)
+    try:
+        return Learnable.model_validate(value)
+    except ValidationError:
+        raise ValueError("should be a number, an expression, or as { value = 0.1, learn = true }") from None
+
+
+class Shaped(Table):
+    size: Literal[2, 3] | None = None
+    parts: list[str] | None = Field(default=None, min_length=1, max_length=256)
+    rotation: bool = False
+    noise_std: Formulas | None = None
     angle: bool = False
     unit: str = ""
 
 
-class Observation(Table):
-    model: Formula | None = None
-    noise_std: Formula
-    angle: bool = False
-    unit: str = ""
+class State(Shaped):
+    next: Formulas | None = None
+    rate: Formulas | None = None
+    start: Formulas | None = None
+    start_std: Formulas = 1.0
+    min: Formulas | None = None
+    max: Formulas | None = None
 
 
-class Control(Table):
-    unit: str = ""
+class Observation(Shaped):
+    model: Formulas | None = None
+    noise_std: Formulas
+    gate: float | None = Field(default=None, gt=0)
+    delay: Annotated[str | float | Learnable, PlainValidator(_delay)] = 0.0
+    value: Formulas | None = None
+
+
+class Control(Shaped):
+    pass
 
 
 class Motion(Table):
@@ -75,7 +110,11 @@ class Fault(Table):
 
 
 class Simulation(Table):
-    next: dict[str, Formula] = {}
+    next: dict[str, Formulas] = {}
+    start: dict[str, Formulas] = {}
+    controls: dict[str, Formulas] = {}
+    wander: float | None = Field(default=None, gt=0)
+    every: dict[str, Annotated[float, Field(gt=0)]] = {}
     faults: list[Fault] = []
 
 
@@ -100,7 +139,9 @@ class SystemFile(Table):
     controls: Annotated[dict[str, Control], BeforeValidator(_controls)] = {}
     precision: Literal["float32", "float64"] = "float32"
     constants: dict[str, Annotated[Constant, BeforeValidator(_constant)]] = {}
-    definitions: dict[str, Formula] = {}
+    definitions: dict[str, Formulas] = {}
+    features: list[Formula] = Field(default=[], max_length=MAX_SIZE)
+    outputs: dict[str, Formulas] = Field(default={}, max_length=MAX_SIZE)
     states: dict[str, State] = Field(min_length=1, max_length=MAX_SIZE)
     observations: dict[str, Observation] = Field(min_length=1, max_length=MAX_SIZE)
     motion: Motion = Motion()

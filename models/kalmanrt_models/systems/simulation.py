@@ -1,7 +1,8 @@
-"""Drawing tracks from a system: its own Gaussian noises, and the faults under `[simulation]`."""
+"""Drawing tracks from a system: its own Gaussian noises, and what `[simulation]` adds."""
 
 import csv
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, TextIO
 
 import numpy as np
@@ -11,12 +12,15 @@ from torch import Tensor
 
 from kalmanrt.errors import KalmanrtError
 from kalmanrt_logs.writer import number_columns
+from kalmanrt_models.systems.function import Function
 from kalmanrt_models.systems.motion import Motion
-from kalmanrt_models.systems.schema import Fault
+from kalmanrt_models.systems.schema import Fault, Shaped
+from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.system import Reading, System
+from kalmanrt_models.systems.variables import Variable
 
 _ROWS_AT_ONCE = 500_000
-_CONTROL_MEMORY = 0.95  # the share of a simulated control that remains after a step
+_CONTROL_MEMORY = 0.95  # the share of a wandering signal that remains after a step, by default
 
 
 class Simulated(NamedTuple):
@@ -24,43 +28,91 @@ class Simulated(NamedTuple):
     truth: NDArray[np.float64]  # tracks × steps × states
 
 
+class _World:
+    """The system in float64, with the true motion, start and controls."""
+
+    def __init__(self, system: System, tracks: int, random: np.random.Generator) -> None:
+        self.system = world = System(system.text, system.equations.source, "float64")
+        world.load_state_dict(system.state_dict())
+        self._tracks, self._random, equations = tracks, random, world.equations
+        self._motion = Motion(equations, equations.simulated["next"]).double()
+        self._start = self._replacing("start", equations.state_variables)
+        self._controls = self._replacing("controls", equations.control_variables)
+        seconds = equations.file.simulation.wander
+        self._memory = math.exp(-system.dt / seconds) if seconds else _CONTROL_MEMORY
+        self._signals = self._normal(len(system.controls))
+        self._control_space = Space(system.controls)
+        self._is_noisy = torch.tensor(
+            [v in equations.noisy_controls for v in equations.control_variables for _ in range(v.errors)],
+            dtype=torch.bool,
+        )
+
+    def _replacing(self, table: str, variables: Sequence[Variable[Shaped]]) -> Function | None:
+        given = (equations := self.system.equations).simulated[table]
+        entries = [part for variable in variables for part in given.get(variable.name, variable.symbols)]
+        return Function(equations, entries).double() if given else None
+
+    def _normal(self, width: int) -> Tensor:
+        return torch.from_numpy(self._random.standard_normal((self._tracks, width)))
+
+    def _reading(self, observed: float, controls: Tensor) -> Reading:
+        observations = torch.full((self._tracks, len(self.system.observations)), observed, dtype=torch.float64)
+        return self.system.reading(observations, controls, torch.full_like(observations[:, :1], self.system.dt))
+
+    def start(self) -> Tensor:
+        """A `start` that reads observations is taken where they are 0, or failing that where they are 1."""
+        system = self.system
+        state = system.start(reading := self._reading(0, self._signals))
+        if not state.isfinite().all():
+            state = system.start(self._reading(1, self._signals))
+        state = system.space.plus(state, system.start_std() * self._normal(system.m))
+        return system.settled(self._start(state, system.context(reading))[0] if self._start else state)
+
+    def step(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The next state, what the sensors should read, their noises, and the controls as they are logged."""
+        system = self.system
+        self._signals = self._memory * self._signals + (1 - self._memory**2) ** 0.5 * self._normal(len(system.controls))
+        controls = self._signals
+        if self._controls:
+            controls = self._controls(state, system.context(self._reading(0, controls)))[0]
+        reading = self._reading(0, controls := self._control_space.normalised(controls))
+        context = system.context(reading)
+        root = _square_root(system.process_noise(state, context, reading.dt))
+        if self._is_noisy.any():
+            errors = controls.new_zeros(self._tracks, len(self._is_noisy))
+            errors[:, self._is_noisy] = system.control_std(state, context) * self._normal(int(self._is_noisy.sum()))
+            controls = self._control_space.plus(controls, errors)
+        jolt = (root @ self._normal(system.m).unsqueeze(2)).squeeze(2)
+        state = system.settled(system.space.plus(self._motion(state, context, False)[0], jolt))
+        noises = system.sensor_std(state, context).expand(self._tracks, -1)
+        return state, system.observe(state, context), noises, controls
+
+
 @torch.no_grad()
 def simulate(system: System, tracks: int, steps: int, random: np.random.Generator) -> Simulated:
-    """Each control wanders smoothly about 0, with a standard deviation of 1."""
-
-    def normal(width: int) -> Tensor:
-        return torch.from_numpy(random.standard_normal((tracks, width)))
-
-    equations = system.equations
-    motion = Motion(equations, equations.simulated_next).double()
-    world = System(system.text, equations.source, "float64")
-    world.load_state_dict(system.state_dict())
-    ones = torch.ones(tracks, system.n, dtype=torch.float64)
-    reading = Reading(0 * ones, ones, normal(len(system.controls)), torch.full_like(ones[:, :1], system.dt))
-    # A `start` that reads observations is taken where they are 0, or failing that where they are 1.
-    state = world.start(reading)
-    if not state.isfinite().all():
-        state = world.start(reading._replace(observations=ones))
-    state = state + world.start_std() * normal(system.m)
-    rows = []
+    """Unless `[simulation.controls]` says more, each control wanders smoothly about 0 with a standard deviation of 1."""
+    world, rows, plan = _World(system, tracks, random), [], system.equations.file.simulation
+    state = world.start()
     for step in range(steps):
-        jolt = (1 - _CONTROL_MEMORY**2) ** 0.5 * normal(len(system.controls))
-        reading = reading._replace(controls=_CONTROL_MEMORY * reading.controls + jolt)
-        context = world.context(reading)
-        root = _square_root(world.process_noise(state, context, reading.dt))
-        state = motion(state, context, False)[0] + (root @ normal(system.m).unsqueeze(2)).squeeze(2)
-        state = world.wrap_state(state)
-        rows.append(torch.cat([world.observe(state, context), reading.controls, state], 1))
-        if not rows[-1].isfinite().all():
-            raise KalmanrtError(f"{equations.source}: the simulation is no longer finite at step {step + 1}.")
-    values, truth = np.split(torch.stack(rows, 1).numpy(), [len(system.input_names)], axis=2)
-    observations = values[:, :, : system.n]
-    for fault in equations.file.simulation.faults:
-        columns = [system.input_names.index(name) for name in fault.observations]
-        observations[:, :, columns] = _with_fault(observations[:, :, columns], fault, system.dt, random)
-    observations += world.observation_std().numpy() * random.standard_normal(observations.shape)
-    observations[:] = world.wrap_observation(torch.from_numpy(observations)).numpy()
-    return Simulated(values, truth)
+        rows.append(world.step(state))
+        if not torch.cat(rows[-1], 1).isfinite().all():
+            raise KalmanrtError(f"{system.equations.source}: the simulation is no longer finite at step {step + 1}.")
+        state = rows[-1][0]
+    truth, ideal, noises, controls = (torch.stack(parts, 1).numpy() for parts in zip(*rows, strict=True))
+    for fault in plan.faults:
+        columns = _columns(system, fault.observations)
+        ideal[:, :, columns] = _with_fault(ideal[:, :, columns], fault, system.dt, random)
+    errors, space = torch.from_numpy(noises * random.standard_normal(noises.shape)), system.sensor_space
+    observations = space.tidied(space.plus(torch.from_numpy(ideal), errors)).numpy()[:, :, : len(system.observations)]
+    for name, seconds in plan.every.items():
+        is_skipped = np.arange(steps) % max(1, round(seconds / system.dt)) > 0
+        observations[:, np.flatnonzero(is_skipped)[:, None], _columns(system, [name])] = np.nan
+    return Simulated(np.concatenate([observations, controls], axis=2), truth)
+
+
+def _columns(system: System, names: Iterable[str]) -> list[int]:
+    parts = {sensor.name: sensor.parts for sensor in system.equations.given_variables}
+    return [system.input_names.index(part) for name in names for part in parts.get(name, [name])]
 
 
 def _square_root(covariance: Tensor) -> Tensor:

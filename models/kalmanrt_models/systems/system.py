@@ -1,5 +1,6 @@
 """A system in torch: its motion, sensors and noises, with the parts that training tunes."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,15 +10,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from kalmanrt.description import Quantity
-from kalmanrt_models.systems.angles import Wrap
 from kalmanrt_models.systems.catalogue import system_text
 from kalmanrt_models.systems.correction import Correction
 from kalmanrt_models.systems.equations import Equations
+from kalmanrt_models.systems.function import Function, Linearised
 from kalmanrt_models.systems.limits import find_limits
-from kalmanrt_models.systems.motion import Function, Linearised, Motion
+from kalmanrt_models.systems.motion import Motion
 from kalmanrt_models.systems.program import Program
 from kalmanrt_models.systems.schema import parse_system_file
+from kalmanrt_models.systems.sensors import Sensors
+from kalmanrt_models.systems.space import Space
+from kalmanrt_models.systems.spread import Variation
+from kalmanrt_models.systems.variables import quantities_of
 
 _NO_LIMIT = 1e30
 _USUAL_STEP = 1.5  # times dt: jitter goes this far
@@ -27,14 +31,10 @@ _CORRECTED_STEPS = 3  # usual ones: the motion's correction is in proportion to 
 class Reading(NamedTuple):
     """A batch of readings, with nothing left as NaN."""
 
-    observations: Tensor  # batch × n; 0 where absent
+    observations: Tensor  # batch × …: a point of the sensors' space, with the constraints' values; 0 where absent
     present: Tensor  # batch × n; 1 or 0
     controls: Tensor  # batch × c
     dt: Tensor  # batch × 1
-
-    def latest(self, earlier: Tensor) -> Tensor:
-        """The observations, with those of `earlier` where they are absent."""
-        return self.observations + (1 - self.present) * earlier
 
     def at(self, index: Any) -> "Reading":
         """Index every part alike, as for one step of readings that are steps × batch × …."""
@@ -51,17 +51,24 @@ class LongStep(NamedTuple):
 class Prior(NamedTuple):
     """Where the motion leads, and how the reading differs from that."""
 
-    mean: Tensor  # batch × m: x⁻ = f(x̂)
-    innovation: Tensor  # batch × n: y − h(x⁻), wrapped, and 0 where absent
+    mean: Tensor  # x⁻ = f(x̂)
+    innovation: Tensor  # batch × n: y minus h(x⁻), and 0 where absent
     transition: Tensor  # [batch ×] m × m: F = ∂f/∂x at x̂
     sensitivity: Tensor  # [batch ×] n × m: H = ∂h/∂x at x⁻
-    noise: Tensor  # batch × m × m: Q for this step, each state's own
+    own_noise: Tensor  # batch × m × m: Q for this step, from the states' own noises
+    driven_noise: Tensor | None  # the same from the controls' noises: G Σ Gᵀ
     long_step: LongStep | None
+    sensor_std: Tensor  # [batch or 1] × n: the roots of R
+
+    @property
+    def noise(self) -> Tensor:
+        return self.own_noise if self.driven_noise is None else self.own_noise + self.driven_noise
 
 
 class System(nn.Module):
-    """m states, n observations and c controls. `text` is a system file, and `source` names it in messages.
+    """`text` is a system file, and `source` names it in messages.
 
+    The state's error has m axes, and the observations' has n, with the constraints last. There are c controls.
     With `may_leave_out`, a state with no motion stands still and a sensor with no model reads 0, for a network to mend.
     """
 
@@ -69,7 +76,9 @@ class System(nn.Module):
     first_start_std: Tensor
     first_state_std: Tensor
     first_observation_std: Tensor
+    first_control_std: Tensor
     start_needs: Tensor
+    constraint_values: Tensor
     constant_scales: Tensor
     typical_std: Tensor
     typical_move: Tensor
@@ -77,6 +86,8 @@ class System(nn.Module):
     typical_change: Tensor
     typical_interval: Tensor
     control_limits: Tensor
+    clue_centres: Tensor
+    clue_scales: Tensor
 
     def __init__(self, text: str, source: str, precision: str | None = None, may_leave_out: bool = False) -> None:
         super().__init__()
@@ -87,31 +98,41 @@ class System(nn.Module):
         self.text, self.name, self.dt = text, file.name, file.dt
         self.precision = precision or file.precision
         self.dtype: torch.dtype = getattr(torch, self.precision)
-        self.states = tuple(Quantity(name, s.unit, s.angle) for name, s in file.states.items())
-        self.observations = tuple(Quantity(name, o.unit, o.angle) for name, o in file.observations.items())
-        self.controls = tuple(Quantity(name, c.unit) for name, c in file.controls.items())
-        self.state_names = tuple(file.states)
-        self.input_names = (*file.observations, *file.controls)
-        self.m, self.n = len(self.states), len(self.observations)
+        self.states, self.observations, self.controls = (
+            quantities_of(group)
+            for group in (equations.state_variables, equations.given_variables, equations.control_variables)
+        )
+        self.state_names = tuple(state.name for state in self.states)
+        self.input_names = tuple(quantity.name for quantity in (*self.observations, *self.controls))
+        self.space, self.sensor_space = Space(self.states), Space(sensed := quantities_of(equations.sensor_variables))
+        self.m, self.n = self.space.errors, self.sensor_space.errors
+        self.error_names = [self.state_names[place] for place in self.space.place_of]
+        self.sensor_names = [sensed[place].name for place in self.sensor_space.place_of]
+        self.given_axes = sum(sensor.errors for sensor in equations.given_variables)
 
         self.motion = Motion(equations)
-        self.sensors = Function(equations, equations.models)
+        self.sensors = Sensors(equations, self.motion)
         self.starts = Program(equations.observations, equations.context, [equations.starts])
+        self.outputs = Function(equations, equations.outputs) if equations.outputs else None
+        self.features = Function(equations, equations.features) if equations.features else None
         covariance = equations.noise_covariance
         self._has_long_steps = True
         self._carries_noise = self.motion.is_timed and (covariance is None or not covariance.has(equations.dt))
         if covariance is not None and not covariance.has(equations.dt):
             covariance = covariance * equations.dt / file.dt
-        self.covariance = None if covariance is None else Program(equations.states, equations.context, [covariance])
-        self.wrap_state = Wrap([state.turn for state in self.states])
-        self.wrap_observation = Wrap([observation.turn for observation in self.observations])
+        self.covariance = None if covariance is None else Program(equations.variables, equations.context, [covariance])
+        self.state_variation, self.sensor_variation, self.control_variation = (
+            Variation(equations, own) for own in (equations.state_std, equations.observation_std, equations.control_std)
+        )
 
         fixed = {
             "first_constants": list(equations.learnable.values()),
             "first_start_std": equations.start_std,
-            "first_state_std": equations.state_std,
-            "first_observation_std": equations.observation_std,
-            # n × m: which observations each state's `start` reads
+            "first_state_std": [deviation.usual for deviation in equations.state_std],
+            "first_observation_std": [deviation.usual for deviation in equations.observation_std],
+            "first_control_std": [deviation.usual for deviation in equations.control_std],
+            "constraint_values": equations.values,
+            # For each value of the observations, the values of the state whose `start` reads it.
             "start_needs": [[start.has(y) for start in equations.starts] for y in equations.observations],
         }
         for name, values in fixed.items():
@@ -122,6 +143,7 @@ class System(nn.Module):
         self.log_start_scale = nn.Parameter(torch.zeros(self.m))
         self.log_state_scale = nn.Parameter(torch.zeros(self.m))
         self.log_observation_scale = nn.Parameter(torch.zeros(self.n))
+        self.log_control_scale = nn.Parameter(torch.zeros(len(equations.control_std)))
         # Training measures these.
         self.register_buffer("constant_scales", torch.ones(len(equations.learnable)))
         self.register_buffer("typical_std", torch.ones(self.m))  # of an EKF's estimate
@@ -130,21 +152,46 @@ class System(nn.Module):
         self.register_buffer("typical_change", self.first_observation_std.clone())  # of it, since the last residual
         self.register_buffer("typical_interval", torch.full((self.n,), file.dt))  # between a sensor's readings
         self.register_buffer("control_limits", torch.full((len(self.controls),), _NO_LIMIT))
+        self.register_buffer("clue_centres", torch.zeros(len(self.controls) + len(equations.features)))
+        self.register_buffer("clue_scales", torch.ones_like(self.clue_centres))
 
         self.to(torch.float64)
         self._set_limits()
         self.to(self.dtype)
 
+    def reading(self, observations: Tensor, controls: Tensor, dt: Tensor) -> Reading:
+        """`observations` are those that readings give, with NaN for absent. Any axes may come before the last."""
+        values, present = observations.nan_to_num(0, math.inf, -math.inf), 1 - observations.isnan().to(controls.dtype)
+        if len(self.constraint_values):
+            constraints = self.constraint_values.expand(*values.shape[:-1], -1)
+            values, present = (
+                torch.cat([values, constraints], -1),
+                torch.cat([present, torch.ones_like(constraints)], -1),
+            )
+        return Reading(values, self.sensor_space.whole(present, values), controls, dt)
+
     def plain_reading(self) -> Reading:
         """One reading of ones, a usual step after the last."""
-        ones = self.log_observation_scale.new_ones(1, self.n)
-        return Reading(ones, ones, ones.new_ones(1, len(self.controls)), self.dt * ones[:, :1])
+        ones = self.log_observation_scale.new_ones(1, len(self.input_names) + 1)
+        observations, controls, one = ones.split([len(self.observations), len(self.controls), 1], 1)
+        return self.reading(observations, controls, self.dt * one)
+
+    def present_values(self, reading: Reading) -> Tensor:
+        """`reading.present`, for each value and not for each axis."""
+        return reading.present if self.sensor_space.is_flat else reading.present[..., self.sensor_space.axis_of]
+
+    def latest(self, reading: Reading, earlier: Tensor) -> Tensor:
+        """The observations, with those of `earlier` where they are absent."""
+        present = self.present_values(reading)
+        return (reading.observations if self.sensor_space.is_flat else present * reading.observations) + (
+            1 - present
+        ) * earlier
 
     @torch.no_grad()
     def _set_limits(self) -> None:
         reading = self.plain_reading()
         start, spread = self.start(reading).nan_to_num(1, 1, 1), torch.maximum(self.start_std(), self.state_std())
-        self._limits = find_limits(self.motion, start, spread, self.context(reading), self.dt)
+        self._limits = find_limits(self.motion, self.space, start, spread, self.context(reading), self.dt)
         self.motion.horizon = self._limits.horizon
         self.correct({})
 
@@ -156,7 +203,7 @@ class System(nn.Module):
 
     def corrected_names(self) -> list[str]:
         """The states whose motion, and the observations whose model, has a correction."""
-        names = {"motion": self.state_names, "sensors": self.input_names}
+        names = {"motion": self.error_names, "sensors": self.sensor_names}
         sizes = {part: correction.get_buffer("size") for part, correction in self.corrections.items()}
         return [name for part in sizes for name, size in zip(names[part], sizes[part], strict=False) if size > 0]
 
@@ -171,10 +218,19 @@ class System(nn.Module):
         return self.first_start_std * self.log_start_scale.exp()
 
     def state_std(self) -> Tensor:
+        """The usual one, as is the next, where it varies."""
         return self.first_state_std * self.log_state_scale.exp()
 
     def observation_std(self) -> Tensor:
         return self.first_observation_std * self.log_observation_scale.exp()
+
+    def sensor_std(self, state: Tensor, context: Tensor) -> Tensor:
+        std: Tensor = self.sensor_variation(self.observation_std(), state, context)
+        return std
+
+    def control_std(self, state: Tensor, context: Tensor) -> Tensor:
+        std: Tensor = self.control_variation(self.first_control_std * self.log_control_scale.exp(), state, context)
+        return std
 
     def context(self, reading: Reading) -> Tensor:
         """What the expressions read besides the state: the controls, dt and the learnable constants."""
@@ -183,19 +239,50 @@ class System(nn.Module):
             parts.append(self.constants().expand(len(reading.dt), -1))
         return torch.cat(parts, 1)
 
+    def clues(self, state: Tensor, reading: Reading) -> Tensor:
+        """The controls, and the system file's `features`."""
+        if self.features is None:
+            return reading.controls
+        return torch.cat([reading.controls, self.features(state, self.context(reading))[0]], 1)
+
     def start(self, reading: Reading) -> Tensor:
         """The mean before a track's first step. A state whose observations are absent gets a stand-in."""
-        mean: Tensor = self.starts(reading.observations + (1 - reading.present), self.context(reading))[0]
+        given = (reading.observations + (1 - self.present_values(reading)))[:, : len(self.observations)]
+        mean: Tensor = self.starts(given, self.context(reading))[0]
         return mean
 
-    def linearised_motion(self, state: Tensor, context: Tensor, jacobian: bool = True) -> Linearised:
-        """f(x) and F"""
-        moved, slope = self.motion(state, context, jacobian)
-        if "motion" not in self.corrections:
-            return moved, slope
+    def settled(self, state: Tensor) -> Tensor:
+        """`state` within its bounds, with its angles wrapped and its rotations of length 1."""
+        state, bounds = self.space.tidied(state), [*zip(self.equations.lowest, self.equations.highest, strict=True)]
+        if all(bound == (-math.inf, math.inf) for bound in bounds):
+            return state
+        columns = list(state.unbind(-1))
+        for place, (low, high) in enumerate(bounds):
+            columns[place] = columns[place].clamp_min(low) if low > -math.inf else columns[place]
+            columns[place] = columns[place].clamp_max(high) if high < math.inf else columns[place]
+        return torch.stack(columns, -1)
+
+    def linearised_motion(self, state: Tensor, context: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """f(x), F, and the noise that the controls' own bring, if they have any"""
+        moved, slope = self.motion(state, context, True)
+        transition, driven = slope[..., : self.m], None
+        if count := len(self.first_control_std):
+            root = slope[..., self.m : self.m + count] * self.control_std(state, context).unsqueeze(1)
+            driven = (root @ root.mT).expand(len(state), -1, -1)
+        if "motion" in self.corrections:
+            change, change_slope = self._motion_correction(state, context, True)
+            moved, transition = moved + change, transition + change_slope
+        return moved, transition, driven
+
+    def move(self, state: Tensor, context: Tensor) -> Tensor:
+        """f(x)"""
+        moved: Tensor = self.motion(state, context, False)[0]
+        return moved + self._motion_correction(state, context, False)[0] if "motion" in self.corrections else moved
+
+    def _motion_correction(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
         steps = _CORRECTED_STEPS - (_CORRECTED_STEPS - self.motion.dt_of(context) / self.dt).relu()
-        change, change_slope = self.corrections["motion"](state, self._controls_and_dt(context), jacobian)
-        return moved + steps * change, slope + steps.unsqueeze(2) * change_slope if jacobian else None
+        change, slope = self.corrections["motion"](state, self._controls_and_dt(context), jacobian)
+        return steps * change, steps.unsqueeze(2) * slope if jacobian else None
 
     def linearised_sensors(self, state: Tensor, context: Tensor, jacobian: bool = True) -> Linearised:
         """h(x) and H"""
@@ -214,10 +301,6 @@ class System(nn.Module):
     def _controls_and_dt(self, context: Tensor) -> Tensor:
         return context[:, : len(self.controls) + 1]
 
-    def move(self, state: Tensor, context: Tensor) -> Tensor:
-        """f(x)"""
-        return self.linearised_motion(state, context, False)[0]
-
     def observe(self, state: Tensor, context: Tensor) -> Tensor:
         """h(x)"""
         return self.linearised_sensors(state, context, False)[0]
@@ -225,9 +308,9 @@ class System(nn.Module):
     def process_noise(self, state: Tensor, context: Tensor, dt: Tensor) -> Tensor:
         """Q: batch × m × m"""
         if self.covariance is None:
-            return torch.diag(self.state_std().square() / self.dt) * dt.unsqueeze(2)
+            return torch.diag_embed(self.state_variation(self.state_std(), state, context).square() / self.dt * dt)
         scale = self.log_state_scale.exp()
-        noise: Tensor = self.covariance(state, context)[0] * torch.outer(scale, scale)
+        noise: Tensor = self.covariance(self.space.with_matrices(state), context)[0] * torch.outer(scale, scale)
         return noise.expand(len(state), -1, -1)
 
     def has_long_steps(self, readings: Reading) -> bool:
@@ -242,43 +325,41 @@ class System(nn.Module):
         finally:
             self._has_long_steps = before
 
-    def long_step(self, state: Tensor, context: Tensor, transition: Tensor | None = None) -> LongStep | None:
+    def long_step(self, state: Tensor, context: Tensor, transition: Tensor) -> LongStep | None:
         """None if the noise has nowhere to go: the motion does not read dt, or Q does and so allows for it.
 
         The weights are Simpson's, made exact for k usual steps where F is linear in time.
         """
-        steps = self.motion.dt_of(context).unsqueeze(2) / self.dt
-        if not self._carries_noise or not self._has_long_steps:
+        if not (self._carries_noise and self._has_long_steps):
             return None
-        share = (1 - (2 - steps).relu() / (2 - _USUAL_STEP)).relu()
-        part = 1 / (2 + (steps - 2).relu())
+        steps = self.motion.dt_of(context).unsqueeze(2) / self.dt
+        share, part = (1 - (2 - steps).relu() / (2 - _USUAL_STEP)).relu(), 1 / (2 + (steps - 2).relu())
         weights = 2 / 3 * share * (1 - part * part), (1 - part) * (1 - 2 * part) / 6
-        halved = self.motion.with_dt_times(context, context.new_ones(len(context), 1) / 2)
+        halved = self.motion.with_dt(context, self.motion.dt_of(context) / 2)
         half = self.linearised_motion(state, halved)[1]
-        whole = self.linearised_motion(state, context)[1] if transition is None else transition
-        assert half is not None and whole is not None
         stretch, half_stretch = (self.motion.stretch(own) for own in (context, halved))
         if stretch is None or half_stretch is None:
-            return LongStep(share, ((weights[0], half), (weights[1], whole)))
+            return LongStep(share, ((weights[0], half), (weights[1], transition)))
         # Beyond the horizon the state stands still, and carries nothing on.
         stretch, half_stretch = stretch.unsqueeze(2), half_stretch.unsqueeze(2)
-        return LongStep(share, ((weights[0] / stretch, half / half_stretch), (weights[1] / stretch, whole / stretch)))
+        return LongStep(
+            share, ((weights[0] / stretch, half / half_stretch), (weights[1] / stretch, transition / stretch))
+        )
 
     def difference(self, reading: Reading, expected: Tensor) -> Tensor:
-        """The observations less `expected`: wrapped, and 0 where absent."""
-        difference: Tensor = self.wrap_observation(reading.observations - expected) * reading.present
-        return difference
+        """The observations minus `expected`, and 0 where absent."""
+        return self.sensor_space.minus(reading.observations, expected) * reading.present
 
     def predict(self, mean: Tensor, reading: Reading) -> Prior:
         context = self.context(reading)
-        prior, transition = self.linearised_motion(mean, context)
+        prior, transition, driven = self.linearised_motion(mean, context)
         expected, sensitivity = self.linearised_sensors(prior, context)
         noise = self.process_noise(mean, context, reading.dt)
         if (doubt := self.doubt("motion", mean, reading)) is not None:
             noise = noise + torch.diag_embed(doubt * reading.dt / self.dt)
-        assert transition is not None and sensitivity is not None
-        long_step = self.long_step(mean, context, transition)
-        return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise, long_step)
+        assert sensitivity is not None
+        long_step, std = self.long_step(mean, context, transition), self.sensor_std(prior, context)
+        return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise, driven, long_step, std)
 
 
 def load_system(name_or_path: str | Path, may_leave_out: bool = False) -> System:

@@ -1,7 +1,6 @@
 """Coordinate ascent on the likelihood of true states: f and h by gradient, and Q and R in closed form, in turns."""
 
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,6 +13,7 @@ from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.filters.surrogate import Surrogate
 from kalmanrt_models.loops import Loop, Tensors
 from kalmanrt_models.rows import Rows, Spans
+from kalmanrt_models.systems.space import Space
 from kalmanrt_models.training.examples import Examples, Mapping, motion_examples, sensor_examples
 from kalmanrt_models.training.loss import conditional_errors
 from kalmanrt_models.training.plan import Origin, Plan, Status
@@ -30,7 +30,7 @@ _TIME_TO_FINISH = 0.1  # of the limit
 class _Part(NamedTuple):
     function: Mapping
     network: Surrogate | None
-    wrap: Callable[[Tensor], Tensor]
+    space: Space
     covariance: Tensor
     fitted: Examples
     held_out: Examples
@@ -45,8 +45,8 @@ class Ascent:
                 f"{filter_name(filter_)} needs ground truth for every state ({', '.join(system.state_names)}) on "
                 "consecutive rows, and the logs have too few such rows. --filter ukf and --filter adaptive need less."
             )
-        motion = filter_.move, filter_.motion_network, system.wrap_state, filter_.motion_covariance
-        sensors = filter_.observe, filter_.sensor_network, system.wrap_observation, filter_.sensor_covariance
+        motion = filter_.move, filter_.motion_network, system.space, filter_.motion_covariance
+        sensors = filter_.observe, filter_.sensor_network, system.sensor_space, filter_.sensor_covariance
         self._parts = [
             _Part(*motion, motion_examples(system, rows, fitted), motion_examples(system, rows, held_out)),
             _Part(*sensors, sensor_examples(system, rows, fitted), sensor_examples(system, rows, held_out)),
@@ -69,7 +69,7 @@ class Ascent:
                 part.network.start_from(sample.states, sample.controls_and_dt, targets)
 
     def _residuals(self, part: _Part, examples: Examples) -> Tensor:
-        return examples.residuals(part.function, part.wrap, self._system.constants())
+        return examples.residuals(part.function, part.space, self._system.constants())
 
     def _loss(self, part: _Part, examples: Examples) -> Tensor:
         """The mean negative log-likelihood."""

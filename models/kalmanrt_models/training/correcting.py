@@ -1,7 +1,5 @@
 """Fitting corrections of f and h to true states, and keeping them if an EKF does better with them."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +9,7 @@ from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.kalman import variances
 from kalmanrt_models.rows import Array, Rows, Spans
 from kalmanrt_models.systems.correction import Correction, raw_inputs
+from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.system import System
 from kalmanrt_models.training.examples import Examples, Mapping, motion_examples, sensor_examples
 from kalmanrt_models.training.terms import choose_terms, monomials
@@ -26,10 +25,12 @@ _ROUNDING = 4  # in units of the last digit
 @torch.no_grad()
 def correct(system: System, rows: Rows, fitted: Spans, validation: Validation) -> None:
     """Change `system` in place, or leave it just as it was."""
+    if not (system.space.is_flat and system.sensor_space.is_flat) or any(system.equations.delays):
+        return
     motion = motion_examples(system, rows, fitted)
     parts = {
-        "motion": (motion, system.move, system.wrap_state),
-        "sensors": (sensor_examples(system, rows, fitted), system.observe, system.wrap_observation),
+        "motion": (motion, system.move, system.space),
+        "sensors": (sensor_examples(system, rows, fitted), system.observe, system.sensor_space),
     }
     found = {name: _fit(system, *part) for name, part in parts.items()}
     if not (corrections := {name: correction for name, correction in found.items() if correction is not None}):
@@ -57,14 +58,14 @@ def _state_std(system: System, examples: Examples) -> Tensor:
     return (variances(noise) / examples.scale.square()).mean(0).sqrt()
 
 
-def _spread(system: System, examples: Examples, function: Mapping, wrap: Callable[[Tensor], Tensor]) -> Tensor:
+def _spread(system: System, examples: Examples, function: Mapping, space: Space) -> Tensor:
     """The RMS of the residuals, and no less than the rounding of the values."""
     rounding = _ROUNDING * torch.finfo(system.dtype).eps * examples.targets
-    squares = examples.residuals(function, wrap, system.constants()).square() + rounding.square()
+    squares = examples.residuals(function, space, system.constants()).square() + rounding.square()
     return (squares.sum(0) / examples.known.sum(0)).sqrt()
 
 
-def _fit(system: System, examples: Examples, function: Mapping, wrap: Callable[[Tensor], Tensor]) -> Correction | None:
+def _fit(system: System, examples: Examples, function: Mapping, space: Space) -> Correction | None:
     if not len(examples.states):
         return None
     turns, constants = [state.turn for state in system.states], system.constants()
@@ -75,10 +76,10 @@ def _fit(system: System, examples: Examples, function: Mapping, wrap: Callable[[
 
     sample = examples.at_most(_MOST_ROWS)
     inputs = ((raw_inputs(turns, sample.states, sample.controls_and_dt) - centre) / half * is_varying).numpy()
-    residuals = sample.residuals(function, wrap, constants).double().numpy()
+    residuals = sample.residuals(function, space, constants).double().numpy()
     # What a learnable constant can explain is left to it.
     shifted = (constants + step for step in torch.diag(system.constant_scales))
-    nuisance = np.stack([residuals, *(sample.residuals(function, wrap, at).numpy() for at in shifted)], 2)
+    nuisance = np.stack([residuals, *(sample.residuals(function, space, at).numpy() for at in shifted)], 2)
     nuisance = nuisance[:, :, 1:] - nuisance[:, :, :1]
     weights = sample.scale[:, 0].double().numpy()  # a motion's error grows as dt, and its noise as the root of that
     is_usable = (sample.known.numpy() > 0) & np.isfinite(residuals) & np.isfinite(nuisance).all(axis=2)

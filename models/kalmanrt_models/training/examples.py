@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.rows import Rows, Spans
+from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.system import System
 
 Mapping = Callable[[Tensor, Tensor], Tensor]  # f or h, of states and their context
@@ -28,16 +29,18 @@ class Examples(NamedTuple):
     def context(self, constants: Tensor) -> Tensor:
         return torch.cat([self.controls_and_dt, constants.expand(len(self.states), -1)], 1)
 
-    def residuals(self, function: Mapping, wrap: Callable[[Tensor], Tensor], constants: Tensor) -> Tensor:
+    def residuals(self, function: Mapping, space: Space, constants: Tensor) -> Tensor:
         """0 where absent, and as large as they would be after a usual step."""
-        return wrap(self.targets - function(self.states, self.context(constants))) * self.known / self.scale
+        return space.minus(self.targets, function(self.states, self.context(constants))) * self.known / self.scale
 
 
 def motion_examples(system: System, rows: Rows, spans: Spans) -> Examples:
     chosen = spans.rows()[rows.has_true_step[spans.rows()]]
     reading, truth = rows.reading(chosen), system.tensor(rows.truth[chosen])
     before, scale = system.tensor(rows.truth[chosen - 1]), (reading.dt / system.dt).sqrt()
-    return Examples(before, torch.cat([reading.controls, reading.dt], 1), truth, torch.ones_like(truth), scale)
+    return Examples(
+        before, torch.cat([reading.controls, reading.dt], 1), truth, truth.new_ones(len(truth), system.m), scale
+    )
 
 
 def sensor_examples(system: System, rows: Rows, spans: Spans) -> Examples:

@@ -19,10 +19,10 @@ def forecast_surprise(system: System, before: Belief, targets: Reading) -> Tenso
     """
     prior = system.predict(before.mean, targets)
     covariance = kalman.propagate(system, before.covariance, prior.transition)
-    covariance = covariance + kalman.gathered(system, prior.noise, prior.long_step)
+    covariance = covariance + kalman.motion_noise(system, prior)
     unit = system.first_observation_std
     sensitivity = prior.sensitivity / unit.unsqueeze(1)
     spread = kalman.symmetric((covariance @ sensitivity.mT).mT @ sensitivity.mT)
-    spread = spread + torch.diag((system.observation_std() / unit).square())
+    spread = spread + torch.diag_embed((prior.sensor_std / unit).square())
     squares, logs = conditional_errors(spread.double(), (prior.innovation / unit).double(), targets.present.double())
     return 0.5 * ((softened(squares, _FAR) + logs) * targets.present).sum(1)

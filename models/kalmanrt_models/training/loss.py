@@ -46,8 +46,8 @@ def error_terms(system: System, belief: Belief, truth: Tensor, scored: Sequence[
 
     Errors are in units of the system's `typical_std`.
     """
-    scale, known = system.typical_std, 1 - truth.isnan().double()
-    errors = system.wrap_state(truth.nan_to_num() - belief.mean).double() / scale * known
+    scale, known = system.typical_std, 1 - truth[:, system.space.place_of].isnan().double()
+    errors = system.space.minus(truth.nan_to_num(), belief.mean).double() / scale * known
     surprise = torch.zeros_like(known[:, 0])
     if places := list(scored):
         covariance = (belief.covariance.double() / torch.outer(scale, scale))[:, places][:, :, places]

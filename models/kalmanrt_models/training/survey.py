@@ -35,7 +35,7 @@ def survey(system: System, rows: Rows, ekf: ExtendedKalman, engine: Engine) -> S
     guess = system.start(rows.reading(pieces.starts, held(rows.observations)[pieces.starts])).double().numpy()
     guess[later] = np.where(np.isnan(rows.truth[before]), guess[later], rows.truth[before])
     mean, std = guess.copy(), np.tile(system.start_std().double().numpy(), (len(guess), 1))
-    result = Survey(np.empty_like(rows.truth), np.empty_like(rows.truth))
+    result = Survey(np.empty_like(rows.truth), np.empty((len(rows.dt), system.m)))
     # Where truth cannot start a piece, a second sweep starts it where the first left the piece before.
     for _ in range(1 + np.isnan(rows.truth[before]).any()):
         belief = Belief(system.tensor(mean), torch.diag_embed(system.tensor(std).square()))
@@ -56,13 +56,15 @@ def window_starts(system: System, rows: Rows, found: Survey, fitted: Indices) ->
     far from its `start` is a bias, and begins afresh: its estimate has soaked up the errors of the constants,
     and would hide them from training.
     """
-    errors = system.wrap_state(system.tensor(rows.truth - found.mean)[_sample(fitted)]).abs()
+    errors = system.space.minus(*(system.tensor(part[_sample(fitted)]) for part in (rows.truth, found.mean))).abs()
     std = np.maximum(found.std, errors.nanquantile(0.9, 0).nan_to_num(posinf=0).numpy() / _NORMAL_90)
     start = system.start(rows.reading(np.arange(len(rows.dt)))).numpy()
     spread = system.start_std().numpy()
-    strays = np.quantile(np.abs(found.mean - start), 0.9, axis=0) > _STRAYING * spread
+    offsets = system.space.minus(system.tensor(found.mean), system.tensor(start)).abs().numpy()
+    strays = (np.quantile(offsets, 0.9, axis=0) > _STRAYING * spread)[system.space.axis_of]
     is_bias = np.isnan(rows.truth).all(axis=0) & ~strays & ~system.start_needs.any(0).numpy()
-    return Survey(np.where(is_bias, start, found.mean), np.where(is_bias, spread, std))
+    is_bias &= [not state.rotation for state in system.states]
+    return Survey(np.where(is_bias, start, found.mean), np.where(is_bias[system.space.place_of], spread, std))
 
 
 @torch.no_grad()
@@ -70,7 +72,7 @@ def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Ind
     """Set the sizes against which a network's features are measured."""
     everywhere = rows.reading(np.arange(len(rows.dt)))
     residuals = system.difference(everywhere, system.observe(system.tensor(found.mean), system.context(everywhere)))
-    residuals = system.tensor(held(np.where(np.isnan(rows.observations), np.nan, residuals.numpy())))
+    residuals = system.tensor(held(np.where(everywhere.present, residuals, np.nan)))
     sample = _sample(fitted)
     before = np.where(rows.is_first[sample], sample, sample - 1)
     mean, reading = system.tensor(found.mean[before]), everywhere.at(sample)
@@ -81,12 +83,15 @@ def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Ind
         return _positive(values.abs().nanquantile(0.7, 0), otherwise)
 
     system.typical_std.copy_(_positive(system.tensor(found.std[sample]).median(0).values))
-    system.typical_move.copy_(typical(system.wrap_state(prior.mean - mean), system.typical_std))
+    system.typical_move.copy_(typical(system.space.minus(prior.mean, mean), system.typical_std))
     system.typical_innovation.copy_(typical(innovation, system.observation_std()))
     system.typical_change.copy_(
-        typical(system.wrap_observation(innovation - residuals[before]), system.observation_std())
+        typical(system.sensor_space.shortest(innovation - residuals[before]), system.observation_std())
     )
     system.typical_interval.copy_(_positive(system.tensor(sensor_intervals(rows)), system.dt))
+    clues = system.clues(prior.mean, reading)
+    system.clue_centres.copy_(clues.median(0).values.nan_to_num())
+    system.clue_scales.copy_(_positive((clues - clues.mean(0)).square().mean(0).sqrt(), _positive(clues.abs().amax(0))))
     largest = system.tensor(np.abs(rows.controls).max(axis=0))
     system.control_limits.copy_(_positive(_WILD_CONTROL * largest, system.control_limits))
 
@@ -94,7 +99,7 @@ def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Ind
 def sensor_intervals(rows: Rows) -> Array:
     """The median seconds between each sensor's readings; NaN for one that is never read twice."""
     clock, owners, intervals = np.cumsum(rows.dt), np.cumsum(rows.is_first), []
-    for is_present in ~np.isnan(rows.observations.T):
+    for is_present in rows.reading(np.arange(len(rows.dt))).present.numpy().T > 0:
         steps = np.diff(clock[is_present])[np.diff(owners[is_present]) == 0]
         intervals.append(np.median(steps[steps > 0]) if steps.any() else np.nan)
     return np.array(intervals)
@@ -110,7 +115,11 @@ def measure_constant_scales(system: System, rows: Rows, found: Survey, fitted: I
     def predictions(shift: torch.Tensor) -> torch.Tensor:
         shifted = context + torch.nn.functional.pad(shift, (context.shape[1] - len(shift), 0))
         moved, observed = system.move(mean, shifted), system.observe(mean, shifted)
-        return torch.cat([moved / system.typical_std, observed / system.observation_std()], 1)
+        moves, changes = (
+            system.space.minus(moved, moved.detach()),
+            system.sensor_space.minus(observed, observed.detach()),
+        )
+        return torch.cat([moves / system.typical_std, changes / system.sensor_std(mean, context)], 1)
 
     for index, direction in enumerate(torch.eye(len(constants), dtype=system.dtype)):
         slopes = torch.autograd.functional.jvp(predictions, torch.zeros_like(direction), direction)[1]
@@ -124,7 +133,11 @@ def mean_gain(system: System, readings: Reading, beliefs: Belief) -> torch.Tenso
     flat = Reading(*(part.flatten(0, 1) for part in readings))
     _, sensitivity = system.linearised_sensors(beliefs.mean.flatten(0, 1), system.context(flat))
     assert sensitivity is not None
-    gains = beliefs.covariance.flatten(0, 1) @ sensitivity.mT / system.observation_std().square()
+    gains = (
+        beliefs.covariance.flatten(0, 1)
+        @ sensitivity.mT
+        / system.sensor_std(beliefs.mean.flatten(0, 1), system.context(flat)).square().unsqueeze(1)
+    )
     return torch.where(flat.present.bool().unsqueeze(1) & gains.isfinite(), gains, torch.nan).nanmean(0).nan_to_num()
 
 

@@ -105,7 +105,7 @@ class _Run:
     def train(self) -> Outcome:
         filter_, system, is_new = self._filter, self._system, self._plan.origin is Origin.NEW
         ekf = self._ekf
-        tuned = [system.constant_shifts, system.log_state_scale, system.log_observation_scale]
+        tuned = [system.constant_shifts, system.log_state_scale, system.log_observation_scale, system.log_control_scale]
         if self._rows.is_first[self._fitted.starts].sum() >= _STARTS_TO_LEARN_FROM:
             tuned.append(system.log_start_scale)
         self._survey(for_network=not self._tuning_share)

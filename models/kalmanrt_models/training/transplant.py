@@ -7,6 +7,7 @@ sensors too much on a new drive. So a window may get h(truth) plus the errors an
 import numpy as np
 import torch
 
+from kalmanrt.space import wrapped
 from kalmanrt_models.rows import Array, Indices, Rows, Spans
 from kalmanrt_models.systems.system import System
 
@@ -21,12 +22,24 @@ class Transplanter:
         self._rows = rows
         known = ~np.isnan(rows.truth)
         equations = system.equations
-        reads = np.array([[model.has(state) for model in equations.models] for state in equations.states])
+        count, given = len(system.observations), equations.given_variables
+        symbols = [
+            (*state.symbols, *state.matrix) if state.is_rotation else (own,)
+            for state in equations.state_variables
+            for own in state.symbols
+        ]
+        reads = np.array([[model.has(*own) for model in equations.models[:count]] for own in symbols])
         reads |= "sensors" in system.corrections
+        reads |= np.array(
+            [delay != 0 for sensor, delay in zip(given, equations.delays, strict=False) for _ in sensor.parts]
+        )
         context = system.context(rows.reading(np.arange(len(rows.dt))))
-        ideal = system.observe(system.tensor(np.where(known, rows.truth, 1)), context).double().numpy()
-        self._ideal = np.where(~known @ reads | ~np.isfinite(ideal), np.nan, ideal)
-        self._errors: Array = system.wrap_observation(torch.from_numpy(rows.observations - self._ideal)).numpy()
+        ideal = system.observe(system.tensor(np.where(known, rows.truth, 1)), context)[:, :count].double().numpy()
+        # A rotation's error is no sum, and a noise that varies belongs to its own row.
+        varies = np.array(system.sensor_variation.varies)[system.sensor_space.axis_of[:count]]
+        is_bound = varies | [quantity.rotation for quantity in system.observations]
+        self._ideal = np.where(~known @ reads | ~np.isfinite(ideal) | is_bound, np.nan, ideal)
+        self._errors: Array = wrapped(rows.observations - self._ideal, system.observations)
         with_truth = fitted.rows()[~rows.is_blind[fitted.rows()]]
         sample = self._errors[with_truth]
         columns = [column[~np.isnan(column)] for column in sample.T]
@@ -35,8 +48,8 @@ class Transplanter:
         readings = (~np.isnan(rows.observations[with_truth])).sum(axis=0)
         self._usable = np.array([len(column) for column in columns]) >= np.maximum(0.8 * readings, 2)
         counts = [_independent_count(column) for column, use in zip(columns, self._usable, strict=True) if use]
-        count = np.clip(min(counts, default=_PLENTIFUL), _SCARCE, _PLENTIFUL)
-        self.scarcity = float(np.log(_PLENTIFUL / count) / np.log(_PLENTIFUL / _SCARCE))
+        fewest = np.clip(min(counts, default=_PLENTIFUL), _SCARCE, _PLENTIFUL)
+        self.scarcity = float(np.log(_PLENTIFUL / fewest) / np.log(_PLENTIFUL / _SCARCE))
 
     def observations(self, grid: Indices, donors: Spans, random: np.random.Generator) -> Array:
         """The observations at `grid` (steps × windows), some windows with the errors of their donor."""

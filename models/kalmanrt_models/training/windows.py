@@ -62,7 +62,9 @@ class Windows(NamedTuple):
 
         if filter_.smooths:
             means, covariances = self.run(filter_, engine)
-            both, truth = torch.cat([means, filter_.smooth(self.readings, means, engine)]), self.truth.repeat(2, 1, 1)
+            smoothed = filter_.smooth(self.readings, means, engine)
+            assert smoothed is not None
+            both, truth = torch.cat([means, smoothed]), self.truth.repeat(2, 1, 1)
             flat = error_terms(system, Belief(both.flatten(0, 1), covariances), truth.flatten(0, 1), ())
             surprise, squares, counts = (part.unflatten(0, truth.shape[:2]).sum(0) for part in flat)
             spread = forecast = forecast_counts = torch.zeros_like(surprise)
@@ -87,7 +89,7 @@ class WindowMaker:
         self._transplanter = Transplanter(system, rows, fitted)
         self.scarcity = self._transplanter.scarcity
         self._has_truth, self._is_scored = rows.has_truth, rows.is_scored
-        self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth).all(axis=0)).tolist())
+        self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth[:, system.space.place_of]).all(axis=0)).tolist())
         self._is_blind = rows.is_blind.any()
 
     def plain(self, spans: Spans, random: np.random.Generator) -> Windows:
@@ -116,14 +118,17 @@ class WindowMaker:
         self, spans: Spans, observations: Array, spread: Any, doubt: Any, random: np.random.Generator
     ) -> Windows:
         """Inside a track a window starts near the truth: off by `spread` × the EKF's std and `doubt` × `start_std`."""
-        rows = self._rows
+        rows, space = self._rows, self._system.space
         grid, real = spans.grid()
         is_first = rows.is_first[spans.starts]
         before = np.where(is_first, spans.starts, spans.starts - 1)
         known = ~np.isnan(rows.truth[before])
         usual = self._survey.std[before]
-        std = np.where(known, np.hypot(spread * usual, doubt * self._system.start_std().detach().numpy()), usual)
-        mean = np.where(known, rows.truth[before] + std * random.standard_normal(std.shape), self._survey.mean[before])
+        std = np.where(
+            known[:, space.place_of], np.hypot(spread * usual, doubt * self._system.start_std().detach().numpy()), usual
+        )
+        near = space.plus(*map(torch.from_numpy, (rows.truth[before], std * random.standard_normal(std.shape))))
+        mean = np.where(known, near, self._survey.mean[before])
         readings = rows.reading(grid, np.where(real[:, :, None], observations, np.nan))
         readings = readings._replace(dt=readings.dt * self._system.tensor(real).unsqueeze(2))
         truth = self._system.tensor(np.where(real[:, :, None], rows.truth[grid], np.nan))
@@ -133,6 +138,7 @@ class WindowMaker:
             has_settled = is_first | (np.arange(len(grid))[:, None] >= _SETTLING * spans.lengths)
             is_target = real & has_settled & rows.is_blind[grid]
             targets = rows.reading(grid, np.where(is_target[:, :, None], rows.observations[grid], np.nan))[:2]
+            targets = targets[0], targets[1] * (torch.arange(self._system.n) < self._system.given_axes)
         first, tensor = torch.from_numpy(is_first).unsqueeze(1), self._system.tensor
         return Windows(readings, truth, first, tensor(mean), tensor(std), targets, self._scored)
 

@@ -38,6 +38,7 @@ class Sightings:
         """(state, observation, offset, slope)"""
         model, random = self._model, np.random.default_rng(0)
         means = random.normal(size=(_PROBES, len(model.states))) * np.geomspace(0.5, 100, _PROBES)[:, None]
+        means = model.description.space.whole(means)
         states = np.array([model.new_state(dict(zip(model.states, mean.tolist(), strict=True))) for mean in means])
         readings = reading_tensor(model, random.normal(size=(_PROBES, len(model.inputs))), model.dt)
         try:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from kalmanrt.description import Quantity
 from kalmanrt.engines.engine import Floats
+from kalmanrt.space import Space
 from kalmanrt_report.scoring.calibration import LEVELS, Calibration, chi_square_points
-from kalmanrt_report.scoring.scores import wrapped
 
 
 @dataclass(frozen=True)
@@ -29,15 +29,15 @@ class InnovationScorer:
     """Adds them up, a block of rows at a time."""
 
     def __init__(self, observations: Sequence[Quantity]) -> None:
-        self._observations = observations
-        self._sums = np.zeros((len(observations), 7))
+        self._space = Space(observations)
+        self._sums = np.zeros((len(self._space.errors), 7))
         self._has_variances = False
         self.calibration = Calibration()  # of all the observations, each by itself
 
     def add(self, values: Floats, forecasts: Floats, by_track: Sequence[NDArray[np.intp]]) -> None:
-        size, order = len(self._observations), np.concatenate(by_track)
+        size, order = len(self._space.quantities), np.concatenate(by_track)
         owners = np.repeat(np.arange(len(by_track)), [*map(len, by_track)])
-        errors = wrapped(values[order, :size] - forecasts[order, :size], self._observations)
+        errors = self._space.minus(values[order, :size], forecasts[order, :size])
         self._has_variances = forecasts.shape[1] > size
         scaled = errors / np.sqrt(np.maximum(forecasts[order, size:], 1e-300)) if self._has_variances else errors
         for sums, error, score in zip(self._sums, errors.T, scaled.T, strict=True):
@@ -61,7 +61,7 @@ class InnovationScorer:
                 products / (power or 1),
             )
             for observation, (count, total, squares, nis, inside, products, power) in zip(
-                self._observations, self._sums.tolist(), strict=True
+                self._space.errors, self._sums.tolist(), strict=True
             )
             if count
         }

@@ -8,13 +8,14 @@ import numpy as np
 
 from kalmanrt.description import Quantity
 from kalmanrt.engines.engine import Floats
+from kalmanrt.space import Space
 from kalmanrt_report.scoring.calibration import Calibration
 
 
 @dataclass(frozen=True)
 class Scores:
     rows: int  # with an estimate and some truth
-    rmse: dict[str, float]  # for each state that has truth
+    rmse: dict[str, float]  # for each state that has truth; a rotation's is of its error's angle
     mse_db: float  # of the mean squared error, over all rows and states that have truth
     nees: float | None  # eᵀP⁻¹e per state: 1 when the covariance is honest
     coverage: float | None  # the share of rows with the truth inside the 95% ellipsoid
@@ -24,13 +25,13 @@ class Scorer:
     """Adds up errors, a block of rows at a time."""
 
     def __init__(self, states: Sequence[Quantity]) -> None:
-        self._states = states
-        self._squares, self._counts = np.zeros(len(states)), np.zeros(len(states))
+        self._space = Space(states)
+        self._squares, self._counts = np.zeros((2, len(self._space.errors)))
         self.rows, self.calibration = 0, Calibration()
         self._distance: float | None = None
 
     def add(self, truth: Floats, mean: Floats, covariance: Floats | None) -> None:
-        errors = wrapped(np.asarray(truth, np.float64) - mean, self._states)
+        errors = self._space.minus(np.asarray(truth, np.float64), mean)
         scored = ~np.isnan(errors).all(axis=1)
         known = ~np.isnan(errors[scored])
         errors = np.where(known, errors[scored], 0)
@@ -44,21 +45,18 @@ class Scorer:
 
     def scores(self) -> Scores:
         """Needs `rows` above 0: some row must have had both an estimate and truth."""
-        totals = zip(self._states, self._squares, self._counts, strict=True)
+        means: dict[str, float] = {}
+        for name, squares, rows in zip(self._space.wholes, self._squares, self._counts, strict=True):
+            if rows:
+                means[name] = means.get(name, 0) + squares / rows
         count = float(self._counts.sum())
         return Scores(
             rows=self.rows,
-            rmse={state.name: math.sqrt(squares / n) for state, squares, n in totals if n},
+            rmse={name: math.sqrt(mean) for name, mean in means.items()},
             mse_db=10 * math.log10(max(self._squares.sum() / count, 1e-300)),
             nees=None if self._distance is None else self._distance / count,
             coverage=self.calibration.shares().get(0.95),
         )
-
-
-def wrapped(errors: Floats, quantities: Sequence[Quantity]) -> Floats:
-    """`errors` (rows × quantities), with those of angles within half a turn."""
-    half = np.array([quantity.turn / 2 for quantity in quantities])
-    return np.where(half, half - (half - errors) % np.where(half, 2 * half, 1), errors)
 
 
 def _mahalanobis(errors: Floats, covariance: Floats) -> Floats:

@@ -15,8 +15,9 @@ class Outputs(NamedTuple):
     """The results of many readings. Rows that were refused hold NaN."""
 
     mean: Floats  # rows × m
-    covariance: Floats | None  # rows × m × m
+    covariance: Floats | None  # rows × errors × errors
     refused: NDArray[np.bool_]  # rows; the result was not finite, and the state did not change
+    outputs: Floats | None = None  # rows × outputs, if the model has any
 
 
 class Engine(Protocol):
@@ -26,7 +27,7 @@ class Engine(Protocol):
     dtype: np.dtype[Any]
 
     def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
-        """One reading. Gives (the mean followed by the covariance, the next state), or None if not finite."""
+        """One reading. Gives (the mean, covariance and outputs end to end, the next state), or None if not finite."""
 
     def step_batch(self, readings: Floats, states: Floats) -> Outputs:
         """One reading for each row of `states`, which is updated in place."""
@@ -36,9 +37,14 @@ class Engine(Protocol):
 
 
 def blank_outputs(description: Description, rows: int, dtype: np.dtype[Any]) -> Outputs:
-    size = len(description.states)
-    covariance = np.full((rows, size, size), np.nan, dtype) if description.covariance else None
-    return Outputs(np.full((rows, size), np.nan, dtype), covariance, np.zeros(rows, np.bool_))
+    def blank(*shape: int) -> Floats:
+        return np.full((rows, *shape), np.nan, dtype)
+
+    side, outputs = len(description.errors), len(description.outputs)
+    covariance = blank(side, side) if description.covariance else None
+    return Outputs(
+        blank(len(description.states)), covariance, np.zeros(rows, np.bool_), blank(outputs) if outputs else None
+    )
 
 
 def waves(tracks: NDArray[np.intp]) -> list[list[int]]:

@@ -26,12 +26,12 @@ class NativeEngine:
             raise ModelError(f"Cannot load {source}: {error}") from None
         # A single step is too short for releasing the GIL to pay; many are not.
         self._one = ctypes.PYFUNCTYPE(ctypes.c_int, *[ctypes.c_char_p] * 3)(("krt_native_one", loaded))
-        self._many = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *[ctypes.c_void_p] * 6)(("krt_native_many", loaded))
+        self._many = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *[ctypes.c_void_p] * 7)(("krt_native_many", loaded))
         self._width = len(self.description.input_names) + 1
         self._pack = struct.Struct(f"{self._width}{self.dtype.char}").pack
-        size = len(self.description.states)
+        side, values = len(self.description.errors), len(self.description.states) + len(self.description.outputs)
         self._state_bytes = self.description.state_layout.size * self.dtype.itemsize
-        estimate_bytes = (size + size * size * self.description.covariance) * self.dtype.itemsize
+        estimate_bytes = (values + side * side * self.description.covariance) * self.dtype.itemsize
         self._new_output = ctypes.c_char * (self._state_bytes + estimate_bytes)
 
     def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:

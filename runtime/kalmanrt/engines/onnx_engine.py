@@ -90,7 +90,8 @@ class OnnxEngine:
             for result in results:
                 result[refused] = np.nan
         states[:] = next_states
-        return Outputs(results[0], results[1] if self.description.covariance else None, refused)
+        named = dict(zip(self._outputs, results, strict=False))
+        return Outputs(named["estimate"], named.get("covariance"), refused, named.get("outputs"))
 
     def _run_rows(self, readings: Floats, states: Floats) -> list[Floats]:
         if (count := round(len(states) / _BEST_BATCH)) > 1:
@@ -118,20 +119,21 @@ class OnnxEngine:
             outputs.refused[row] = True
             return
         state[:] = np.frombuffer(result[1], self.dtype)
-        estimate, size = np.frombuffer(result[0], self.dtype), outputs.mean.shape[1]
-        outputs.mean[row] = estimate[:size]
-        if outputs.covariance is not None:
-            outputs.covariance[row] = estimate[size:].reshape(size, size)
+        values = np.frombuffer(result[0], self.dtype)
+        for part in (outputs.mean, outputs.covariance, outputs.outputs):
+            if part is not None:
+                part[row].flat, values = values[: part[row].size], values[part[row].size :]
 
 
 def _tensor_shapes(description: Description) -> dict[str, tuple[int, ...]]:
     """Each tensor's shape without its batch axis: the two inputs, then the outputs."""
-    size, state = len(description.states), (description.state_layout.size,)
+    side, state = len(description.errors), (description.state_layout.size,)
     return {
         "reading": (len(description.input_names) + 1,),
         "state": state,
-        "estimate": (size,),
-        **({"covariance": (size, size)} if description.covariance else {}),
+        "estimate": (len(description.states),),
+        **({"covariance": (side, side)} if description.covariance else {}),
+        **({"outputs": (len(description.outputs),)} if description.outputs else {}),
         "next_state": state,
     }
 

@@ -49,7 +49,8 @@ export class DroppedLog {
     }
     const spelt = (value) => (value == null ? "" : Number(model.precision === "float32" ? value.toPrecision(9) : value));
     const means = model.states.map((_, k) => spelt(result.mean?.[k]));
-    const deviations = model.states.map((_, k) => spelt(deviation(result, k)));
-    return `${log.leads[row] + [...means, ...(model.covariance ? deviations : [])].join(",") || '""'}\n`;
+    const outputs = (model.outputs ?? []).map(({ name }) => spelt(result.outputs?.[name]));
+    const deviations = (model.errors ?? model.states).map((_, k) => spelt(deviation(result, k)));
+    return `${log.leads[row] + [...means, ...outputs, ...(model.covariance ? deviations : [])].join(",") || '""'}\n`;
   }
 }

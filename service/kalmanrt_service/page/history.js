@@ -1,16 +1,20 @@
 // A track's latest estimates, and a trace of them to draw.
 
+import { Drawn } from "./drawn.js";
+
 const KEPT = 5000;
 const ELLIPSES = 6;
 
-/** The standard deviation of state `k` in an estimate, if it has a covariance. */
+/** The standard deviation along axis `k` in an estimate, if it has a covariance. */
 export const deviation = ({ covariance }, k) => covariance && Math.sqrt(Math.max(covariance[k][k], 0));
 
 export class History {
   #steps = [];
+  #drawn;
 
   constructor(model) {
     this.model = model;
+    this.#drawn = new Drawn(model);
   }
 
   get latest() {
@@ -23,7 +27,7 @@ export class History {
       while (this.latest?.seq >= step.seq) this.#steps.pop();
       const untimed = this.latest ? this.latest.at + (step.seq - this.latest.seq) * this.model.dt : step.seq * this.model.dt;
       if (step.time !== null && step.time < this.latest?.at) this.#steps = [];
-      this.#steps.push({ ...step, at: step.time ?? untimed });
+      this.#steps.push({ ...this.#drawn.step(step), at: step.time ?? untimed });
     }
     this.#steps.splice(0, this.#steps.length - KEPT);
   }
@@ -35,9 +39,8 @@ export class History {
       name: this.model.name,
       shade,
       time: steps.map((step) => step.at),
-      states: this.model.states.map((state, k) => ({
+      states: this.#drawn.states.map((state, k) => ({
         ...state,
-        turn: this.model.turns?.[k] ?? (state.angle ? 2 * Math.PI : 0),
         mean: steps.map((step) => step.mean?.[k] ?? null),
         std: steps.map((step) => deviation(step, k)),
         truth: steps.map((step) => step.truth?.[k] ?? null),

@@ -15,7 +15,10 @@
 #endif
 
 enum { M = ${NAME}_NUM_STATES, N = ${NAME}_NUM_OBSERVATIONS, WIDTH = ${NAME}_NUM_READING_VALUES, S = ${NAME}_STATE_SIZE };
+enum { E = ${NAME}_NUM_ERRORS, OUTPUTS = ${NAME}_NUM_OUTPUTS };
 enum { KNOWN = M, RUNNING = 2 * M, TRIANGLE = RUNNING + 1 + ${NAME}_NUM_CONTROLS }; /* places in the state */
+
+static const signed char axes[M] = {$axes}; /* of the covariance; -1 for a rotation's w */
 
 $tables
 
@@ -45,19 +48,48 @@ static void read_out(const $real *values, $real *estimate, $real *covariance)
     const int has_started = values[RUNNING] != 0.0$f;
     const $real *entry = values + TRIANGLE;
     for (int i = 0; i < M; i++) estimate[i] = has_started ? values[i] : ($real)NAN;
-    for (int i = 0; ${NAME}_HAS_COVARIANCE && covariance && i < M; i++) {
-        for (int j = i; j < M; j++, entry++) {
-            covariance[i * M + j] = has_started ? *entry : ($real)NAN;
-            covariance[j * M + i] = covariance[i * M + j];
+    for (int i = 0; ${NAME}_HAS_COVARIANCE && covariance && i < E; i++) {
+        for (int j = i; j < E; j++, entry++) {
+            covariance[i * E + j] = has_started ? *entry : ($real)NAN;
+            covariance[j * E + i] = covariance[i * E + j];
         }
     }
+}
+
+static void read_outputs(const $real *values, $real *outputs)
+{
+    for (int i = S - OUTPUTS; i < S; i++) *outputs++ = values[RUNNING] != 0.0$f ? values[i] : ($real)NAN;
+}
+
+void ${name}_outputs(const ${name}_state *state, $real *outputs)
+{
+    read_outputs(state->values, outputs);
 }
 
 int ${name}_set_start(${name}_state *state, int index, $real value)
 {
     if (index < 0 || index >= M || !all_finite(&value, 1)) return ${NAME}_BAD_READING;
     state->values[index] = value;
-    state->values[KNOWN + index] = 1.0$f;
+    if (state->values[KNOWN + index] == 0.0$f) state->values[KNOWN + index] = 1.0$f;
+    return ${NAME}_OK;
+}
+
+int ${name}_reset(${name}_state *state, int index, $real value, $real std)
+{
+    $real *entry = state->values + TRIANGLE;
+    const $real variance = std * std;
+    const int has_std = !isnan(std), has_started = state->values[RUNNING] != 0.0$f;
+    const int takes_std = ${NAME}_HAS_COVARIANCE && (has_started || $takes_start_std);
+    if (has_std && (!takes_std || std < 0.0$f || !all_finite(&variance, 1))) return ${NAME}_BAD_READING;
+    if (${name}_set_start(state, index, value) != ${NAME}_OK) return ${NAME}_BAD_READING;
+    state->refusals = 0;
+    if (!has_std || axes[index] < 0) return ${NAME}_OK;
+    if (!has_started) state->values[KNOWN + index] = 2.0$f;
+    for (int i = 0; ${NAME}_HAS_COVARIANCE && i < E; i++) {
+        for (int j = i; j < E; j++, entry++) {
+            if (i == axes[index] || j == axes[index]) *entry = i == j ? variance : 0.0$f;
+        }
+    }
     return ${NAME}_OK;
 }
 

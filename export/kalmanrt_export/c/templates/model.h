@@ -8,6 +8,8 @@ extern "C" {
 #endif
 
 #define ${NAME}_NUM_STATES $states
+#define ${NAME}_NUM_ERRORS $errors /* the side of the covariance: a rotation has four states and three errors */
+#define ${NAME}_NUM_OUTPUTS $outputs
 #define ${NAME}_NUM_OBSERVATIONS $observations
 #define ${NAME}_NUM_CONTROLS $controls
 #define ${NAME}_NUM_READING_VALUES $reading_size /* the observations, the controls, then dt */
@@ -18,9 +20,12 @@ extern "C" {
 /* Indices into `reading`. */
 $reading_indices
 
-/* Indices into `estimate`, and the rows and columns of `covariance`. */
+/* Indices into `estimate`. */
 $estimate_indices
 
+/* The rows and columns of `covariance`. */
+$error_indices
+$output_indices
 /* What a step returns. After an error, the track's values and the outputs are as they were. */
 #define ${NAME}_OK 0
 #define ${NAME}_RESULT_NOT_FINITE 1
@@ -41,11 +46,19 @@ typedef struct {
 /* One predict and one correct.
  *   reading     ${NAME}_NUM_READING_VALUES values. NAN is absent, and an absent dt is the usual one.
  *   estimate    ${NAME}_NUM_STATES values. They are NAN while the track waits for its start observations.
- *   covariance  that many squared, row by row; or NULL. A filter that has none leaves it alone. */
+ *   covariance  ${NAME}_NUM_ERRORS squared, row by row; or NULL. A filter that has none leaves it alone. */
 int ${name}_step(${name}_state *state, const $real *reading, $real *estimate, $real *covariance);
 
 /* Before a track's first step, start the state with this index at `value`. Returns as a step does. */
 int ${name}_set_start(${name}_state *state, int index, $real value);
+
+/* Give the state with this index a new value. The other states keep their estimates.
+ * With a `std` it loses its correlations; with NAN there it keeps its uncertainty. A rotation takes four calls,
+ * of which that for w has no use for `std`. Returns as a step does. */
+int ${name}_reset(${name}_state *state, int index, $real value, $real std);
+
+/* The system file's outputs after the last step: ${NAME}_NUM_OUTPUTS values, or NAN while the track waits. */
+void ${name}_outputs(const ${name}_state *state, $real *outputs);
 
 /* In ${name}_selftest.c. Returns 0 if this build computes what the model does, else the first wrong step. */
 int ${name}_selftest(void);

@@ -7,7 +7,7 @@
 
 #define PUBLIC __attribute__((visibility("default")))
 
-enum { COVARIANCE_SIZE = ${NAME}_HAS_COVARIANCE * M * M };
+enum { COVARIANCE_SIZE = ${NAME}_HAS_COVARIANCE * E * E };
 
 /* The runtime judges the results, so these functions take the filter's step alone. */
 static int is_bad(const $real *reading)
@@ -16,7 +16,7 @@ static int is_bad(const $real *reading)
 }
 
 $together
-/* `out` takes the next state, the estimate and the covariance. */
+/* `out` takes the next state, the estimate, the covariance and the outputs. */
 PUBLIC int krt_native_one(const char *reading, const char *state, $real *out)
 {
     $real values[WIDTH], *const estimate = out + ${NAME}_STATE_SIZE;
@@ -24,6 +24,7 @@ PUBLIC int krt_native_one(const char *reading, const char *state, $real *out)
     memcpy(out, state, S * sizeof *out);
     if (is_bad(values) || advance(out, values, out)) return 1;
     read_out(out, estimate, estimate + M);
+    read_outputs(out, estimate + M + COVARIANCE_SIZE);
     return 0;
 }
 
@@ -47,7 +48,7 @@ static int start_together(work *all, const $real *readings, const intptr_t *trac
 
 /* Row i goes to states[tracks[i]]. A refused row's outputs are NaN. */
 PUBLIC void krt_native_many(intptr_t rows, const $real *readings, const intptr_t *tracks, $real *states,
-                            $real *means, $real *covariances, uint8_t *refused)
+                            $real *means, $real *covariances, uint8_t *refused, $real *outputs)
 {
 #ifdef TOGETHER
     work *const all = rows >= TOGETHER ? malloc(TOGETHER * sizeof(work)) : NULL;
@@ -68,6 +69,8 @@ PUBLIC void krt_native_many(intptr_t rows, const $real *readings, const intptr_t
         read_out(state, mean, covariance);
         for (int i = 0; refused[row] && i < M; i++) mean[i] = NAN;
         for (int i = 0; refused[row] && i < COVARIANCE_SIZE; i++) covariance[i] = NAN;
+        if (OUTPUTS > 0) read_outputs(state, outputs + row * OUTPUTS);
+        for (int i = 0; refused[row] && i < OUTPUTS; i++) outputs[row * OUTPUTS + i] = NAN;
     }
 #ifdef TOGETHER
     free(all);

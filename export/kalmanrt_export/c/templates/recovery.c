@@ -1,5 +1,5 @@
 /* The rules of the Python runtime, for a reading that would ruin a track and a track that no reading fits. */
-static const $real turns[M] = {$turns}; /* 0 for a state that is no angle */
+static const $real turns[M] = {$turns}; /* 0 for a state that is no angle and no rotation */
 static const unsigned char waits[M] = {$waits}; /* its start reads observations */
 
 static void copy($real *to, const $real *from, int count)
@@ -9,7 +9,8 @@ static void copy($real *to, const $real *from, int count)
 
 static $real spread(const $real *values, int i)
 {
-    return ${NAME}_HAS_COVARIANCE ? sqrt$f(fabs$f(values[TRIANGLE + i * M - i * (i - 1) / 2])) : $plain_spread;
+    const int k = axes[i + (axes[i] < 0)];
+    return ${NAME}_HAS_COVARIANCE ? sqrt$f(fabs$f(values[TRIANGLE + k * E - k * (k - 1) / 2])) : $plain_spread;
 }
 
 static int is_calm(const $real *before, const $real *after)
@@ -27,13 +28,33 @@ static int predict(const $real *before, const $real *reading, $real *prior)
     return advance(before, blank, prior) == ${NAME}_OK && prior[RUNNING] != 0.0$f;
 }
 
+/* The rotation vector that leads from one quaternion to another. It replaces the x, y and z of `from`. */
+static void turn_between($real *from, const $real *to)
+{
+    $real axis[3], w = from[0] * to[0], length = 0.0$f;
+    for (int i = 1; i < 4; i++) {
+        const int j = i % 3 + 1, k = j % 3 + 1;
+        axis[i - 1] = from[0] * to[i] - to[0] * from[i] - from[j] * to[k] + from[k] * to[j];
+        w += from[i] * to[i];
+        length += axis[i - 1] * axis[i - 1];
+    }
+    length = sqrt$f(length) + 1e-30$f;
+    for (int i = 0; i < 3; i++) from[i + 1] = axis[i] / length * 2.0$f * atan2$f(length, fabs$f(w));
+}
+
 /* How many of its standard deviations the observations moved the prediction, to `mean`. `spare` may be `before`. */
 static $real pull(const $real *before, const $real *reading, const $real *mean, $real *spare)
 {
     $real most = 0.0$f;
+    int turned_until = 0;
     if (!predict(before, reading, spare)) return most;
     for (int i = 0; i < M; i++) {
-        $real move = mean[i] - spare[i];
+        $real move = i < turned_until ? spare[i] : mean[i] - spare[i];
+        if ((int)E < (int)M && i + 3 < M && axes[i] < 0) {
+            turn_between(spare + i, mean + i);
+            turned_until = i + 4;
+            continue;
+        }
         if (turns[i] > 0.0$f) move -= turns[i] * floor$f(move / turns[i] + 0.5$f);
         move = fabs$f(move) / (spread(spare, i) + $epsilon * fabs$f(spare[i]) + 1e-30$f);
         most = move > most ? move : most;

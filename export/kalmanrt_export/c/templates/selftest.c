@@ -11,7 +11,7 @@ static const $real readings[STEPS * ${NAME}_NUM_READING_VALUES] = {
 $readings
 };
 
-/* For each step the estimate, then the covariance's upper triangle. */
+/* For each step the estimate, the covariance's upper triangle, and the system file's outputs. */
 static const $real expected[STEPS * OUTPUTS] = {
 $expected
 };
@@ -28,19 +28,21 @@ static int agrees($real found, int step, int output)
 
 int ${name}_selftest(void)
 {
-    enum { M = ${NAME}_NUM_STATES };
+    enum { M = ${NAME}_NUM_STATES, E = ${NAME}_NUM_ERRORS };
     static const ${name}_state new_track = {{0}, 0, 0, {0}};
     ${name}_state state = new_track;
-    $real estimate[M], covariance[M * M];
+    $real estimate[M], covariance[E * E], outputs[${NAME}_NUM_OUTPUTS + 1];
     for (int step = 0; step < STEPS; step++) {
         const $real *const reading = readings + step * ${NAME}_NUM_READING_VALUES;
         int output = 0, good = ${name}_step(&state, reading, estimate, covariance) == ${NAME}_OK;
         for (int i = 0; i < M; i++) good = good && agrees(estimate[i], step, output++);
 #if ${NAME}_HAS_COVARIANCE
-        for (int i = 0; i < M; i++) {
-            for (int j = i; j < M; j++) good = good && agrees(covariance[i * M + j], step, output++);
+        for (int i = 0; i < E; i++) {
+            for (int j = i; j < E; j++) good = good && agrees(covariance[i * E + j], step, output++);
         }
 #endif
+        ${name}_outputs(&state, outputs);
+        for (int i = 0; output < OUTPUTS; i++) good = agrees(outputs[i], step, output++) && good;
         if (!good) return step + 1;
     }
     return 0;

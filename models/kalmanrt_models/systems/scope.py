@@ -1,0 +1,106 @@
+"""The names of a system file, and reading a key's formula with them: its shape, and what it may use."""
+
+import math
+from collections.abc import Collection
+
+from sympy import Expr, Symbol
+
+from kalmanrt.errors import quoted
+from kalmanrt_models.systems import expressions
+from kalmanrt_models.systems.scalars import ExpressionError, number
+from kalmanrt_models.systems.schema import Formulas, Learnable, Shaped, SystemFile, SystemFileError
+from kalmanrt_models.systems.values import Rotation, Value, as_rotation, scalars_of, shape_of
+from kalmanrt_models.systems.variables import Variable, check_declarations, part_names
+
+
+class Scope:
+    """Fixed constants become numbers; learnable ones stay symbols. Constraints come last among the observations."""
+
+    def __init__(self, file: SystemFile, source: str) -> None:
+        self.file, self.source = file, source
+        self.state_variables = [Variable("states", *item) for item in file.states.items()]
+        self.control_variables = [Variable("controls", *item) for item in file.controls.items()]
+        sensors = [Variable("observations", *item) for item in file.observations.items()]
+        self.given_variables = [sensor for sensor in sensors if sensor.entry.value is None]
+        self.sensor_variables = [
+            *self.given_variables,
+            *(sensor for sensor in sensors if sensor.entry.value is not None),
+        ]
+        check_declarations(file, source, [*self.state_variables, *sensors, *self.control_variables])
+        if not self.given_variables:
+            raise self.error("observations", "each has a `value`. At least one must come from the readings.")
+
+        self.dt = Symbol("dt")
+        self.states, self.observations, self.controls = (
+            [symbol for variable in group for symbol in variable.symbols]
+            for group in (self.state_variables, self.given_variables, self.control_variables)
+        )
+        self.variables = [*self.states, *(entry for state in self.state_variables for entry in state.matrix)]
+        self.learnable: dict[Symbol, float] = {}
+        self._names: dict[str, Value] = {"dt": self.dt, "pi": number(math.pi)}
+        for name, constant in file.constants.items():
+            is_vector = isinstance(values := constant.value, list)
+            parts = (
+                dict(zip(part_names(name, len(values)), values, strict=True))
+                if isinstance(values, list)
+                else {name: values}
+            )
+            self._names |= {part: self._constant(part, value, constant.learn) for part, value in parts.items()}
+            if is_vector:
+                self._names[name] = tuple(self._names[part] for part in parts)
+        self.given_delays = {
+            sensor.name: self._constant(f"{sensor.name}.delay", delay.value, delay.learn)
+            for sensor in sensors
+            if isinstance(delay := sensor.entry.delay, Learnable)
+        }
+        self.context = [*self.controls, self.dt, *self.learnable]  # what the models read besides the state
+        for variable in (*self.state_variables, *self.given_variables, *self.control_variables):
+            self._names |= {variable.name: variable.value, **dict(zip(variable.parts, variable.symbols, strict=True))}
+        for name, formula in file.definitions.items():
+            self._names[name] = self._parse(f"definitions.{name}", formula)
+
+    def _constant(self, name: str, value: float, is_learned: bool) -> Expr:
+        if is_learned:
+            self.learnable[Symbol(name)] = value
+        return Symbol(name) if is_learned else number(value)
+
+    def error(self, key: str, fault: str) -> SystemFileError:
+        return SystemFileError(self.source, key, fault)
+
+    def _parse(self, key: str, formula: Formulas) -> Value:
+        try:
+            return expressions.parse(formula, self._names)
+        except ExpressionError as error:
+            raise self.error(key, str(error)) from None
+
+    def limited(self, key: str, formula: Formulas, allowed: Collection[Symbol], kinds: str) -> Value:
+        value = self._parse(key, formula)
+        used = set().union(*(part.free_symbols for part in scalars_of(value)))
+        if stray := sorted(symbol.name.partition("[")[0] for symbol in used - set(allowed)):
+            raise self.error(key, f"it may use {kinds}, but not {quoted(stray[0])}.")
+        return value
+
+    def dynamic(self, key: str, formula: Formulas) -> Value:
+        return self.limited(key, formula, [*self.variables, *self.context], "states, controls, constants and dt")
+
+    def scalar(self, key: str, formula: Formulas) -> Expr:
+        if isinstance(value := self.dynamic(key, formula), tuple):
+            raise self.error(key, f"should be a scalar, and is {shape_of(value)}.")
+        return value
+
+    def fitted(self, key: str, value: Value, variable: Variable[Shaped], spreads: bool = False) -> list[Expr]:
+        """`value` as one scalar for each part of `variable`. A number holds for each, as any scalar does if it `spreads`."""
+        if not variable.is_rotation:
+            return self.for_each_axis(key, value, variable, spreads)
+        if not isinstance(rotation := as_rotation(value), Rotation):
+            raise self.error(key, f"should be a rotation, as {variable.name} is, and is {shape_of(value)}.")
+        return list(rotation.quaternion)
+
+    def for_each_axis(self, key: str, value: Value, variable: Variable[Shaped], spreads: bool = True) -> list[Expr]:
+        """The same for each axis of its error, of which a rotation has three."""
+        if not isinstance(value, tuple) and (variable.is_scalar or spreads or value.is_number):
+            return [value] * variable.errors
+        wanted = "a scalar" if variable.is_scalar else f"a vector of {variable.errors}"
+        if shape_of(value) != wanted:
+            raise self.error(key, f"should be {wanted}, to fit {variable.name}, and is {shape_of(value)}.")
+        return list(value)

@@ -1,0 +1,71 @@
+"""The values of a state or of a reading, and the errors between two of them.
+
+A rotation has four values, and its error e has three: true = estimate ⊗ exp(e).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanrt.units import full_turn
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One element of a vector."""
+
+    name: str
+    unit: str = ""
+    angle: bool = False
+    rotation: bool = False  # it is one of a unit quaternion's w, x, y and z, which stand together
+
+    @property
+    def turn(self) -> float:
+        """A full turn in its unit, or 0 if it is no angle."""
+        return full_turn(self.unit) if self.angle else 0.0
+
+
+class Space:
+    """Points and errors lie along an array's last axis, with NaN for absent."""
+
+    def __init__(self, quantities: Sequence[Quantity]) -> None:
+        self.quantities = tuple(quantities)
+        self.rotations = [place for place, quantity in enumerate(quantities) if quantity.rotation][::4]  # each w
+        self.place_of = [place for place in range(len(quantities)) if place not in self.rotations]  # by axis
+        self.axis_of = [self.place_of.index(place + (place in self.rotations)) for place in range(len(quantities))]
+        own = [quantities[place] for place in self.place_of]
+        self.errors = tuple(Quantity(q.name, "rad") if q.rotation else q for q in own)
+        self.half_turns = [math.pi if q.rotation else q.turn / 2 for q in own]  # 0 where an error has no bound
+        self.wholes = [q.name[:-2] if q.rotation else q.name for q in own]  # by axis: what it is a part of
+
+    @np.errstate(all="ignore")
+    def whole(self, points: Array) -> Array:
+        """`points` with each rotation of length 1, or absent if it lacks a part or a length."""
+        points = points.copy() if self.rotations else points
+        for first in self.rotations:
+            points[..., first : first + 4] /= np.linalg.norm(points[..., first : first + 4], axis=-1, keepdims=True)
+        return points
+
+    @np.errstate(all="ignore")
+    def minus(self, points: Array, origins: Array) -> Array:
+        """The errors that lead from `origins` to `points`, the shorter way round."""
+        errors = wrapped(points - origins, self.quantities)
+        for first in self.rotations:
+            (a, u), (b, v) = (np.split(own[..., first : first + 4], [1], -1) for own in (origins, points))
+            w, axis = a * b + (u * v).sum(-1, keepdims=True), a * v - b * u - np.cross(u, v)
+            length = np.linalg.norm(axis, axis=-1, keepdims=True)
+            angle = np.copysign(2 * np.arctan2(length, np.abs(w)), w)
+            errors[..., first + 1 : first + 4] = np.where(length > 0, axis * angle / length, 0 / w)
+        return errors[..., self.place_of]
+
+
+def wrapped(errors: Array, quantities: Sequence[Quantity]) -> Array:
+    """`errors`, with those of angles within half a turn."""
+    half = np.array([quantity.turn / 2 for quantity in quantities])
+    return np.where(half, half - (half - errors) % np.where(half, 2 * half, 1), errors)

@@ -1,0 +1,32 @@
+"""Each recipe runs as the page says, and what it adds pays."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from tests.docs.test_manual import ROOT
+
+PAGE = (ROOT / "docs/recipes.md").read_text()
+RECIPES = {re.match(r'name = "(\w+)"', text)[1]: text for text in re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)}
+WITHOUT = {
+    "imu": ("noise_std = 0.5", "noise_std = 1e4"),
+    "gps": (r'"0.5 \+ accuracy"', "7"),
+    "late": (", delay = {.*?}", ""),
+    "outliers": (", gate = 4", ""),
+    "rail": ("offset = .*", ""),
+    "battery": (r"interp\(.*?\)", "3 + 1.2 * charge"),
+}
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe_beats_the_same_file_without_it(kalmanrt, name):
+    Path("car.toml").write_text(RECIPES[name])
+    Path("plain.toml").write_text(re.sub(*WITHOUT[name], RECIPES[name]))
+    for line in re.search(r"```sh\n(.*?)```", PAGE, re.DOTALL)[1].splitlines():
+        kalmanrt(*shlex.split(line)[1:])
+    kalmanrt("export", "plain.toml", "-o", "plain.onnx")
+    ours, plain = json.loads(kalmanrt("evaluate", "car.onnx", "plain.onnx", "--log", "log.csv", "--json").out)
+    assert ours["mse_db"] < plain["mse_db"] - 1
