@@ -58,10 +58,8 @@ def suiting(system: System, rows: Rows) -> list[str]:
         return ["can-mle"]
     if not rows.has_truth.any():
         return ["ekf", "ukf", "adaptive"]
-    unsuited = [
-        "can-mle",
-        *["kalman-mle"] * (any(system.equations.gates) or bool(rows.has_true_step.sum() <= 10 * system.m)),
-    ]
+    suits_mle = system.space.is_flat and system.sensor_space.is_flat and not any(system.equations.gates)
+    unsuited = ["can-mle", *["kalman-mle"] * (not suits_mle or bool(rows.has_true_step.sum() <= 10 * system.m))]
     return [name for name in SHARES if name not in unsuited]
 
 

@@ -57,8 +57,9 @@ class Doubts:
         for values, own in ((block.values, (*model.observations, *model.controls)), (block.truth, model.states)):
             plain = [place for place, quantity in enumerate(own) if not quantity.rotation]
             if found := plausibility.sign_change(values[:, plain], block):
+                names = ", ".join(own[place].name for place in plain[found[0] : found[0] + 4])
                 fact = (
-                    f"{', '.join(own[place].name for place in plain[found[0] : found[0] + 4])} look like a quaternion that changes its sign here. "
+                    f"{names} look like a quaternion that changes its sign here. "
                     "That is the same attitude, but the filter takes it for a jump, and its estimates will be wrong. "
                     "Declare it with `rotation = true`."
                 )

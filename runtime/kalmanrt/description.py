@@ -38,7 +38,7 @@ class Description:
     system: str  # the text of the system file
     observation_std: tuple[float, ...] = ()  # the system file's, or the trained one if that is smaller
     outputs: tuple[Quantity, ...] = ()  # they are the flat state's last values
-    takes_start_std: bool = False  # a `known` flag of 2 says that the triangle holds that state's first variance
+    takes_start_std: bool = False  # before the start, a variance in the triangle replaces the system's own
 
     @cached_property
     def space(self) -> Space:

@@ -11,7 +11,7 @@ from kalmanrt.errors import KalmanrtError, quoted, state_index
 from kalmanrt.readings import number
 
 Named = Mapping[str, float | None] | None
-_WITH_STD = 2  # as a `known` flag: the triangle holds this state's variance
+_LEAST_VARIANCE = 1e-30  # before the start, 0 stands for the system's own
 
 
 def with_values(engine: Engine, state: Floats, values: Named, std: Named, keys: tuple[str, str]) -> Floats:
@@ -26,23 +26,16 @@ def with_values(engine: Engine, state: Floats, values: Named, std: Named, keys: 
         raise KalmanrtError(f"The std of {model.state_names[(spreads < 0).argmax()]} is below 0.")
     is_given = ~np.isnan(whole)
     state[:size][is_given] = whole[is_given]
-    known = state[size : 2 * size]
-    known[is_given] = np.maximum(known[is_given], 1)
-    variances = spreads[space.place_of] ** 2
+    state[size : 2 * size][is_given] = 1
+    variances = spreads[space.place_of] ** 2 + _LEAST_VARIANCE
     if not len(axes := np.flatnonzero(~np.isnan(variances))):
         return state
     if not model.covariance:
         raise KalmanrtError(f"The filter {model.filter} has no covariance, so it takes no `{keys[1]}`.")
-    places, diagonal = np.array(space.place_of)[axes], np.array(model.variance_places)[axes]
+    diagonal = np.array(model.variance_places)[axes]
     if state[model.running_place]:
         state[model.triangle_places][np.isin(np.triu_indices(len(variances)), axes).any(axis=0)] = 0
-    elif not known[places].all():
-        raise KalmanrtError(
-            f"Before a track starts, {model.state_names[places[known[places].argmin()]]} takes a std only with a value."
-        )
-    elif model.takes_start_std:
-        known[places] = _WITH_STD
-    else:
+    elif not model.takes_start_std:
         variances[axes] = _beyond_its_own(engine, diagonal, variances[axes])
     state[diagonal] = variances[axes]
     return state

@@ -49,7 +49,7 @@ class Track:
         return Estimate(self.model, raw, self.time, self.restarts > restarts)
 
     def forecast(self, seconds: float) -> Estimate:
-        """The estimate so long after the latest reading, if the controls hold and nothing is observed. The track is unchanged."""
+        """What a step of that length would give if the controls held and nothing were observed. It changes nothing."""
         ahead = number("seconds", seconds, self.model.largest)
         if not ahead >= 0:
             raise ReadingError("time_backwards", f"A forecast is for 0 seconds ahead or more; got {seconds}.")

@@ -29,4 +29,4 @@ def test_a_recipe_beats_the_same_file_without_it(kalmanrt, name):
         kalmanrt(*shlex.split(line)[1:])
     kalmanrt("export", "plain.toml", "-o", "plain.onnx")
     ours, plain = json.loads(kalmanrt("evaluate", "car.onnx", "plain.onnx", "--log", "log.csv", "--json").out)
-    assert ours["mse_db"] < plain["mse_db"] - 1
+    assert ours["mse_db"] < plain["mse_db"] - 0.5

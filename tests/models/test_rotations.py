@@ -59,7 +59,8 @@ def test_the_functions_agree_with_scipy():
         c = "[roll(q), pitch(q), yaw(q)]"
         d = "rotate(compose(q, euler(bias_x, bias_y, bias_z)), [1, 2, 3])"
         e = "cross(bias, [1, 2, 3]) * norm(bias) + dot(bias, bias)"
-        f = "[interp(bias_x, [-1, 0, 2], [5, 3, 4]), clip(bias_y, -0.5, 0.5), sign(bias_z) + max(bias) - min(bias_x, 0)]"
+        f = "[interp(bias_x, [-1, 0, 2], [5, 3, 4]), clip(bias_y, -0.5, 0.5)]"
+        g = "sign(bias_z) + max(bias) - min(bias_x, 0)"
     """)
     turns, v = Rotation.random(50, 0), np.random.default_rng(0).normal(size=(50, 3))
     found = made.outputs(torch.tensor(np.hstack([parts(turns), v])), torch.zeros(50, 4, dtype=torch.float64))[0]
@@ -157,7 +158,7 @@ def test_smoothing_beats_filtering(kalmanrt, kind):
     np.testing.assert_allclose(found[0]["yaw"], turns[0].as_euler("ZYX")[:, 0], atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["adaptive", "kalmannet2", "kalman-mle"])
+@pytest.mark.parametrize("name", ["adaptive", "kalmannet2"])
 def test_training_goes_through_rotations(kalmanrt, name):
     Path("guess.toml").write_text(SPINNER.replace('"q", noise_std = 0.05', '"q", noise_std = 0.002'))
     write_log(Path("log.csv"), SPINNER, 30, 40)

@@ -18,7 +18,7 @@ class FlatFilter(nn.Module):
 
     The vector holds the mean, a flag for each of its values that is known, a flag for a running track, the latest
     controls, the upper triangle of the covariance, the filter's own memory, and the system's outputs. Before the
-    start, a flag of 2 says that the triangle holds that state's variance too.
+    start, a variance in the triangle replaces the system's `start_std`.
     Choices are products with 0 or 1, which cost an ONNX engine a fifth of what `Where` does.
     """
 
@@ -62,13 +62,13 @@ class FlatFilter(nn.Module):
         given, known, running, controls, old_triangle, *stored, _ = state.split(self._sizes, 1)
         reading = self._reading(values, controls)
         unknown, is_new = settled(1 - torch.cat([known, running], 1)).split([system.space.size, 1], 1)
-        has_std, unknown = (-unknown).relu()[:, system.space.place_of], unknown.relu()
 
         # A new track stores zeros, so adding its first values is all that a start takes.
         mean = system.space.normalised(given + unknown * system.start(reading))
-        covariance = torch.diag_embed(system.start_std().square() * settled(is_new - has_std))
+        covariance = torch.diag_embed(system.start_std().square() * is_new)
         if has_covariance:
-            covariance = covariance + old_triangle[:, self._places]
+            lacks_std = 1 - old_triangle[:, self._places.diagonal()].sign()
+            covariance = covariance * lacks_std.unsqueeze(1) + old_triangle[:, self._places]
         first = self.filter.begin(mean, reading)
         memory = type(first)(*(part + is_new * start for part, start in zip(stored, first, strict=True)))
 

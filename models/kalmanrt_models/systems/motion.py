@@ -29,7 +29,7 @@ def chained(outer: Tensor, inner: Tensor) -> Tensor:
 
 
 class RungeKutta(nn.Module):
-    """RK4 for the states that have a `rate`, which is exact for a rotation at a steady one. Others hold still meanwhile."""
+    """RK4 for the states that have a `rate`; others hold still meanwhile. It is exact for a steady turn."""
 
     def __init__(
         self, equations: Equations, base: Function, changes: Sequence[Expr], tangents: Sequence[Tangent]

@@ -89,7 +89,7 @@ class Scope:
         return value
 
     def fitted(self, key: str, value: Value, variable: Variable[Shaped], spreads: bool = False) -> list[Expr]:
-        """`value` as one scalar for each part of `variable`. A number holds for each, as any scalar does if it `spreads`."""
+        """One scalar for each part of `variable`. A number holds for each, as any scalar does if it `spreads`."""
         if not variable.is_rotation:
             return self.for_each_axis(key, value, variable, spreads)
         if not isinstance(rotation := as_rotation(value), Rotation):

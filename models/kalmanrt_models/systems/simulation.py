@@ -90,7 +90,7 @@ class _World:
 
 @torch.no_grad()
 def simulate(system: System, tracks: int, steps: int, random: np.random.Generator) -> Simulated:
-    """Unless `[simulation.controls]` says more, each control wanders smoothly about 0 with a standard deviation of 1."""
+    """Unless `[simulation.controls]` says more, each control wanders about 0 with a standard deviation of 1."""
     world, rows, plan = _World(system, tracks, random), [], system.equations.file.simulation
     state = world.start()
     for step in range(steps):

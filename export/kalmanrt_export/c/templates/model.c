@@ -70,21 +70,20 @@ int ${name}_set_start(${name}_state *state, int index, $real value)
 {
     if (index < 0 || index >= M || !all_finite(&value, 1)) return ${NAME}_BAD_READING;
     state->values[index] = value;
-    if (state->values[KNOWN + index] == 0.0$f) state->values[KNOWN + index] = 1.0$f;
+    state->values[KNOWN + index] = 1.0$f;
     return ${NAME}_OK;
 }
 
 int ${name}_reset(${name}_state *state, int index, $real value, $real std)
 {
     $real *entry = state->values + TRIANGLE;
-    const $real variance = std * std;
+    const $real variance = std * std + 1e-30$f; /* before the start, 0 stands for the system's own */
     const int has_std = !isnan(std), has_started = state->values[RUNNING] != 0.0$f;
     const int takes_std = ${NAME}_HAS_COVARIANCE && (has_started || $takes_start_std);
     if (has_std && (!takes_std || std < 0.0$f || !all_finite(&variance, 1))) return ${NAME}_BAD_READING;
     if (${name}_set_start(state, index, value) != ${NAME}_OK) return ${NAME}_BAD_READING;
     state->refusals = 0;
     if (!has_std || axes[index] < 0) return ${NAME}_OK;
-    if (!has_started) state->values[KNOWN + index] = 2.0$f;
     for (int i = 0; ${NAME}_HAS_COVARIANCE && i < E; i++) {
         for (int j = i; j < E; j++, entry++) {
             if (i == axes[index] || j == axes[index]) *entry = i == j ? variance : 0.0$f;
