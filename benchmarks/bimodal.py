@@ -26,6 +26,8 @@ def write_tracks(path: Path, tracks: int, steps: int, seed: int) -> Path:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("filters", nargs="*", default=["adaptive", "rkn"])
+    parser.add_argument("--updates", type=int, default=250)
+    given = parser.parse_args()
     folder = Path("build/bimodal")
     folder.mkdir(parents=True, exist_ok=True)
     training = write_tracks(folder / "train.csv", 1000, 150, seed=10)
@@ -33,10 +35,10 @@ def main() -> None:
     kalman = folder / "kalman.onnx"
     kalmanrt("export", SYSTEM, "-o", kalman)
     rows = [["filter", "training", "gain, 150 steps", "NEES", "gain, 3,000 steps", "NEES"]]
-    for name in parser.parse_args().filters:
+    for name in given.filters:
         model = folder / f"{name}.onnx"
-        minutes = train_and_export(model, SYSTEM, training, "--filter", name, "--minutes", 5)
-        rows.append([name, f"{minutes:.1f} min"])
+        minutes = train_and_export(model, SYSTEM, training, "--filter", name, "--updates", given.updates)
+        rows.append([name, f"{60 * minutes:.0f} s"])
         theirs, ours = json.loads(kalmanrt("evaluate", kalman, model, "--json", "--log", *tests))
         for before, after in zip(theirs["logs"], ours["logs"], strict=True):
             rows[-1] += [f"{before['mse_db'] - after['mse_db']:.2f} dB", f"{after['nees']:.2f}"]

@@ -55,7 +55,7 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
     innovation, moved, q = (y - h @ prior) * present, f @ p @ f.T, q**2 * dt / DT
 
     still, slope, off = stop_gradient((moved + jnp.diag(q), h, innovation))
-    spread = jnp.sum(slope @ still * slope, 1)
+    spread = jax.nn.relu(jnp.sum(slope @ still * slope, 1))
     surprise = jnp.abs(off) / jnp.sqrt(spread + usual**2)
     doubt = (above(surprise, 3) + 1 - present) * doubt + jnp.tanh(jax.nn.relu(surprise - 3) / 75) / 10
     gives_in = above(doubt, 0.95)
@@ -88,13 +88,15 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
         x = x + gain * (innovation[k] - h[k] @ (x - prior))
         p = p - jnp.outer(gain, cross)
         p = p - jnp.outer(p @ h[k], gain) + jnp.outer(gain, gain) * r[k] * of_joseph[k] ** 2
+        p = jnp.triu(p) + jnp.triu(p, 1).T
     residual = stop_gradient(present * (innovation - h @ (x - prior)) + (1 - present) * residual)
     carry = x, p, residual, (1 - present) * (silence + dt / DT), doubt * (1 - gives_in), carries_on * hidden
 
     errors = rest = wrap(truth - x)
     distance = logs = 0
-    for _ in range(5):
-        distance, logs, share = distance + rest[0] ** 2 / p[0, 0], logs + jnp.log(p[0, 0]), p[0, 1:] / p[0, 0]
+    for floor in 1e-6 * stop_gradient(jnp.diag(p)) + 1e-8:
+        variance = jnp.maximum(p[0, 0], floor)
+        distance, logs, share = distance + rest[0] ** 2 / variance, logs + jnp.log(variance), p[0, 1:] / variance
         rest, p = rest[1:] - share * rest[0], p[1:, 1:] - jnp.outer(share, p[0, 1:])
     return carry, (0.5 * (softened(distance, 200) + logs), softened(errors**2, 1000))
 

@@ -46,6 +46,11 @@ class _Tracer(TorchDispatchMode):
     Weight k is shadowed by −1 − k, and becomes a node only if it is used outside a dense layer.
     """
 
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Skipping it would import it, which takes longer than the tracing."""
+        return False
+
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.graph = graph = Graph()

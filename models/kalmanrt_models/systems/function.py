@@ -29,7 +29,7 @@ def slopes(entry: Expr, tangents: Sequence[Tangent]) -> list[Expr]:
 
 
 class Function(nn.Module):
-    """The Jacobian has a column for each of `tangents`. If `entries` are the parts of `shapes`, a rotation has 3 rows."""
+    """The Jacobian has a column for each of `tangents`. With `shapes` for the `entries`, a rotation has 3 rows."""
 
     def __init__(
         self,

@@ -88,7 +88,7 @@ class WindowMaker:
         self._system, self._rows, self._survey = system, rows, found
         self._transplanter = Transplanter(system, rows, fitted)
         self.scarcity = self._transplanter.scarcity
-        self._has_truth, self._is_scored = rows.has_truth, rows.is_scored
+        self._with_truth, self._with_score = np.flatnonzero(rows.has_truth), np.flatnonzero(rows.is_scored)
         self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth[:, system.space.place_of]).all(axis=0)).tolist())
         self._is_blind = rows.is_blind.any()
 
@@ -98,11 +98,11 @@ class WindowMaker:
 
     def varied(self, spans: Spans, donors: Spans, count: int, length: int, random: np.random.Generator) -> Windows:
         """Random windows of `spans`, some with errors from `donors`, with gaps, or with a poor start."""
-        chosen = _draw(spans, self._is_scored, count, length, random)
+        chosen = _draw(spans, self._with_score, count, length, random)
         grid = chosen.grid()[0]
         observations = self._rows.observations[grid]
-        if self._has_truth[donors.rows()].any():
-            givers = _draw(donors, self._has_truth, count, length, random)
+        if self.scarcity and np.diff(np.searchsorted(self._with_truth, donors), axis=0).any():
+            givers = _draw(donors, self._with_truth, count, length, random)
             observations = self._transplanter.observations(grid, givers, random)
         gaps = _gaps(observations.shape, random)
         observations = np.where(gaps, np.nan, observations)
@@ -143,13 +143,14 @@ class WindowMaker:
         return Windows(readings, truth, first, tensor(mean), tensor(std), targets, self._scored)
 
 
-def _draw(spans: Spans, wanted: NDArray[np.bool_], count: int, length: int, random: np.random.Generator) -> Spans:
-    """Windows round random rows that are `wanted`."""
-    rows = spans.rows()
-    owners = np.repeat(np.arange(len(spans.starts)), spans.lengths)
-    picks = random.choice(np.flatnonzero(wanted[rows]), count)
-    starts, stops = spans.take(owners[picks])
-    begins = np.maximum(np.minimum(rows[picks] - random.integers(length, size=count), stops - length), starts)
+def _draw(spans: Spans, wanted: NDArray[np.intp], count: int, length: int, random: np.random.Generator) -> Spans:
+    """Windows round random rows among `wanted`, which is sorted."""
+    firsts, ends = np.searchsorted(wanted, spans)
+    totals = np.cumsum(ends - firsts)
+    picks = random.choice(totals[-1], count)
+    owners = np.searchsorted(totals, picks, "right")
+    rows, (starts, stops) = wanted[(ends - totals)[owners] + picks], spans.take(owners)
+    begins = np.maximum(np.minimum(rows - random.integers(length, size=count), stops - length), starts)
     return Spans(begins, np.minimum(begins + length, stops))
 
 
