@@ -21,8 +21,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_the_tutorial_runs_as_it_is_written(kalmanrt):
     """But on a free port, and with short logs and a short training."""
     port, printed = free_port(), []
-    text = (ROOT / "docs/tutorial.md").read_text().replace("8000", str(port)).replace("--minutes 3", "--updates 20")
-    text = text.replace("--steps 300", "--steps 80")
+    text = (ROOT / "docs/tutorial.md").read_text().replace("8000", str(port))
+    text = text.replace("--steps 300", "--steps 80").replace("kalmanrt train", "kalmanrt train --updates 20")
     with ExitStack() as stack:
         for name, language, code in re.findall(r"(?:as `(\S+)`:\n\n)?```(\w*)\n(.*?)```", text, re.DOTALL):
             if name:
