@@ -61,6 +61,12 @@ def train(
     configuration: Annotated[
         Literal["C1", "C2", "C3", "C4"] | None, typer.Option(help="A filter, features and scheme of KalmanNet's paper.")
     ] = None,
+    outages: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--outage", metavar="NAME=SECONDS", help="Gaps in a sensor that the filter must bridge. Repeatable."
+        ),
+    ] = None,
     seed: Seed = 0,
     engine: EngineOption = "auto",
     settings: Annotated[
@@ -90,6 +96,10 @@ def train(
 
     with draft_of(output, system, start, *logs, *(validate or ())) as draft:
         chosen = {key: _setting(value) for key, value in pairs("--set", settings).items()}
+        try:
+            gaps = {key: float(value) for key, value in pairs("--outage", outages).items()}
+        except ValueError:
+            raise typer.BadParameter("SECONDS is a number.", param_hint="--outage") from None
         if configuration:
             if name or scheme or start:
                 raise typer.BadParameter("it sets the filter and the scheme itself.", param_hint="--configuration")
@@ -117,7 +127,16 @@ def train(
                     filter_,
                     rows,
                     Plan(
-                        seed, deadline, updates, interrupted.is_set, report, origin, scheme or "chunks", window, running
+                        seed,
+                        deadline,
+                        updates,
+                        interrupted.is_set,
+                        report,
+                        origin,
+                        scheme or "chunks",
+                        window,
+                        running,
+                        gaps,
                     ),
                 )
             draft.write_bytes(Checkpoint(filter_, {"seed": seed, **outcome.summary()}).to_bytes())

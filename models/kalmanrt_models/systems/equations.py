@@ -196,6 +196,7 @@ class Equations(Scope):
         if simulation.next and self.rate_matrix is not None:
             raise self.error("simulation.next", "it cannot replace a part of `motion.rate_matrix`.")
         self._check_members("simulation.every", simulation.every, sensors)
+        self._check_members("training.outages", file.training.outages, sensors)
         for place, fault in enumerate(simulation.faults):
             self._check_members(f"simulation.faults.{place}.observations", fault.observations, sensors)
         self.simulated: dict[str, dict[str, list[Expr]]] = {}  # for each table, the formulas of some variables

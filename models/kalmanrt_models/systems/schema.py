@@ -118,6 +118,10 @@ class Simulation(Table):
     faults: list[Fault] = []
 
 
+class Training(Table):
+    outages: dict[str, Annotated[float, Field(ge=0)]] = {}
+
+
 def _constant(value: object) -> object:
     return value if isinstance(value, dict) else {"value": value}
 
@@ -146,6 +150,7 @@ class SystemFile(Table):
     observations: dict[str, Observation] = Field(min_length=1, max_length=MAX_SIZE)
     motion: Motion = Motion()
     simulation: Simulation = Simulation()
+    training: Training = Training()
 
 
 def parse_system_file(text: str, source: str) -> SystemFile:

@@ -32,12 +32,17 @@ class WindowSums(NamedTuple):
     def weights(self) -> Tensor:
         return self.counts.sum(1) + self.forecast_counts
 
+    def accuracy(self) -> Tensor:
+        """The mean log of the states' RMSE, in the sound windows."""
+        squares, counts = (part[self.is_sound].sum(0) for part in (self.squares, self.counts))
+        scored = counts > 0
+        return 0.5 * torch.log(squares[scored] / counts[scored] + 1e-12).sum() / scored.sum().clamp(min=1)
+
     def loss(self) -> Tensor:
         """Of the sound windows."""
-        surprise, squares, counts = (part[self.is_sound].sum(0) for part in self[:3])
-        scored = counts > 0
-        accuracy = 0.5 * torch.log(squares[scored] / counts[scored] + 1e-12).sum() / scored.sum().clamp(min=1)
-        total = accuracy * counts.sum() + surprise + self.forecast[self.is_sound].sum()
+        total = (
+            self.accuracy() * self.counts[self.is_sound].sum() + (self.surprise + self.forecast)[self.is_sound].sum()
+        )
         return total / self.weights[self.is_sound].sum()
 
 

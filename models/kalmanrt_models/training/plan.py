@@ -1,6 +1,6 @@
 """What training is told, and what it tells."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Literal, NamedTuple
@@ -47,6 +47,7 @@ class Plan:
     scheme: Scheme = "chunks"
     window: int | None = None  # rows; None leaves it to the filter
     engine: Engine = field(default_factory=engine_named)
+    outages: Mapping[str, float] = field(default_factory=dict)  # seconds, by observation: the gaps that matter
 
 
 class Verdict(NamedTuple):

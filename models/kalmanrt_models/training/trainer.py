@@ -18,7 +18,8 @@ from kalmanrt_models.training.ascent import Ascent
 from kalmanrt_models.training.correcting import correct
 from kalmanrt_models.training.data import split
 from kalmanrt_models.training.descent import Descent, ParameterGroup
-from kalmanrt_models.training.lengths import BATCH, Lengths, batch_size, window_lengths
+from kalmanrt_models.training.lengths import BATCH, Lengths, batch_size, tuning_lengths, window_lengths
+from kalmanrt_models.training.outages import outage_seconds
 from kalmanrt_models.training.plan import Origin, Outcome, Plan, Status, Verdict
 from kalmanrt_models.training.schedule import Schedule
 from kalmanrt_models.training.survey import (
@@ -36,6 +37,7 @@ _GOING_ON = 0.25  # the share of its learning rate that a trained network gets
 _TUNING_UPDATES, _TUNING_RATE = 45, 0.2
 _BLIND_TUNING = 2  # times as many updates: observations tell the noises apart less clearly than truth does
 _CHECKS_TO_FINISH = 7  # the last update, the last validation and the verdicts take as long as this many
+_MOST_TUNING = 0.5  # of the time
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
 
@@ -52,7 +54,15 @@ def _ascend(filter_: MaximumLikelihood, rows: Rows, plan: Plan) -> Outcome:
     system, (fitted, held_out) = filter_.system, split(rows, np.random.default_rng(plan.seed))
     schedule = Ascent(filter_, rows, fitted, held_out, plan).run()
     starts = Survey(np.nan_to_num(held(rows.truth)), np.broadcast_to(system.typical_std.numpy(), rows.truth.shape))
-    validation = Validation(WindowMaker(system, rows, starts, fitted, False), held_out, held_out, 0, 0, plan)
+    validation = Validation(
+        WindowMaker(system, rows, starts, fitted, False, outage_seconds(system, plan.outages)),
+        rows,
+        held_out,
+        held_out,
+        0,
+        0,
+        plan,
+    )
     plain, trained = _ekf_verdict(filter_, validation), validation.verdict(filter_, True)
     return Outcome(schedule.done, schedule.is_hurried, int(held_out.lengths.sum()), plain, None, trained)
 
@@ -90,7 +100,8 @@ class _Run:
         self._random = np.random.default_rng(plan.seed)
         self._fitted, self._held_out = split(rows, self._random)
         recipe = filter_.recipe
-        self._lengths = window_lengths(rows, self._fitted, self._system.dt, recipe.window, plan)
+        self._outages = outage_seconds(self._system, plan.outages)
+        self._lengths = window_lengths(rows, self._fitted, self._system.dt, recipe.window, plan, self._outages)
         if plan.scheme == "truncated":
             starts, stops = self._fitted
             self._fitted = Spans(starts, np.minimum(stops, starts + self._lengths.short))
@@ -112,7 +123,8 @@ class _Run:
         if self._tuning_share:
             is_all = self._tuning_share == 1
             groups: list[ParameterGroup] = [(tuned, _TUNING_RATE)]
-            self._stage("tuning the noises", filter_ if is_all else ekf, groups, self._lengths, 0, self._tuning_share)
+            lengths = tuning_lengths(self._rows, self._fitted, self._lengths, self._plan)
+            self._stage("tuning the noises", filter_ if is_all else ekf, groups, lengths, 0, self._tuning_share)
         tuned_verdict = None
         if filter_.recipe.updates:
             if is_new:
@@ -146,9 +158,11 @@ class _Run:
             measure_typical_sizes(system, rows, found, fitted.rows())
         if not system.constant_shifts.any():
             measure_constant_scales(system, rows, found, fitted.rows())
-        self._maker = WindowMaker(system, rows, window_starts(system, rows, found, fitted.rows()), fitted, for_network)
+        self._maker = WindowMaker(
+            system, rows, window_starts(system, rows, found, fitted.rows()), fitted, for_network, self._outages
+        )
         donors, long = fitted.joined(self._held_out), self._lengths.long
-        self._validation = Validation(self._maker, self._held_out, donors, batch_size(long), long, self._plan)
+        self._validation = Validation(self._maker, rows, self._held_out, donors, batch_size(long), long, self._plan)
 
     def _stage(
         self,
@@ -167,7 +181,7 @@ class _Run:
         began = time.monotonic()
         best = Best(filter_, self._validation)
         now = time.monotonic()
-        seconds = (plan.deadline - now - _CHECKS_TO_FINISH * (now - began)) * (end - begin) / (1 - begin)
+        seconds = (plan.deadline - now - _CHECKS_TO_FINISH * (now - began)) * (1 if end == 1 else _MOST_TUNING)
         schedule = Schedule(max(1, math.ceil(end * self._updates) - math.ceil(begin * self._updates)), now + seconds)
         checked_at, unchecked, owed = 0.0, 0, 0
         while (progress := schedule.progress()) < 1 and not plan.should_stop():

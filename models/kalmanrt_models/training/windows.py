@@ -10,17 +10,18 @@ from torch import Tensor
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.kalman import Belief, variances
 from kalmanrt_models.loops import Engine, Tensors
-from kalmanrt_models.rows import Array, Rows, Spans
+from kalmanrt_models.rows import Array, Indices, Rows, Spans
 from kalmanrt_models.systems.system import Reading, System
 from kalmanrt_models.training.forecast import forecast_surprise
 from kalmanrt_models.training.loss import WindowSums, error_terms
+from kalmanrt_models.training.outages import outage_seconds, random_gaps, regular_gaps
 from kalmanrt_models.training.survey import Survey
 from kalmanrt_models.training.transplant import Transplanter
 
 _CLOSER = 2.5  # as the log of a factor
 _LIKE_A_START = 0.3  # the share of windows that start as unsure as a new track
 _SETTLING = 0.05  # of a window
-_WITH_GAPS = 0.15  # the share of windows that lose some observations, so that no network meets gaps unprepared
+_LONGEST_GAPPED = 2000  # rows: a random gap is at most a fifth of this, or of its window
 
 
 class Windows(NamedTuple):
@@ -82,8 +83,11 @@ class Windows(NamedTuple):
 
 
 class WindowMaker:
-    def __init__(self, system: System, rows: Rows, found: Survey, fitted: Spans, closer: bool) -> None:
+    def __init__(
+        self, system: System, rows: Rows, found: Survey, fitted: Spans, closer: bool, outages: Array | None = None
+    ) -> None:
         """`closer` lets windows start nearer the truth than the EKF would be, as a better filter may."""
+        self.outages = outage_seconds(system, {}) if outages is None else outages
         self._reach = _CLOSER if closer else 0
         self._system, self._rows, self._survey = system, rows, found
         self._transplanter = Transplanter(system, rows, fitted)
@@ -92,9 +96,17 @@ class WindowMaker:
         self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth[:, system.space.place_of]).all(axis=0)).tolist())
         self._is_blind = rows.is_blind.any()
 
-    def plain(self, spans: Spans, random: np.random.Generator) -> Windows:
-        """`spans` as the logs have them."""
-        return self._windows(spans, self._rows.observations[spans.grid()[0]], 1, 0, random)
+    def plain(
+        self,
+        spans: Spans,
+        random: np.random.Generator,
+        scored_from: Indices | None = None,
+        outages: Array | None = None,
+    ) -> Windows:
+        """`spans` as the logs have them, but for the outages."""
+        grid = spans.grid()[0]
+        gaps = regular_gaps(self._rows.dt[grid], self.outages if outages is None else outages, random)
+        return self._windows(spans, np.where(gaps, np.nan, self._rows.observations[grid]), 1, 0, random, scored_from)
 
     def varied(self, spans: Spans, donors: Spans, count: int, length: int, random: np.random.Generator) -> Windows:
         """Random windows of `spans`, some with errors from `donors`, with gaps, or with a poor start."""
@@ -104,7 +116,9 @@ class WindowMaker:
         if self.scarcity and np.diff(np.searchsorted(self._with_truth, donors), axis=0).any():
             givers = _draw(donors, self._with_truth, count, length, random)
             observations = self._transplanter.observations(grid, givers, random)
-        gaps = _gaps(observations.shape, random)
+        gaps = random_gaps(observations.shape, min(len(grid), _LONGEST_GAPPED) / 5, random)
+        if self.outages.any():
+            gaps |= regular_gaps(self._rows.dt[grid], self.outages, random)
         observations = np.where(gaps, np.nan, observations)
         # A track's first reading must still be able to start it.
         first = self._rows.is_first[chosen.starts]
@@ -115,7 +129,13 @@ class WindowMaker:
         return self._windows(chosen, observations, spread, doubt, random)
 
     def _windows(
-        self, spans: Spans, observations: Array, spread: Any, doubt: Any, random: np.random.Generator
+        self,
+        spans: Spans,
+        observations: Array,
+        spread: Any,
+        doubt: Any,
+        random: np.random.Generator,
+        scored_from: Indices | None = None,
     ) -> Windows:
         """Inside a track a window starts near the truth: off by `spread` × the EKF's std and `doubt` × `start_std`."""
         rows, space = self._rows, self._system.space
@@ -131,6 +151,8 @@ class WindowMaker:
         mean = np.where(known, near, self._survey.mean[before])
         readings = rows.reading(grid, np.where(real[:, :, None], observations, np.nan))
         readings = readings._replace(dt=readings.dt * self._system.tensor(real).unsqueeze(2))
+        if scored_from is not None:
+            real = real & (grid >= scored_from)
         truth = self._system.tensor(np.where(real[:, :, None], rows.truth[grid], np.nan))
         targets: tuple[Tensor, ...] = ()
         if self._is_blind:
@@ -152,12 +174,3 @@ def _draw(spans: Spans, wanted: NDArray[np.intp], count: int, length: int, rando
     rows, (starts, stops) = wanted[(ends - totals)[owners] + picks], spans.take(owners)
     begins = np.maximum(np.minimum(rows - random.integers(length, size=count), stops - length), starts)
     return Spans(begins, np.minimum(begins + length, stops))
-
-
-def _gaps(shape: tuple[int, ...], random: np.random.Generator) -> NDArray[np.bool_]:
-    """One gap in a few windows, in all sensors or in some."""
-    steps, count, sensors = shape
-    since = np.arange(steps)[:, None] - random.integers(steps, size=count)
-    during = (since >= 0) & (since < np.exp(random.uniform(0, np.log(1 + steps / 5), count)))
-    affected = (random.random((count, sensors)) < 0.5) | (random.random((count, 1)) < 0.5)
-    return during[:, :, None] & affected & (random.random((count, 1)) < _WITH_GAPS)
