@@ -21,7 +21,7 @@ class Settings(BaseModel):
 class SeeingSettings(Settings):
     """Of a filter whose network sees `features`."""
 
-    controls: bool = True  # it sees the controls, and the system file's `features`, too
+    controls: bool = True  # it sees `System.clues` too
 
 
 class Recipe(NamedTuple):

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import sympy
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
@@ -115,6 +116,11 @@ class System(nn.Module):
         self.starts = Program(equations.observations, equations.context, [equations.starts])
         self.outputs = Function(equations, equations.outputs) if equations.outputs else None
         self.features = Function(equations, equations.features) if equations.features else None
+        # A control that f or h reads, such as a compass or an anchor's place, would tell a network where it is.
+        read = sympy.Tuple(
+            *equations.next, *equations.rates, *equations.models, *(equations.rate_matrix or ())
+        ).free_symbols
+        self._hints = [place for place, control in enumerate(equations.controls) if control not in read]
         covariance = equations.noise_covariance
         self._has_long_steps = True
         self._carries_noise = self.motion.is_timed and (covariance is None or not covariance.has(equations.dt))
@@ -152,7 +158,7 @@ class System(nn.Module):
         self.register_buffer("typical_change", self.first_observation_std.clone())  # of it, since the last residual
         self.register_buffer("typical_interval", torch.full((self.n,), file.dt))  # between a sensor's readings
         self.register_buffer("control_limits", torch.full((len(self.controls),), _NO_LIMIT))
-        self.register_buffer("clue_centres", torch.zeros(len(self.controls) + len(equations.features)))
+        self.register_buffer("clue_centres", torch.zeros(len(self._hints) + len(equations.features)))
         self.register_buffer("clue_scales", torch.ones_like(self.clue_centres))
 
         self.to(torch.float64)
@@ -240,10 +246,10 @@ class System(nn.Module):
         return torch.cat(parts, 1)
 
     def clues(self, state: Tensor, reading: Reading) -> Tensor:
-        """The controls, and the system file's `features`."""
-        if self.features is None:
-            return reading.controls
-        return torch.cat([reading.controls, self.features(state, self.context(reading))[0]], 1)
+        """The controls that neither f nor h reads, and the system file's `features`."""
+        parts = [reading.controls[:, place, None] for place in self._hints]
+        parts += [self.features(state, self.context(reading))[0]] if self.features else []
+        return torch.cat([reading.dt[:, :0], *parts], 1)
 
     def start(self, reading: Reading) -> Tensor:
         """The mean before a track's first step. A state whose observations are absent gets a stand-in."""

@@ -28,6 +28,7 @@ static int predict(const $real *before, const $real *reading, $real *prior)
     return advance(before, blank, prior) == ${NAME}_OK && prior[RUNNING] != 0.0$f;
 }
 
+#if ${NAME}_NUM_ERRORS < ${NAME}_NUM_STATES
 /* The rotation vector that leads from one quaternion to another. It replaces the x, y and z of `from`. */
 static void turn_between($real *from, const $real *to)
 {
@@ -41,6 +42,7 @@ static void turn_between($real *from, const $real *to)
     length = sqrt$f(length) + 1e-30$f;
     for (int i = 0; i < 3; i++) from[i + 1] = axis[i] / length * 2.0$f * atan2$f(length, fabs$f(w));
 }
+#endif
 
 /* How many of its standard deviations the observations moved the prediction, to `mean`. `spare` may be `before`. */
 static $real pull(const $real *before, const $real *reading, const $real *mean, $real *spare)
@@ -50,11 +52,13 @@ static $real pull(const $real *before, const $real *reading, const $real *mean, 
     if (!predict(before, reading, spare)) return most;
     for (int i = 0; i < M; i++) {
         $real move = i < turned_until ? spare[i] : mean[i] - spare[i];
-        if ((int)E < (int)M && i + 3 < M && axes[i] < 0) {
+#if ${NAME}_NUM_ERRORS < ${NAME}_NUM_STATES
+        if (i + 3 < M && axes[i] < 0) {
             turn_between(spare + i, mean + i);
             turned_until = i + 4;
             continue;
         }
+#endif
         if (turns[i] > 0.0$f) move -= turns[i] * floor$f(move / turns[i] + 0.5$f);
         move = fabs$f(move) / (spread(spare, i) + $epsilon * fabs$f(spare[i]) + 1e-30$f);
         most = move > most ? move : most;

@@ -42,7 +42,7 @@ int ${name}_selftest(void)
         }
 #endif
         ${name}_outputs(&state, outputs);
-        for (int i = 0; output < OUTPUTS; i++) good = agrees(outputs[i], step, output++) && good;
+        for (int i = 0; good && output < OUTPUTS; i++) good = agrees(outputs[i], step, output++);
         if (!good) return step + 1;
     }
     return 0;
