@@ -1,6 +1,7 @@
 """Five real data sets: each one's EKF untrained, and after default training, on its test files."""
 
 import argparse
+import math
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -48,7 +49,7 @@ def scores(filter_: Filter[Any], name: str, logs: list[Path]) -> str:
         kept = Log(path, marks).whole().values[places, 0] == 1 if mark else slice(None)
         scorer, side = Scorer(system.states[:size]), system.space.axis_of[size - 1] + 1
         scorer.add(rows.truth[kept, :size], mean[kept, :size], covariance[kept, :side, :side])
-        found.append([np.linalg.norm([*scorer.scores().rmse.values()]), scorer.scores().coverage])
+        found.append([math.hypot(*scorer.scores().rmse.values()), scorer.scores().coverage or 0.0])
     error, coverage = np.mean(found, axis=0)
     return f"{np.degrees(error) if unit == '°' else error:.3g} {unit}, {coverage:.0%}"
 

@@ -1,11 +1,10 @@
 """A car through GNSS outages: stream a drive through the service with the untrained `examples/rtk-drive`."""
 
 import argparse
+import math
 import sys
 from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from benchmarks.commands import kalmanrt
 from kalmanrt import Model
@@ -32,7 +31,9 @@ def main() -> None:
     assert found.covariance is not None
     scorer.add(rows.truth[is_scored, :2], found.mean[is_scored, :2], found.covariance[is_scored, :2, :2])
     scores = scorer.scores()
-    print(f"On {scores.rows} rows in outages: {np.hypot(*scores.rmse.values()):.2f} m, coverage {scores.coverage:.0%}.")
+    print(
+        f"On {scores.rows} rows in outages: {math.hypot(*scores.rmse.values()):.2f} m, coverage {scores.coverage:.0%}."
+    )
 
 
 if __name__ == "__main__":

@@ -38,9 +38,7 @@ class Validation:
             self._batches.append(maker.varied(held_out, donors, extra, length, random))
         runs = _some(tracks.cut(LONGEST_RUN), random)
         self._trials = [maker.plain(runs, random)] if rows.has_truth.any() else []
-        # Sensors that never fail in the logs hide what the motion's noises and constants are for.
-        seconds = _TRIAL_OUTAGE * np.nanmax([*sensor_intervals(rows), rows.system.dt])
-        if self._trials and not maker.outages.any() and rows.dt[runs.rows()].sum() > 10 * seconds * len(runs.starts):
+        if self._trials and not maker.outages.any() and (seconds := _trial_outage(rows)):
             self._trials.append(maker.plain(runs, random, outages=np.full_like(maker.outages, seconds)))
 
     @torch.no_grad()
@@ -63,6 +61,14 @@ class Validation:
         if is_sound:
             scorer.add(truth, mean, covariance if filter_.has_covariance else None)
         return Verdict(self.loss(filter_, with_likelihood), scorer.scores() if scorer.rows else None)
+
+
+def _trial_outage(rows: Rows) -> float:
+    """Its seconds, or 0. Sensors that never fail in the logs hide how well the controls alone carry the state."""
+    seconds = _TRIAL_OUTAGE * float(np.nanmax([*sensor_intervals(rows), rows.system.dt]))
+    clock, is_read = rows.dt.cumsum(), ~np.isnan(rows.observations)
+    has_own = any(np.diff(clock[own]).max(initial=0) > seconds for own in is_read.T)
+    return seconds * bool(rows.system.controls and not has_own and clock[-1] > 10 * seconds * rows.is_first.sum())
 
 
 def _some(runs: Spans, random: np.random.Generator) -> Spans:
