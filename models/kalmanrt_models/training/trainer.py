@@ -37,7 +37,7 @@ _GOING_ON = 0.25  # the share of its learning rate that a trained network gets
 _TUNING_UPDATES, _TUNING_RATE = 45, 0.2
 _BLIND_TUNING = 2  # times as many updates: observations tell the noises apart less clearly than truth does
 _CHECKS_TO_FINISH = 7  # the last update, the last validation and the verdicts take as long as this many
-_MOST_TUNING = 0.5  # of the time
+_MOST_TUNING = 0.8  # of the time: noises that are half tuned can be worse than the first guesses
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
 
