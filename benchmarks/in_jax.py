@@ -92,13 +92,14 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
     residual = stop_gradient(present * (innovation - h @ (x - prior)) + (1 - present) * residual)
     carry = x, p, residual, (1 - present) * (silence + dt / DT), doubt * (1 - gives_in), carries_on * hidden
 
-    errors = rest = wrap(truth - x)
+    errors = rest = wrap(jnp.nan_to_num(truth) - x)
     distance = logs = 0
     for floor in 1e-6 * stop_gradient(jnp.diag(p)) + 1e-8:
         variance = jnp.maximum(p[0, 0], floor)
         distance, logs, share = distance + rest[0] ** 2 / variance, logs + jnp.log(variance), p[0, 1:] / variance
         rest, p = rest[1:] - share * rest[0], p[1:, 1:] - jnp.outer(share, p[0, 1:])
-    return carry, (0.5 * (softened(distance, 200) + logs), softened(errors**2, 1000))
+    known = ~jnp.isnan(truth[0])  # a track that starts late is padded
+    return carry, (known * 0.5 * (softened(distance, 200) + logs), known * softened(errors**2, 1000))
 
 
 def loss(w: Any, fixed: Any, means: Any, rows: Any) -> Any:
@@ -108,7 +109,8 @@ def loss(w: Any, fixed: Any, means: Any, rows: Any) -> Any:
         return jax.lax.scan(lambda carry, row: step(w, fixed, carry, row), first, own)[1]
 
     surprise, squares = jax.vmap(track, (0, 1))(means, rows)
-    return 0.5 * jnp.log(squares.mean((0, 1))).mean() + surprise.mean() / 5
+    count = (~jnp.isnan(rows[3][..., 0])).sum()
+    return 0.5 * jnp.log(squares.sum((0, 1)) / count).mean() + surprise.sum() / count / 5
 
 
 def main() -> None:

@@ -123,8 +123,8 @@ class _Run:
         if self._tuning_share:
             is_all = self._tuning_share == 1
             groups: list[ParameterGroup] = [(tuned, _TUNING_RATE)]
-            lengths = tuning_lengths(self._rows, self._fitted, self._lengths, self._plan)
-            self._stage("tuning the noises", filter_ if is_all else ekf, groups, lengths, 0, self._tuning_share)
+            tries = dict.fromkeys([tuning_lengths(self._rows, self._fitted, self._lengths, self._plan), self._lengths])
+            self._stage("tuning the noises", filter_ if is_all else ekf, groups, [*tries], 0, self._tuning_share)
         tuned_verdict = None
         if filter_.recipe.updates:
             if is_new:
@@ -140,7 +140,7 @@ class _Run:
                 filter_.expect_no_truth()
             rate = filter_.recipe.learning_rate * (1 if is_new else _GOING_ON)
             groups = [(filter_.network_parameters(), rate), (tuned, _TUNING_RATE / 20)]
-            self._stage("training the network", filter_, groups, self._lengths, self._tuning_share, 1)
+            self._stage("training the network", filter_, groups, [self._lengths], self._tuning_share, 1)
         return Outcome(
             self._done,
             self._is_hurried,
@@ -169,24 +169,38 @@ class _Run:
         name: str,
         filter_: Filter[Any],
         groups: Sequence[ParameterGroup],
-        lengths: Lengths,
+        tries: Sequence[Lengths],
         begin: float,
         end: float,
     ) -> None:
-        """Descend through the share of the plan from `begin` to `end`, and keep the best weights."""
-        plan, fitted, (short, long) = self._plan, self._fitted, lengths
-        # Noises are slow to move without truth, and get few updates where the windows are long.
-        is_brisk = begin == 0 and self._tuning_share > 0 and (bool(self._rows.is_blind.any()) or long > short)
-        descent = Descent(filter_, groups, plan.engine, is_brisk)
-        began = time.monotonic()
+        """Descend through the share of the plan from `begin` to `end`, and keep the best weights.
+
+        Each of `tries` starts from the same weights.
+        """
+        began, first = time.monotonic(), {key: tensor.clone() for key, tensor in filter_.state_dict().items()}
         best = Best(filter_, self._validation)
-        now = time.monotonic()
-        seconds = (plan.deadline - now - _CHECKS_TO_FINISH * (now - began)) * (1 if end == 1 else _MOST_TUNING)
-        schedule = Schedule(max(1, math.ceil(end * self._updates) - math.ceil(begin * self._updates)), now + seconds)
+        now, done = time.monotonic(), 0
+        seconds = (self._plan.deadline - now - _CHECKS_TO_FINISH * (now - began)) * (1 if end == 1 else _MOST_TUNING)
+        updates = max(1, math.ceil(end * self._updates) - math.ceil(begin * self._updates))
+        for place, lengths in enumerate(tries):
+            filter_.load_state_dict(first)
+            # Noises are slow to move without truth, and get few updates where the windows are long.
+            is_slow = bool(self._rows.is_blind.any()) or lengths.long > lengths.short
+            descent = Descent(filter_, groups, self._plan.engine, begin == 0 and self._tuning_share > 0 and is_slow)
+            schedule, share = Schedule(updates, now + seconds), (end - begin) / len(tries)
+            self._descend(name, descent, schedule, lengths, best, begin + place * share, share)
+            done, self._is_hurried = max(done, schedule.done), self._is_hurried or schedule.is_hurried
+        best.restore()
+        self._done += done
+
+    def _descend(
+        self, name: str, descent: Descent, schedule: Schedule, lengths: Lengths, best: Best, begin: float, share: float
+    ) -> None:
+        plan, fitted, (short, long) = self._plan, self._fitted, lengths
         checked_at, unchecked, owed = 0.0, 0, 0
         while (progress := schedule.progress()) < 1 and not plan.should_stop():
-            plan.report(Status(name, begin + progress * (end - begin), schedule.seconds_left(), best.loss))
-            if (progress - checked_at) * (end - begin) >= 1 / _CHECKS and unchecked >= 10:
+            plan.report(Status(name, begin + progress * share, schedule.seconds_left(), best.loss))
+            if (progress - checked_at) * share >= 1 / _CHECKS and unchecked >= 10:
                 best.consider()
                 checked_at, unchecked = progress, 0
             # Short windows give many cheap updates. Long ones get two thirds of the rows, and the last word.
@@ -197,6 +211,3 @@ class _Run:
             unchecked += 1
         if unchecked:
             best.consider()
-        best.restore()
-        self._done += schedule.done
-        self._is_hurried |= schedule.is_hurried
