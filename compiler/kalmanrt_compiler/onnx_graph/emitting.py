@@ -21,7 +21,7 @@ from kalmanrt_compiler.onnx_graph.vectors import Block, Vectors
 
 _OPSET, _IR_VERSION = 17, 8
 _CARRYING_WIDTHS = (0, 32, 96)  # how wide carried values may make a node; each is tried, and the cheapest kept
-_MANY_PRODUCTS = 1500  # of scalars. The matrices that would route more than these outgrow the cache
+_MANY_PRODUCTS = 6000  # of scalars. The matrices that would route more take many megabytes
 
 
 class _Tensor(NamedTuple):

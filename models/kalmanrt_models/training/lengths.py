@@ -11,7 +11,7 @@ from kalmanrt_models.training.survey import sensor_intervals
 BATCH = 128  # windows in an update
 LONGEST_RUN = 30_000  # rows: a longer track is cut
 _USUAL = 300  # rows: longer windows come fewer to a batch
-_SLOW_READINGS, _LONGEST = 60, 6000  # in a long window: of the slowest sensor, and rows at most
+_SLOW_READINGS, LONGEST_WINDOW = 60, 6000  # in a long window: of the slowest sensor, and rows at most
 
 
 class Lengths(NamedTuple):
@@ -26,7 +26,7 @@ def window_lengths(rows: Rows, fitted: Spans, dt: float, usual: int, plan: Plan,
         return Lengths(*[plan.window or usual] * 2)
     slowest = np.nanmax([*sensor_intervals(rows), dt])
     wanted = max(_SLOW_READINGS * slowest, 3 * outages.max()) / max(np.mean(np.minimum(rows.dt, slowest)), 1e-30)
-    return Lengths(usual, max(usual, round(min(wanted, _LONGEST))))
+    return Lengths(usual, max(usual, round(min(wanted, LONGEST_WINDOW))))
 
 
 def tuning_lengths(rows: Rows, fitted: Spans, usual: Lengths, plan: Plan) -> Lengths:

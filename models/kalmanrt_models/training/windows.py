@@ -13,6 +13,7 @@ from kalmanrt_models.loops import Engine, Tensors
 from kalmanrt_models.rows import Array, Indices, Rows, Spans
 from kalmanrt_models.systems.system import Reading, System
 from kalmanrt_models.training.forecast import forecast_surprise
+from kalmanrt_models.training.lengths import LONGEST_WINDOW
 from kalmanrt_models.training.loss import WindowSums, error_terms
 from kalmanrt_models.training.outages import outage_seconds, random_gaps, regular_gaps
 from kalmanrt_models.training.survey import Survey
@@ -21,7 +22,7 @@ from kalmanrt_models.training.transplant import Transplanter
 _CLOSER = 2.5  # as the log of a factor
 _LIKE_A_START = 0.3  # the share of windows that start as unsure as a new track
 _SETTLING = 0.05  # of a window
-_LONGEST_GAPPED = 2000  # rows: a random gap is at most a fifth of this, or of its window
+_GAP_IN_A_RUN = 400  # rows at most. In a window, a random gap is at most a fifth of it
 
 
 class Windows(NamedTuple):
@@ -116,7 +117,7 @@ class WindowMaker:
         if self.scarcity and np.diff(np.searchsorted(self._with_truth, donors), axis=0).any():
             givers = _draw(donors, self._with_truth, count, length, random)
             observations = self._transplanter.observations(grid, givers, random)
-        gaps = random_gaps(observations.shape, min(len(grid), _LONGEST_GAPPED) / 5, random)
+        gaps = random_gaps(observations.shape, len(grid) / 5 if length <= LONGEST_WINDOW else _GAP_IN_A_RUN, random)
         if self.outages.any():
             gaps |= regular_gaps(self._rows.dt[grid], self.outages, random)
         observations = np.where(gaps, np.nan, observations)
