@@ -11,7 +11,17 @@ from scipy.spatial.transform import Rotation
 
 from kalmanrt import Model
 from tests.export.test_c import SANITIZED
-from tests.systems import CART, SHARED, SPINNER, made_model, model_bytes, needs_shared, read_columns, write_log
+from tests.systems import (
+    CART,
+    SHARED,
+    SPINNER,
+    made_model,
+    model_bytes,
+    model_of,
+    needs_shared,
+    read_columns,
+    write_log,
+)
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 DRIVER = """
@@ -104,3 +114,12 @@ def test_a_log_whose_quaternion_changes_its_sign(kalmanrt):
     result = kalmanrt("run", "model.onnx", case / "log.csv", *(f"--column=m_{part}=m{part}" for part in "wxyz"))
     expected = {f"q_{name[1:]}": column for name, column in read_columns((case / "expected.csv").read_text()).items()}
     assert not result.err and (turns(read_columns(result.out)).inv() * turns(expected)).magnitude().max() < 2e-3
+
+
+def test_a_graph_whose_sums_are_gathered_is_smaller_and_computes_the_same(monkeypatch):
+    routed, row = model_bytes(SPINNER, "adaptive"), [1, 0, 0, 0.1, 0.3, 0.1, 0.2, 0.3]
+    monkeypatch.setattr("kalmanrt_compiler.onnx_graph.emitting._MANY_PRODUCTS", 0)
+    gathered = model_bytes.__wrapped__(SPINNER, "adaptive")
+    found, expected = (model_of(content).track().step(row) for content in (gathered, routed))
+    np.testing.assert_allclose(found.covariance, expected.covariance, atol=1e-6)
+    assert len(gathered) < len(routed)
