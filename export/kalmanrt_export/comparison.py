@@ -98,8 +98,7 @@ def _named(plan: Plan, name: str) -> Callable[[Any], None]:
 
 def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, Sketch, int]:
     """Each track runs from its own start, though only its end may be held out."""
-    tracks = rows.tracks()
-    leading = Spans(tracks.starts[np.searchsorted(tracks.starts, held_out.starts, "right") - 1], held_out.stops)
+    leading = rows.from_track_starts(held_out)
     run, owners = leading.rows(), np.repeat(np.arange(len(leading.starts)), leading.lengths)
     values = np.hstack([rows.observations[run], rows.controls[run]])
     readings, kept = reading_tensor(model, values, rows.dt[run]), np.flatnonzero(np.isin(run, held_out.rows()))

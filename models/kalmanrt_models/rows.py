@@ -94,6 +94,11 @@ class Rows:
         starts = np.flatnonzero(self.is_first)
         return Spans(starts, np.append(starts[1:], len(self.dt)))
 
+    def from_track_starts(self, spans: Spans) -> Spans:
+        """`spans`, each reaching back to the start of its track."""
+        starts = self.tracks().starts
+        return Spans(starts[np.searchsorted(starts, spans.starts, "right") - 1], spans.stops)
+
     def reading(self, rows: Indices, observations: Array | None = None) -> Reading:
         """The readings at `rows`, of any shape, perhaps with other observations."""
         values = self.observations[rows] if observations is None else observations

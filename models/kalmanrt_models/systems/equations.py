@@ -192,7 +192,7 @@ class Equations(Scope):
 
     def _check_simulation(self) -> None:
         simulation, file = self.file.simulation, self.file
-        sensors = [name for sensor in self.given_variables for name in (sensor.name, *sensor.parts)]
+        sensors = self.columns
         if simulation.next and self.rate_matrix is not None:
             raise self.error("simulation.next", "it cannot replace a part of `motion.rate_matrix`.")
         self._check_members("simulation.every", simulation.every, sensors)

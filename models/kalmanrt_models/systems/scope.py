@@ -35,6 +35,12 @@ class Scope:
             [symbol for variable in group for symbol in variable.symbols]
             for group in (self.state_variables, self.given_variables, self.control_variables)
         )
+        # For the name of an observation or of a part, its places among the readings' values.
+        self.columns = {
+            name: [self.observations.index(Symbol(part)) for part in (sensor.parts if name == sensor.name else [name])]
+            for sensor in self.given_variables
+            for name in (sensor.name, *sensor.parts)
+        }
         self.variables = [*self.states, *(entry for state in self.state_variables for entry in state.matrix)]
         self.learnable: dict[Symbol, float] = {}
         self._names: dict[str, Value] = {"dt": self.dt, "pi": number(math.pi)}

@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TextIO
 
 import numpy as np
@@ -100,19 +100,14 @@ def simulate(system: System, tracks: int, steps: int, random: np.random.Generato
         state = rows[-1][0]
     truth, ideal, noises, controls = (torch.stack(parts, 1).numpy() for parts in zip(*rows, strict=True))
     for fault in plan.faults:
-        columns = _columns(system, fault.observations)
+        columns = [column for name in fault.observations for column in system.equations.columns[name]]
         ideal[:, :, columns] = _with_fault(ideal[:, :, columns], fault, system.dt, random)
     errors, space = torch.from_numpy(noises * random.standard_normal(noises.shape)), system.sensor_space
     observations = space.tidied(space.plus(torch.from_numpy(ideal), errors)).numpy()[:, :, : len(system.observations)]
     for name, seconds in plan.every.items():
         is_skipped = np.arange(steps) % max(1, round(seconds / system.dt)) > 0
-        observations[:, np.flatnonzero(is_skipped)[:, None], _columns(system, [name])] = np.nan
+        observations[:, np.flatnonzero(is_skipped)[:, None], system.equations.columns[name]] = np.nan
     return Simulated(np.concatenate([observations, controls], axis=2), truth)
-
-
-def _columns(system: System, names: Iterable[str]) -> list[int]:
-    parts = {sensor.name: sensor.parts for sensor in system.equations.given_variables}
-    return [system.input_names.index(part) for name in names for part in parts.get(name, [name])]
 
 
 def _square_root(covariance: Tensor) -> Tensor:

@@ -14,15 +14,13 @@ _WITH_GAPS = 0.15  # the share of windows that get a random gap
 
 def outage_seconds(system: System, given: Mapping[str, float]) -> Array:
     """For each observed value, the length of the outages that matter, or 0. `given` adds to the system file's."""
-    parts = {sensor.name: sensor.parts for sensor in system.equations.given_variables}
-    parts |= {part: [part] for own in list(parts.values()) for part in own}
-    seconds = np.zeros(len(system.observations))
+    columns, seconds = system.equations.columns, np.zeros(len(system.observations))
     for name, length in {**system.equations.file.training.outages, **given}.items():
-        if name not in parts:
-            raise KalmanrtError(f"There is no observation {quoted(name)} to have outages. {suggestion(name, parts)}")
+        if name not in columns:
+            raise KalmanrtError(f"There is no observation {quoted(name)} to have outages. {suggestion(name, columns)}")
         if not 0 <= length < np.inf:
             raise KalmanrtError(f"The outages of {name} last some seconds, 0 or more; got {length}.")
-        seconds[[system.input_names.index(part) for part in parts[name]]] = length
+        seconds[columns[name]] = length
     return seconds
 
 

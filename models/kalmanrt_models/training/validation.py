@@ -29,7 +29,7 @@ class Validation:
     ) -> None:
         random, self._engine, tracks = np.random.default_rng(plan.seed), plan.engine, rows.tracks()
         scored = _some(held_out.cut(LONGEST_RUN), random)
-        starts = tracks.starts[np.searchsorted(tracks.starts, scored.starts, "right") - 1]
+        starts = rows.from_track_starts(scored).starts
         runs = Spans(np.maximum(starts, scored.stops - LONGEST_RUN), scored.stops)
         self._real = maker.plain(runs, random, scored.starts)
         self._batches = [self._real]
