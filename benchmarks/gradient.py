@@ -27,8 +27,9 @@ def vehicle_windows(filter_: Filter[Any], tracks: int, steps: int) -> Windows:
     with path.open("w") as file:
         list(write_simulated_log(file, filter_.system, tracks, steps, 0))
     rows = read_rows(filter_, [Log(path, FlatFilter(filter_).describe())])
-    maker = WindowMaker(filter_.system, rows, Survey(rows.truth, np.ones_like(rows.truth)), rows.tracks(), False)
-    return maker.plain(rows.tracks(), np.random.default_rng(0))
+    spans, survey = rows.tracks(), Survey(rows.truth, np.ones_like(rows.truth))
+    maker = WindowMaker(filter_.system, rows, survey, spans, False, np.zeros(rows.observations.shape[1]))
+    return maker.plain(spans, np.random.default_rng(0), spans.starts, maker.outages)
 
 
 def gradient_run(filter_: Filter[Any], windows: Windows, engine: Engine, threads: int = 1) -> Callable[[], int]:

@@ -45,6 +45,7 @@ def scores(filter_: Filter[Any], name: str, logs: list[Path]) -> str:
         readings = rows.reading(np.arange(len(places))[:, None])
         start = Belief(system.start(readings.at(0)), torch.diag(system.start_std().square())[None])
         mean, covariance = (part[:, 0].numpy() for part in filter_.run(readings, start, engine))
+        covariance = system.calibrated(torch.from_numpy(covariance)).numpy()
         marks = replace(model, observations=(Quantity(mark or ""),), controls=(), observation_std=())
         kept = Log(path, marks).whole().values[places, 0] == 1 if mark else slice(None)
         scorer, side = Scorer(system.states[:size]), system.space.axis_of[size - 1] + 1

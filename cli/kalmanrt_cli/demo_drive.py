@@ -9,13 +9,13 @@ from typing import NoReturn
 from kalmanrt import Model, bundled
 from kalmanrt.engines.engine import Floats
 from kalmanrt_cli.remote_replay import readings_of, stream_log
-from kalmanrt_cli.score_table import figure
 from kalmanrt_cli.terminal import table
 from kalmanrt_client import Client, RefusedError
 from kalmanrt_client.address import delete_track
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.reader import Log
 from kalmanrt_report.scoring.scores import Scorer
+from kalmanrt_report.tables import figure
 
 TRACK = "car"
 _SPEED_UP = 5

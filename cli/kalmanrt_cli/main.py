@@ -11,6 +11,7 @@ import typer
 from kalmanrt_cli.commands import (
     bench,
     compare,
+    convert,
     demo,
     evaluate,
     export,
@@ -35,6 +36,7 @@ app = typer.Typer(
 )
 app.command()(demo.demo)
 app.command()(init.init)
+app.command()(convert.convert)
 app.command()(simulate.simulate)
 app.command()(train.train)
 app.command()(compare.compare)

@@ -1,9 +1,8 @@
 """The arguments that several commands share."""
 
 import os
-import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, TextIO
 
@@ -27,7 +26,32 @@ Variant = Annotated[
 ]
 ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A .onnx or .so file.")]
 ModelsArgument = Annotated[list[Path], typer.Argument(metavar="MODEL...", help=".onnx or .so files.")]
-LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A log of readings.")]
+LogArgument = Annotated[str, typer.Argument(metavar="LOG", help="A log, a recording, or a folder of tables.")]
+SourceOrLog = Annotated[
+    str,
+    typer.Argument(
+        metavar="LOG", help="A log, a recording, - for a pipe, can://INTERFACE/CHANNEL or mqtt://HOST:PORT/TOPIC."
+    ),
+]
+EstimatesOutput = Annotated[
+    str | None,
+    typer.Option(
+        "-o",
+        "--output",
+        metavar="PATH",
+        help="A CSV, .gpx or .geojson file, or mqtt://HOST:PORT/TOPIC. [default: standard output]",
+    ),
+]
+MapOption = Annotated[
+    Path | None, typer.Option("--map", metavar="MAP.toml", help="Which of a recording's fields make which columns.")
+]
+Truths = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--truth", metavar="FILE", help="Ground truth from another recording. One for each log, or one for all."
+    ),
+]
+Dbc = Annotated[list[Path] | None, typer.Option("--dbc", metavar="FILE", help="For a CAN log. Repeatable.")]
 Output = Annotated[Path | None, typer.Option("-o", "--output", help="The file to write. [default: standard output]")]
 RequiredOutput = Annotated[Path, typer.Option("-o", "--output", help="The file to write.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="S", help="The same seed gives the same result.")]
@@ -72,26 +96,21 @@ def environment_token(name: str = "KALMANRT_TOKEN") -> str | None:
     return os.environ.get(name, "").strip() or None
 
 
-def log_options(columns: Sequence[str] | None, time_unit: str | None) -> "LogOptions":
-    from kalmanrt_logs.reader import LogOptions
+def log_options(columns: Sequence[str] | None, time_unit: str | None, map_: Path | None = None) -> "LogOptions":
+    from kalmanrt_logs import reader
 
-    return LogOptions(pairs("--column", columns), time_unit, warn)
+    return reader.log_options(map_, pairs("--column", columns), time_unit, warn)
 
 
-@contextmanager
-def draft_of(output: Path, *inputs: str | Path | None) -> Iterator[Path]:
+def draft_of(output: Path, *inputs: str | Path | None) -> AbstractContextManager[Path]:
     """A file to write, which becomes `output` if all goes well. It refuses to overwrite an input."""
-    from kalmanrt import KalmanrtError
     from kalmanrt_logs.output import replacing
 
-    if output.is_file() and any(given and Path(given).is_file() and output.samefile(given) for given in inputs):
-        raise KalmanrtError(f"{output} is also an input, and writing it would destroy that. Choose another name.")
-    with replacing(output) as draft:
-        yield draft
+    return replacing(output, *inputs)
 
 
 @contextmanager
-def report_output(output: Path | None, *inputs: str | Path) -> Iterator[TextIO | None]:
+def report_output(output: Path | None, *inputs: str | Path | None) -> Iterator[TextIO | None]:
     """Opened before the work, so that a wrong path is told at once."""
     if output is None:
         yield None
@@ -99,13 +118,3 @@ def report_output(output: Path | None, *inputs: str | Path) -> Iterator[TextIO |
     with draft_of(output, *inputs) as draft, draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
         yield file
     say(f"Wrote {output}.")
-
-
-@contextmanager
-def text_output(output: Path | None, *inputs: str | Path | None) -> Iterator[TextIO]:
-    if output is None or str(output) == "-":
-        yield sys.stdout
-        sys.stdout.flush()
-        return
-    with draft_of(output, *inputs) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        yield file

@@ -1,7 +1,9 @@
 """Joining the log reader to the client, neither of which may import the other."""
 
 import json
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from kalmanrt_client import Client, Estimate, Reading, RefusedError
 from kalmanrt_client.address import describe
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.reader import Log
-from kalmanrt_logs.replay import Refusals
+from kalmanrt_logs.replay import RESTARTED, Refusals
 
 _ROWS_AT_ONCE = 1024
 
@@ -39,18 +41,42 @@ def stream_log(
             if result.code not in ("result_not_finite", "wild_reading"):
                 raise LogError(f"{log.path}, line {block.lines[row]}: {result}")
             refusals.add(block.lines[row])
-        elif result.mean is not None:
+        else:
             if result.restarted:
                 refusals.add_restart(block.lines[row])
-            found.mean[row] = result.mean
-            if found.covariance is not None:
-                found.covariance[row] = result.covariance
-            for name, value in result.outputs.items():
-                found.outputs[name][row] = value
+            _put(found, row, result)
         if done % _ROWS_AT_ONCE == 0:
             report(done / len(block.lines))
     refusals.finish()
     return block, found
+
+
+def follow_log(url: str, model: Description, log: Log) -> Iterator[tuple[Block, Estimates]]:
+    """A row at a time, as each arrives. A bad row has no estimate, and does not end the run."""
+    with ExitStack() as stack:
+        clients: defaultdict[int, Client] = defaultdict(lambda: stack.enter_context(Client(url)))
+        for row, fault in log.one_by_one():
+            found = Estimates.of(model, blank_outputs(model, 1, np.dtype(model.precision)))
+            try:
+                if fault:
+                    raise fault
+                _put(found, 0, result := clients[row.tracks.item()].step_many(readings_of(row, model))[0])
+                if result.restarted:  # type: ignore[union-attr]
+                    log.warn(f"{log.path}, line {row.lines[0]}: {RESTARTED}")
+            except (LogError, RefusedError) as error:
+                log.warn(str(fault or f"{log.path}, line {row.lines[0]}: {error}"))
+            yield row, found
+
+
+def _put(found: Estimates, row: int, result: Estimate | RefusedError) -> None:
+    if isinstance(result, RefusedError):
+        raise result
+    if result.mean is not None:
+        found.mean[row] = result.mean
+        if found.covariance is not None:
+            found.covariance[row] = result.covariance
+        for name, value in result.outputs.items():
+            found.outputs[name][row] = value
 
 
 def _results(url: str, model: Description, block: Block) -> Iterator[tuple[int, Estimate | RefusedError]]:

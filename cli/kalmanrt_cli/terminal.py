@@ -1,14 +1,12 @@
 """Printing: results on standard output, all else on standard error. Users' text is never taken as markup."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
-
-def printable(text: str) -> str:
-    """`text` with control characters escaped, so that a name from a file cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+from kalmanrt_report.text import printable as printable
+from kalmanrt_report.text import table as table
 
 
 def say(text: str) -> None:
@@ -17,16 +15,6 @@ def say(text: str) -> None:
 
 def warn(text: str) -> None:
     say(f"warning: {text}")
-
-
-def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
-    """Aligned columns, the first `left` of them to the left. It never wraps or cuts a figure."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "  ".join(cell.ljust(widths[at]) if at < left else cell.rjust(widths[at]) for at, cell in enumerate(row))
-        for row in rows
-    )
-    return printable("\n".join(line.rstrip() for line in lines))
 
 
 class Advance(Protocol):

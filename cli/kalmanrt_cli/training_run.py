@@ -38,16 +38,19 @@ def interruption() -> Iterator[threading.Event]:
 
 
 @contextmanager
-def reporter() -> Iterator[Callable[["Status"], None]]:
-    """Progress as a bar on a terminal, and elsewhere as a line now and then."""
+def reporter(limit: str = "") -> Iterator[Callable[["Status"], None]]:
+    """Progress as a bar on a terminal, and elsewhere as a line now and then. `limit` ends the opening line."""
     next_line = time.monotonic()
 
     def report(status: "Status") -> None:
         nonlocal next_line
+        if status.is_opening:
+            say(status.stage + limit)
         if status.seconds_left is None:
             return
         minutes, seconds = divmod(round(status.seconds_left), 60)
-        text = f"{status.stage}, {minutes}:{seconds:02} left, best loss {status.best_loss:.3f}"
+        text = f"{status.stage}, {minutes}:{seconds:02} left"
+        text += "" if status.best_loss is None else f", best loss {status.best_loss:.3f}"
         advance(status.progress, text)
         if not sys.stderr.isatty() and time.monotonic() >= next_line:
             say(f"{status.progress:4.0%} {text}")

@@ -13,7 +13,7 @@ from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt.fleet import Estimates, reading_tensor
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.forecasts import Forecaster
+from kalmanrt_logs.forecasts import Forecaster, step_watched
 from kalmanrt_models.checkpoint import Checkpoint
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.mle import MaximumLikelihood
@@ -103,12 +103,9 @@ def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, Sketch, in
     values = np.hstack([rows.observations[run], rows.controls[run]])
     readings, kept = reading_tensor(model, values, rows.dt[run]), np.flatnonzero(np.isin(run, held_out.rows()))
     states = np.zeros((len(leading.starts), model.description.state_layout.size), model.dtype)
-    forecasts = None
-    if not rows.has_truth[held_out.rows()].any():
-        forecasts = Forecaster(model).of_log(readings, owners, states.copy())[kept]
-    outputs: list[Any] = [
-        None if part is None else part[kept] for part in model.engine.step_log(readings, owners, states)
-    ]
+    forecaster, (found, before, after) = Forecaster(model), step_watched(model, readings, owners, states)
+    forecasts = None if rows.has_truth[held_out.rows()].any() else forecaster.of_states(readings[kept], before[kept])
+    outputs: list[Any] = [None if part is None else part[kept] for part in found]
     estimates = Estimates.of(model.description, Outputs(*outputs))
 
     elapsed = rows.dt.cumsum()
@@ -117,5 +114,7 @@ def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, Sketch, in
     tally, sketch = Tally(model), Sketch(model, *tracks_to_draw(1))
     block = block.take(kept)
     tally.add(block, estimates, forecasts)
-    sketch.add(block, [str(k + 1) for k in range(len(states))], estimates.mean, estimates.covariance)
+    sketch.add(
+        block, [str(k + 1) for k in range(len(states))], estimates, forecaster.weighings(readings[kept], after[kept])
+    )
     return tally.score(), sketch, int(estimates.refused.sum())

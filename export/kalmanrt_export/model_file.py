@@ -37,7 +37,7 @@ def export_onnx(filter_: Filter[Any]) -> bytes:
         *["outputs"] * bool(description.outputs),
         "next_state",
     )
-    sensors = base64.b64encode(converted(flat.expected, "expected").SerializeToString()).decode()
+    sensors = base64.b64encode(converted(flat.sensors, "expected", "weighing").SerializeToString()).decode()
     onnx.helper.set_model_props(model, {METADATA_KEY: json.dumps(description.to_dict()), SENSORS_KEY: sensors})
     onnx.checker.check_model(model, full_check=True)
     content: bytes = model.SerializeToString()

@@ -3,20 +3,47 @@
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import TextIO
 
 from kalmanrt.errors import KalmanrtError
 
+PathLike = str | os.PathLike[str]
+
+
+def _check_not_among(target: Path, inputs: tuple[PathLike | None, ...]) -> None:
+    """A folder stands for the files in it."""
+    for given in (Path(own) for own in inputs if own and target.is_file() and os.path.exists(own)):
+        if target.samefile(given) or (given.is_dir() and given.resolve() in target.resolve().parents):
+            raise KalmanrtError(f"{target} is also an input, and writing it would destroy that. Choose another name.")
+
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a draft to write, which takes the place of `path` only if the block succeeds.
+def text_output(path: PathLike | None, *inputs: PathLike | None, is_direct: bool = False) -> Iterator[TextIO]:
+    """As `replacing`, unless it `is_direct`. None and - are standard output."""
+    if path is None or str(path) == "-":
+        yield sys.stdout
+        sys.stdout.flush()
+        return
+    _check_not_among(Path(path), inputs)
+    with (
+        nullcontext(Path(path)) if is_direct else replacing(path) as draft,
+        draft.open("w", encoding="utf-8", newline="") as file,
+    ):
+        yield file
+
+
+@contextmanager
+def replacing(path: PathLike, *inputs: PathLike | None) -> Iterator[Path]:
+    """Yield a draft to write, which takes the place of `path` only if the block succeeds. It spares `inputs`.
 
     The draft is created at once, so that a bad `path` fails before long work rather than after it.
     """
     target = Path(path)
+    _check_not_among(target, inputs)
     if target.is_dir():
         raise KalmanrtError(f"Cannot write {target}: it is a folder.")
     if target.exists() and not target.is_file():  # a device or a pipe cannot be replaced

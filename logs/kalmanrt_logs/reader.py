@@ -2,11 +2,11 @@
 
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from itertools import chain, islice
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
 from operator import itemgetter
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,43 +18,42 @@ from kalmanrt_logs.block import Block
 from kalmanrt_logs.clock_numbers import ClockNumbers
 from kalmanrt_logs.column_units import column_conversion
 from kalmanrt_logs.doubts import Doubts
+from kalmanrt_logs.frames import LogSource, frame_of, is_path
 from kalmanrt_logs.headers import Headers, split_unit, time_like
-from kalmanrt_logs.json_lines import json_table
+from kalmanrt_logs.live.address import scheme_of
+from kalmanrt_logs.maps.geodesy import LocalFrame
+from kalmanrt_logs.maps.map_file import Map, MapSource, load_map
 from kalmanrt_logs.numbers import CellError, Numbers
-from kalmanrt_logs.rows import reading_rows
-from kalmanrt_logs.source import Source, legacy_text
-from kalmanrt_logs.table import Row, Table, delimited_table
+from kalmanrt_logs.opening import LogOptions as LogOptions
+from kalmanrt_logs.opening import name_of, open_log
+from kalmanrt_logs.source import legacy_text
+from kalmanrt_logs.table import Row
 from kalmanrt_logs.times import TimeColumn
 
 _BLOCK_ROWS = 16384
 _FIRST_ROWS = 6  # of a pipe, by which its steps are judged
 
 
-@dataclass(frozen=True)
-class LogOptions:
-    columns: Mapping[str, str] = field(default_factory=dict)  # our name → the log's header
-    time_unit: str | None = None  # by default the one in the header's brackets, else seconds
-    warn: Callable[[str], None] = field(default=warnings.warn)
-
-
 class Log:
-    """A log for `model`, with its header checked. Iterate over it once. With `content`, `path` only names it."""
+    """A log for `model`, with its header checked. Iterate over it once. With `content`, `source` only names it."""
 
     def __init__(
         self,
-        path: str | Path,
+        source: LogSource,
         model: Description,
         options: LogOptions | None = None,
         with_truth: bool = True,
         content: bytes | None = None,
     ) -> None:
-        self._model, self._options = model, options or LogOptions()
-        self._source = Source(Path(path), self._options.warn, content)
-        self.path, self.warn, self.share_read = self._source.name, self._options.warn, self._source.share_read
-        headers = Headers(model, self._options.columns, with_truth)
-        table = _table(self._source, headers, model, self.warn)
-        self._header, self._places = table.header, headers.places(table.header, self.path)
-        self._rows = reading_rows(table, self._source, self._places, self.warn)
+        options = options or LogOptions()
+        self._model, self.warn, self.map, self.path = model, options.warn, options.map, name_of(source)
+        self.frame = LocalFrame(self.map.origin, model.origin, self._warn_of_column)
+        table = open_log(source, model, options, with_truth, self.frame, content)
+        self._options, self.share_read = table.options, table.share_read
+        self.is_live, self.is_plain = table.is_live, table.is_plain
+        self._header = table.header
+        self._places = Headers(model, self._options.columns, with_truth).places(table.header, self.path)
+        self._rows = table.rows(self._places)
         self._pick = itemgetter(*self._places.values(), 0)  # with one more, so that it always gives a tuple
         self.has_time, self.has_track = "time" in self._places, "track" in self._places
         self.has_truth = any(name in self._places for name in model.state_names)
@@ -76,7 +75,12 @@ class Log:
         self.track_names: list[str] = [] if self.has_track else [""]
         self._track_numbers: dict[str, int] = {}
 
+    def require_end(self) -> None:
+        if scheme_of(self.path):
+            raise LogError(f"{self.path} is a live source, which never ends. `kalmanrt run` and `stream` take one.")
+
     def __iter__(self) -> Iterator[Block]:
+        self.require_end()
         rows, is_first = map(self._picked, self._rows), True
         while some := list(islice(rows, _BLOCK_ROWS)):
             block = self._parse(some)
@@ -180,12 +184,34 @@ class Log:
         return number
 
 
-def _table(source: Source, headers: Headers, model: Description, warn: Callable[[str], None]) -> Table:
-    lines, opening = source.lines(), []
-    for line in lines:
-        opening.append(line)
-        if line.lstrip()[:1] not in ("", "#") or len(opening) > 100:
-            break
-    if opening and opening[-1].lstrip().startswith("{"):
-        return json_table(chain(opening, lines), headers.wanted, model)
-    return delimited_table(chain(opening, lines), source, headers, warn)
+def log_options(
+    map: MapSource | None = None,
+    columns: Mapping[str, str] | None = None,
+    time_unit: str | None = None,
+    warn: Callable[[str], None] = warnings.warn,
+) -> LogOptions:
+    if time_unit is not None and time_unit not in SECONDS:
+        raise LogError(f"Unknown unit of time {quoted(time_unit)}. The choices are ns, us, ms, s, min, h and d.")
+    return LogOptions(columns or {}, time_unit, warn, Map() if map is None else load_map(map))
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if type(given) in (list, tuple) else [given]
+
+
+def with_truths(logs: object, truths: object) -> list[tuple[LogSource, LogSource | None]]:
+    """Each is one or a list. The truths go with the logs in order, or one with all."""
+    own, theirs = _listed(logs), _listed(truths)
+    if len(theirs) not in (0, 1, len(own)):
+        raise LogError(f"There are {len(own)} logs and {len(theirs)} of truth. Give one for each, or one for all.")
+    named = [log if is_path(log) else frame_of(log, f"frame {place + 1}") for place, log in enumerate(own)]
+    return list(zip(named, theirs if len(theirs) == len(own) else (theirs or [None]) * len(own), strict=True))
+
+
+def open_logs(
+    sources: Iterable[tuple[LogSource, LogSource | None]], model: Description, options: LogOptions
+) -> Iterator[Log]:
+    """Each with its truth. Those that begin near the first share its origin."""
+    for source, truth in sources:
+        yield (log := Log(source, model, replace(options, truth=truth)))
+        model = replace(model, origin=model.origin or log.frame.origin)

@@ -28,6 +28,7 @@ class Replayed(NamedTuple):
     block: Block
     estimates: Estimates
     forecasts: Floats | None  # rows × …: see `kalmanrt_logs.forecasts`
+    weighings: Floats | None = None  # likewise
 
 
 class _Waiting(NamedTuple):
@@ -38,26 +39,28 @@ class _Waiting(NamedTuple):
     is_due: NDArray[np.bool_]
 
 
-def replay(model: Model, log: Log, max_delay: float | None = None, with_forecasts: bool = False) -> Iterator[Replayed]:
+def replay(
+    model: Model, log: Log, max_delay: float | None = None, with_forecasts: bool = False, with_weighings: bool = False
+) -> Iterator[Replayed]:
     """Each block of `log` with its estimates, for which each track takes its rows in the order of their times.
 
     A refused reading has no estimate, and is warned of. So is one that is later than `max_delay`.
     """
-    tracks, refusals = Tracks(model, log.path, with_forecasts), Refusals(log)
+    tracks, refusals = Tracks(model, log.path, with_forecasts, with_weighings), Refusals(log)
     window: deque[_Waiting] = deque()
     started = False
 
     def finished() -> Replayed:
         nonlocal started
         _step_first(window, tracks)
-        block, (*outputs, restarted, forecasts), _ = window.popleft()
+        block, (*outputs, restarted, forecasts, weighings), _ = window.popleft()
         estimates = Estimates.of(model.description, Outputs(*outputs), restarted)
         for line in block.lines[estimates.refused]:
             refusals.add(line)
         for line in block.lines[estimates.restarted]:
             refusals.add_restart(line)
         started = started or not np.isnan(estimates.mean[:, 0]).all()
-        return Replayed(block, estimates, forecasts)
+        return Replayed(block, estimates, forecasts, weighings)
 
     for block in log:
         allowed = math.inf if max_delay is None else max_delay + 2 * np.spacing(np.abs(block.times))

@@ -40,6 +40,11 @@ class Source:
         size = os.fstat(self._file.fileno()).st_size
         return float(self._file.tell() / size) if size and self._file.seekable() else 0.0
 
+    def begins_with(self, start: bytes) -> bool:
+        """Of a pipe that has not been read yet."""
+        with self._opened() as file:
+            return bool(file.peek(64).lstrip(codecs.BOM_UTF8 + b" \r\n").startswith(start))
+
     def lines(self) -> Iterator[str]:
         """Bytes that are not UTF-8 come as surrogates: see `legacy_text`."""
         number = 0

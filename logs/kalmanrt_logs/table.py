@@ -13,7 +13,7 @@ from kalmanrt_logs.source import Source, legacy_text
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MOST_ABOVE, _MOST_WRAPPED = 1000, 40  # lines above the header, and in it
-_COMMENT = re.compile(r"\s*(?:#+|%+|//)")
+COMMENT = re.compile(r"\s*(?:#+|%+|//)")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]{0,30}[)\]])?)')  # a unit in brackets stays with its name
 
 
@@ -60,14 +60,19 @@ def delimited_table(lines: Iterator[str], source: Source, headers: Headers, warn
         raise LogError(f"{source.name} is empty: a log starts with a line of column names.")
     delimiter = best.delimiter if len(best.header) > 1 else ""
     best, tags = _among_records(best, seen, headers, lambda fact: warn(f"{source.name}: {fact}"))
-    rest = chain(seen[place:], lines)
-    if delimiter == " ":
-        rows = _spaced_rows(rest, place, len(best.header), is_aligned="  " in seen[place - 1])
-    else:
-        rows = _csv_rows(rest, place, delimiter or ";", source.is_pipe)
+    rows = rows_under(chain(seen[place:], lines), place, delimiter, len(best.header), source, "  " in seen[place - 1])
     return Table(
         _with_listed_units(best.header, seen[:place]), delimiter, _of_kind(rows, best.header[0], tags) if tags else rows
     )
+
+
+def rows_under(
+    lines: Iterable[str], above: int, delimiter: str, width: int, source: Source, is_aligned: bool = True
+) -> Iterator[Row]:
+    """`lines` follow `above` others, and a header of `width` names."""
+    if delimiter == " ":
+        return _spaced_rows(lines, above, width, is_aligned)
+    return _csv_rows(lines, above, delimiter or ";", source.is_pipe)
 
 
 def _among_records(
@@ -75,11 +80,11 @@ def _among_records(
 ) -> tuple[_Candidate, set[str]]:
     """The header to read, and the tags that begin the lines if the file has several kinds, each with its own header."""
     kinds = (
-        [_as_header(line, best.delimiter, headers) for line in seen if _COMMENT.match(line)] if best.is_comment else []
+        [_as_header(line, best.delimiter, headers) for line in seen if COMMENT.match(line)] if best.is_comment else []
     )
     kinds = [kind for kind in kinds if len(kind.header) > 1 and kind.header[0].isidentifier()]
     tags = {kind.header[0] for kind in kinds}
-    if not any(tags.intersection(_cells(line, best.delimiter)[:1]) for line in seen if not _COMMENT.match(line)):
+    if not any(tags.intersection(cells_of(line, best.delimiter)[:1]) for line in seen if not COMMENT.match(line)):
         return best, set()
     fitting = {kind.header[0]: kind for kind in kinds if kind.is_complete}
     best = max(fitting.values(), key=lambda kind: kind.names, default=best)
@@ -111,18 +116,18 @@ def _is_better(this: _Candidate, best: _Candidate) -> bool:
 
 
 def _as_header(line: str, delimiter: str, headers: Headers) -> _Candidate:
-    comment = _COMMENT.match(line)
-    cells = _cells(legacy_text(line[comment.end() :] if comment else line), delimiter)
+    comment = COMMENT.match(line)
+    cells = cells_of(legacy_text(line[comment.end() :] if comment else line), delimiter)
     return _Candidate(*headers.fit(cells), bool(comment), cells, delimiter)
 
 
 def _is_data(line: str, under: _Candidate) -> bool:
-    cells = _cells(line, under.delimiter)
+    cells = cells_of(line, under.delimiter)
     is_wide_enough = len(cells) >= len([name for name in under.header if name])
     return is_wide_enough and any(not cell or cell.lstrip("+-.")[:1].isdigit() for cell in cells)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def cells_of(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [quoted or bare for quoted, bare in _WORD.findall(line)]
     try:
@@ -134,7 +139,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _spaced_rows(lines: Iterable[str], above: int, width: int, is_aligned: bool) -> Iterator[Row]:
     """Under a header with single spaces, two in a row may also stand round an empty cell."""
     for number, line in enumerate(lines, above + 1):
-        cells = _cells(line, " ") if '"' in line else line.split()
+        cells = cells_of(line, " ") if '"' in line else line.split()
         if len(cells) < width and not is_aligned and line.rstrip("\r\n"):
             exact = _csv_row(line, number, " ").cells
             cells = exact if len(exact) == width else cells

@@ -8,18 +8,20 @@ from kalmanrt.engines.engine import blank_outputs
 from kalmanrt.errors import LogError
 from kalmanrt.fleet import Estimates, Fleet, reading_tensor
 from kalmanrt.model import Model
+from kalmanrt.space import Space
 from kalmanrt_logs.block import Block, time_steps
-from kalmanrt_logs.forecasts import Forecaster
+from kalmanrt_logs.forecasts import Forecaster, step_watched
 
-Results = tuple[Any, ...]  # the arrays of `Outputs`, which rows restarted their tracks, and the forecasts or None
+Results = tuple[Any, ...]  # the arrays of `Outputs`, which rows restarted their tracks, the forecasts, the weighings
 
 
 class Tracks:
     """`source` names the log in messages."""
 
-    def __init__(self, model: Model, source: str, with_forecasts: bool) -> None:
+    def __init__(self, model: Model, source: str, with_forecasts: bool, with_weighings: bool) -> None:
         self._model, self._source = model, source
         self._forecaster = Forecaster(model) if with_forecasts else None
+        self._weigher = Forecaster.that_weighs(model) if with_weighings else None
         self._fleet = Fleet(model, np.zeros((0, model.description.state_layout.size), model.dtype))
         self.count = 0
 
@@ -32,7 +34,9 @@ class Tracks:
 
     def blank_results(self, rows: int) -> Results:
         forecasts = np.full((rows, self._forecaster.width), np.nan) if self._forecaster else None
-        return *blank_outputs(self._model.description, rows, self._model.dtype), np.zeros(rows, np.bool_), forecasts
+        description = self._model.description
+        weighings = np.full((rows, 2, len(Space(description.observations).errors)), np.nan) if self._weigher else None
+        return *blank_outputs(description, rows, self._model.dtype), np.zeros(rows, np.bool_), forecasts, weighings
 
     def step(self, rows: Block) -> Results:
         """Each track's rows come in the order of their times."""
@@ -46,8 +50,8 @@ class Tracks:
                 "from its place to be sorted as the log streams by. Sort the log by its times."
             )
         readings = reading_tensor(model, rows.values, steps)
-        forecasts = self._forecaster.of_log(readings, tracks, states.copy()) if self._forecaster else None
-        outputs = model.engine.step_log(readings, tracks, states)
+        passage = step_watched(model, readings, tracks, states) if self._forecaster or self._weigher else None
+        outputs = passage.outputs if passage else model.engine.step_log(readings, tracks, states)
         results = Estimates.of(model.description, outputs)
 
         order, before = np.argsort(tracks, kind="stable"), np.empty_like(outputs.mean)
@@ -60,8 +64,13 @@ class Tracks:
         for place in np.flatnonzero(is_alone):
             own = order[firsts[place] : ends[place]]
             befores = fleet.step_alone(int(involved[place]), own.tolist(), rows.values, rows.times, results)
-            if self._forecaster and forecasts is not None:
-                olds = np.array([np.frombuffer(state, model.dtype) for state, _ in befores])
-                taken = reading_tensor(model, rows.values[own], np.array([step for _, step in befores]))
-                forecasts[own] = np.where(results.refused[own, None], np.nan, self._forecaster.of_states(taken, olds))
-        return *outputs, results.restarted, forecasts
+            if passage:
+                passage.before[own] = [np.frombuffer(state, model.dtype) for state, _ in befores]
+                passage.after[own] = [*passage.before[own[1:]], fleet.states[involved[place]]]
+                readings[own] = reading_tensor(model, rows.values[own], np.array([step for _, step in befores]))
+        forecasts = self._forecaster.of_states(readings, passage.before) if self._forecaster and passage else None
+        weighings = self._weigher.weighings(readings, passage.after) if self._weigher and passage else None
+        for found in (forecasts, weighings):
+            if found is not None:
+                found[np.isnan(results.mean[:, 0])] = np.nan
+        return *outputs, results.restarted, forecasts, weighings

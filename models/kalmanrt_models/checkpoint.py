@@ -9,8 +9,9 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from kalmanrt.description import METADATA_KEY
+from kalmanrt.description import METADATA_KEY, origin_of
 from kalmanrt.errors import KalmanrtError, check_format
+from kalmanrt_logs.output import PathLike, replacing
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.registry import build_filter, filter_name
 from kalmanrt_models.systems.correction import Correction
@@ -23,6 +24,8 @@ _OPTIONAL = (
     "system.log_control_scale",
     "system.clue_centres",
     "system.clue_scales",
+    "system.calibration",
+    "is_idle",
 )
 
 
@@ -53,6 +56,19 @@ class Checkpoint:
                 facts["state_noise"] = dict(zip(system.error_names, noises[0].tolist(), strict=True))
         return facts
 
+    def copy(self) -> "Checkpoint":
+        old = self.filter
+        system = System(old.system.text, old.system.equations.source, old.system.precision, may_leave_out=True)
+        system.correct(_corrections(system, {name: own.clone() for name, own in old.state_dict().items()}))
+        system.origin = old.system.origin
+        new = build_filter(filter_name(old), system, old.settings.model_dump(mode="json"))
+        new.load_state_dict(old.state_dict())
+        return Checkpoint(new, self.training, self.is_imported)
+
+    def save(self, path: PathLike) -> None:
+        with replacing(path) as draft:
+            draft.write_bytes(self.to_bytes())
+
     def to_bytes(self) -> bytes:
         metadata = {
             "format": FORMAT,
@@ -60,6 +76,7 @@ class Checkpoint:
             "settings": self.filter.settings.model_dump(mode="json"),
             "system": self.filter.system.text,
             "training": self.training,
+            **({"origin": self.filter.system.origin} if self.filter.system.origin else {}),
         }
         weights = {name: tensor.clone() for name, tensor in self.filter.state_dict().items()}
         return safetensors.torch.save(weights, {METADATA_KEY: json.dumps(metadata)})
@@ -100,6 +117,7 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
             filter_.system.correct(corrections)
         unmeasured = {name: value for name, value in filter_.state_dict().items() if name.endswith(_OPTIONAL)}
         filter_.load_state_dict(unmeasured | weights)
+        filter_.system.origin = origin_of(metadata)
         training = dict(metadata["training"])
     except (ValueError, LookupError, TypeError, RuntimeError) as error:
         raise CheckpointError(f"{path} is damaged: {' '.join(repr(error).split())[:300]}") from None

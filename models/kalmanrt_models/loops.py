@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from itertools import chain
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kalmanrt.errors import KalmanrtError
+from kalmanrt.errors import KalmanrtError, quoted, suggestion
 from kalmanrt_compiler.kernel import library
 from kalmanrt_compiler.kernel.scan import Scan, Step
 from kalmanrt_compiler.toolchain import ADVICE, CompileError, find_compiler
@@ -146,6 +146,8 @@ TORCH = Engine()
 
 
 def engine_named(name: EngineName = "auto", warn: Callable[[str], None] = warnings.warn) -> Engine:
+    if name not in get_args(EngineName):
+        raise KalmanrtError(f"Unknown engine {quoted(name)}. {suggestion(name, get_args(EngineName))}")
     if name == "torch":
         return TORCH
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from kalmanrt_models.systems.system import Reading, System
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+_FEW = 20  # rows
 
 
 class Spans(NamedTuple):
@@ -89,6 +91,26 @@ class Rows:
     @property
     def is_scored(self) -> NDArray[np.bool_]:
         return np.asarray(self.has_truth | (self.is_blind & ~np.isnan(self.observations).all(axis=1)))
+
+    @cached_property
+    def sensor_intervals(self) -> Array:
+        """The median seconds between each sensor's readings; NaN for one that is never read twice."""
+        clock, owners, intervals = np.cumsum(self.dt), np.cumsum(self.is_first), []
+        for is_present in self.reading(np.arange(len(self.dt))).present.numpy().T > 0:
+            steps = np.diff(clock[is_present])[np.diff(owners[is_present]) == 0]
+            intervals.append(np.median(steps[steps > 0]) if steps.any() else np.nan)
+        return np.array(intervals)
+
+    @cached_property
+    def copies(self) -> list[tuple[int, int]]:
+        """(a value of the state, an observation) wherever the truth is that sensor's own reading, as RTK often is."""
+        found = []
+        for place, truth in enumerate(self.truth.T):
+            for sensor, read in enumerate(self.observations.T):
+                both = ~np.isnan(truth + read)
+                if both.sum() > _FEW and np.ptp(truth[both]) and np.mean(truth[both] == read[both]) > 0.9:
+                    found.append((place, sensor))
+        return found
 
     def tracks(self) -> Spans:
         starts = np.flatnonzero(self.is_first)

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 from kalmanrt_report import plots
 from kalmanrt_report.evaluation import Score
 from kalmanrt_report.sketch import Sketch
+from kalmanrt_report.tables import Table
 
 _FOLDER = Path(__file__).parent
-_SCRIPTS = ("uPlot.iife.min", "trace", "elements", "canvas", "plane", "strip", "board")  # each after those it needs
+_SCRIPTS = ("uPlot.iife.min", "trace", "elements", "canvas", "plane", "strip", "board", "sensors")  # in order of need
 _TRACKS, _LOGS = 6, 12  # that are drawn
-Table = tuple[Sequence[Sequence[str]], int]  # the headings and the rows; how many of the columns hold names
 
 
 class Result(NamedTuple):

@@ -1,6 +1,7 @@
 """Scoring a model on logs: against ground truth, or by its innovations where a log has none."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from kalmanrt.errors import LogError
 from kalmanrt.fleet import Estimates
 from kalmanrt.model import Model
 from kalmanrt_logs.block import Block
+from kalmanrt_logs.frames import LogSource, is_path
+from kalmanrt_logs.opening import name_of
 from kalmanrt_logs.reader import Log, LogOptions
 from kalmanrt_logs.replay import replay
 from kalmanrt_report.scoring.innovations import Innovations, InnovationScorer
@@ -27,7 +30,7 @@ class Score(NamedTuple):
 class Evaluation(NamedTuple):
     model: str
     overall: Score
-    by_log: list[tuple[Path, Score]]
+    by_log: list[tuple[str, Score]]
     sketches: dict[str, Sketch]  # by log
 
 
@@ -48,7 +51,7 @@ class Tally:
 
 def evaluate_model(
     model: Model,
-    paths: Sequence[Path],
+    sources: Sequence[tuple[LogSource, LogSource | None]],
     options: LogOptions,
     with_innovations: bool = False,
     report: Callable[[float], None] = lambda share: None,
@@ -56,23 +59,30 @@ def evaluate_model(
 ) -> Evaluation:
     """`with_innovations` asks for them beside ground truth too. `report` gets the share that is done.
 
-    `drawn` says how many tracks of each log to sketch.
+    `sources` has each log and any recording of its truth. `drawn` says how many tracks of each log to sketch.
     """
     overall, by_log, sketches = Tally(model), [], {}
-    for done, path in enumerate(paths):
-        own = Tally(model)
+    for done, (source, truth) in enumerate(sources):
+        own, path = Tally(model), name_of(source)
         for is_retry in (False, True):  # columns for truth may turn out to be empty
-            log = Log(path, model.description, options, with_truth=not is_retry)
+            log = Log(source, model.description, replace(options, truth=truth), with_truth=not is_retry)
             with_forecasts = with_innovations or not log.has_truth
             if drawn:
-                sketches[str(path)] = Sketch(model, drawn[done])
-            for block, estimates, forecasts in replay(model, log, with_forecasts=with_forecasts):
+                sketches[path] = Sketch(model, drawn[done])
+            for block, estimates, forecasts, weighings in replay(
+                model, log, None, with_forecasts, any(drawn[done : done + 1])
+            ):
                 own.add(block, estimates, forecasts)
                 overall.add(block, estimates, forecasts)
                 if drawn:
-                    sketches[str(path)].add(block, log.track_names, estimates.mean, estimates.covariance)
-                report((done + log.share_read()) / len(paths))
-            if own.errors.rows or with_forecasts or not path.is_file():
+                    sketches[path].add(block, log.track_names, estimates, weighings)
+                report((done + log.share_read()) / len(sources))
+            if (
+                own.errors.rows
+                or with_forecasts
+                or log.is_live
+                or (is_path(source) and not (Path(path).is_file() or Path(path).is_dir()))
+            ):
                 break
         if not (own.errors.rows or own.innovations.scores()):
             raise LogError(f"{path} has nothing to score: no estimate stands beside ground truth or an observation.")

@@ -3,10 +3,12 @@
 import { Board } from "./board.js";
 import { axis, color, FONT, mounted } from "./canvas.js";
 import { byId, legendEntry, offer } from "./elements.js";
+import { SensorPlots } from "./sensors.js";
 import { shadeOf } from "./trace.js";
 
 const data = JSON.parse(byId("data").textContent);
 const board = new Board(byId("board"));
+const sensorPlots = new SensorPlots(byId("sensor-plots"));
 
 function showTrack() {
   const { traces } = data.tracks[byId("track").value];
@@ -24,6 +26,7 @@ function showTrack() {
   byId("about-track").textContent = notes.join(" ");
   board.zoomOut();
   board.show(traces, { outages: [...sensors.values()].flatMap(({ spans }) => spans) });
+  byId("no-sensors").hidden = sensorPlots.show(traces) > 0;
 }
 
 function showCalibration(curves) {

@@ -9,11 +9,13 @@ from kalmanrt import Model
 from kalmanrt.description import Description
 from kalmanrt.engines.engine import Floats
 from kalmanrt.estimate import standard_deviations
-from kalmanrt.space import wrapped
+from kalmanrt.fleet import Estimates
+from kalmanrt.space import Space, wrapped
 from kalmanrt_logs.block import Block
 from kalmanrt_report.outages import Outages
 from kalmanrt_report.plots.drawn import drawn_covariance, drawn_points, drawn_quantities
 from kalmanrt_report.plots.sightings import Sightings
+from kalmanrt_report.weighings import SensorSketch
 
 _MOST_POINTS = 3000
 _KINDS = {"mean": 10, "std": 4, "truth": 10, "seen": 10}  # with their digits
@@ -29,8 +31,9 @@ class TrackSketch:
         self._places, self._times = np.empty(0, np.intp), np.empty(0)
         self._points = np.empty((0, len(_KINDS), len(self._drawn)))
         self._outages: list[Outages] = []
+        self._sensors: list[SensorSketch] = []
 
-    def add(self, rows: Block, mean: Floats, covariance: Floats | None) -> None:
+    def add(self, rows: Block, mean: Floats, covariance: Floats | None, weighings: Floats | None) -> None:
         """The track's next rows, in the order of their times."""
         places = self._count + np.arange(len(mean))
         timed = rows.sort_times[np.isfinite(rows.sort_times)]
@@ -38,6 +41,10 @@ class TrackSketch:
         self._outages = self._outages or [Outages(times[0]) for _ in self._model.observations]
         for outages, values in zip(self._outages, rows.values.T, strict=False):
             outages.add(times[~np.isnan(values)])
+        if weighings is not None:
+            self._sensors = self._sensors or [*map(SensorSketch, Space(self._model.observations).errors)]
+            for sensor, (noises, is_gated) in zip(self._sensors, weighings.T, strict=True):
+                sensor.add(times, noises, is_gated)
         space = self._model.space
         mean, truth, seen = (drawn_points(space, own) for own in (mean, rows.truth, self._sightings(rows.values)))
         std = np.nan * mean if covariance is None else standard_deviations(drawn_covariance(space, mean, covariance))
@@ -60,7 +67,7 @@ class TrackSketch:
         self._places, self._times, self._points = self._places[kept], self._times[kept], self._points[kept]
 
     def to_dict(self) -> dict[str, Any]:
-        """A trace, as in `plots/trace.js`, with its outages."""
+        """A trace, as in `plots/trace.js`, with its outages and its sensors."""
         order = np.argsort(self._times, kind="stable")
         states = [
             {"name": state.name, "unit": state.unit, "turn": state.turn}
@@ -69,7 +76,8 @@ class TrackSketch:
         ]
         sensors = zip(self._model.observations, self._outages, strict=True)
         outages = [(sensor.name, spans) for sensor, own in sensors if (spans := own.until(self._end))]
-        return {"time": self._times[order].tolist(), "states": states, "outages": outages, "stride": self._stride}
+        trace = {"time": self._times[order].tolist(), "states": states, "outages": outages, "stride": self._stride}
+        return trace | {"sensors": [own for sensor in self._sensors if (own := sensor.to_dict())["readings"]]}
 
 
 class Sketch:
@@ -79,13 +87,16 @@ class Sketch:
         self._model, self._sightings, self._most = model.description, Sightings(model), most_tracks
         self.tracks: dict[str, TrackSketch] = {}
 
-    def add(self, block: Block, names: Sequence[str], mean: Floats, covariance: Floats | None) -> None:
+    def add(self, block: Block, names: Sequence[str], estimates: Estimates, weighings: Floats | None) -> None:
         for rows in block.rows_by_track():
             name = names[block.tracks[rows[0]]]
             if name not in self.tracks and len(self.tracks) < self._most:
                 self.tracks[name] = TrackSketch(self._model, self._sightings)
             if name in self.tracks:
-                self.tracks[name].add(block.take(rows), mean[rows], None if covariance is None else covariance[rows])
+                covariance, weighed = (
+                    None if part is None else part[rows] for part in (estimates.covariance, weighings)
+                )
+                self.tracks[name].add(block.take(rows), estimates.mean[rows], covariance, weighed)
 
 
 def _rounded(values: Floats, digits: int) -> list[float | None]:

@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from kalmanrt.errors import ModelError, check_format, quoted
 from kalmanrt.space import Quantity as Quantity
@@ -24,6 +24,14 @@ class StateLayout:
     known: int  # offset of m flags; 1 says that the value at `mean` replaces the system's `start`
 
 
+class Origin(NamedTuple):
+    """Of a local frame: WGS 84, in degrees and metres."""
+
+    latitude: float
+    longitude: float
+    height: float = 0.0
+
+
 @dataclass(frozen=True)
 class Description:
     name: str
@@ -39,6 +47,7 @@ class Description:
     observation_std: tuple[float, ...] = ()  # the system file's, or the trained one if that is smaller
     outputs: tuple[Quantity, ...] = ()  # they are the flat state's last values
     takes_start_std: bool = False  # before the start, a variance in the triangle replaces the system's own
+    origin: Origin | None = None  # of the positions that it was trained on, if they came through a map
 
     @cached_property
     def space(self) -> Space:
@@ -113,6 +122,7 @@ class Description:
                 observation_std=tuple(field({"observation_std": []} | fields, "observation_std", list)),
                 outputs=_quantities({"outputs": []} | fields, "outputs"),
                 takes_start_std=field({"takes_start_std": False} | fields, "takes_start_std", bool),
+                origin=origin_of(fields),
             )
             description._check(fields["format"])
         except (ValueError, OverflowError, RecursionError) as error:
@@ -153,6 +163,16 @@ def field(fields: Any, key: str, *kinds: type) -> Any:
     return fields[key]
 
 
+def origin_of(fields: dict[str, Any]) -> Origin | None:
+    """Raises `ValueError`."""
+    if not (numbers := field({"origin": []} | fields, "origin", list)):
+        return None
+    limits = zip(numbers, (90, 360, 1e7), strict=False)
+    if len(numbers) != 3 or not all(type(number) in (int, float) and abs(number) <= most for number, most in limits):
+        raise ValueError("origin is not a latitude, a longitude and a height")
+    return Origin(*map(float, numbers))
+
+
 def _quantities(fields: dict[str, Any], key: str) -> tuple[Quantity, ...]:
     return tuple(
         Quantity(
@@ -166,4 +186,6 @@ def _quantities(fields: dict[str, Any], key: str) -> tuple[Quantity, ...]:
 
 
 def _without_unused(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    return {key: value for key, value in pairs if value or key not in ("rotation", "outputs", "takes_start_std")}
+    return {
+        key: value for key, value in pairs if value or key not in ("rotation", "outputs", "takes_start_std", "origin")
+    }

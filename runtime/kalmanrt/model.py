@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -64,6 +66,25 @@ class Model(Stepper):
         if size < 1:
             raise KalmanrtError(f"A batch needs one track or more, not {size}.")
         return Batch(self, np.tile(self.new_state(start), (size, 1)))
+
+    def run(
+        self,
+        log: Any,
+        *,
+        map: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+        covariance: bool = False,
+        columns: Mapping[str, str] | None = None,
+        time_unit: str | None = None,
+        max_delay: float | None = None,
+    ) -> Any:
+        """The estimates for each row of `log`, as columns with the names that `kalmanrt run` writes.
+
+        `log` is a path, a pandas or Polars frame, or a mapping of columns. A frame gives a frame of its own kind, and
+        the others a dict of arrays. The keywords are the options of `kalmanrt run`.
+        """
+        # By name, so that a device loop neither imports the readers nor needs them.
+        run_model = import_module("kalmanrt_logs.estimates").run_model
+        return run_model(self, log, covariance, max_delay, map=map, columns=columns, time_unit=time_unit)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self.description.filter} of {', '.join(self.states)}>"

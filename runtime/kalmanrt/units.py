@@ -25,6 +25,7 @@ _RADIANS = _table(
     (math.pi / 180, "deg degs degree degrees ° o"),
     (math.pi / 180e3, "mdeg"),
     (math.pi / 18e3, "cdeg"),
+    (math.pi / 180e7, "dege7"),
     (math.pi / 200, "gon"),
     (math.tau, "rev revs turn turns"),
 )

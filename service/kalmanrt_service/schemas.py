@@ -64,6 +64,7 @@ class ModelDescription(BaseModel):
     errors: list[Quantity] = Field(default=[], description="The covariance's axes, in format 2.")
     outputs: list[Quantity] = []
     takes_start_std: bool = False
+    origin: list[float] = Field(default=[], description="Of its positions, if it has one: latitude, longitude, height.")
     turns: list[float] = Field(default=[], description="A full turn of each state, if some angle is not in radians.")
 
 

@@ -10,7 +10,7 @@ import orjson
 from kalmanrt import Model, ReadingError
 from kalmanrt.errors import LogError
 from kalmanrt_logs.reader import Log, LogOptions
-from kalmanrt_logs.writer import estimates_header, leading_columns
+from kalmanrt_logs.writer import EstimateColumns, estimates_header, leading_columns
 from kalmanrt_report.plots.sightings import Sightings
 
 _GZIP = b"\x1f\x8b"
@@ -35,7 +35,7 @@ def readings_of(
     leads = zip(*leading_columns(log, block), [""] * len(block.lines), strict=True)
     found: dict[str, Any] = {
         "warnings": warnings,
-        "header": estimates_header(log, model),
+        "header": estimates_header(log, EstimateColumns(log, model)),
         "leads": [",".join(cells) for cells in leads],
         "tracks": [{"name": log.track_names[block.tracks[rows[0]]], "rows": rows} for rows in block.rows_by_track()],
         "lines": block.lines,

@@ -70,7 +70,8 @@ def random_windows(system, is_blind, tracks=21, steps=19):
     rows = Rows(
         values[:, :2], values[:, 2:], dt, truth, is_first, ~is_first & False, np.full(len(dt), is_blind), system
     )
-    return WindowMaker(system, rows, survey, rows.tracks(), False).plain(rows.tracks(), random)
+    spans, outages = rows.tracks(), np.zeros(2)
+    return WindowMaker(system, rows, survey, spans, False, outages).plain(spans, random, spans.starts, outages)
 
 
 def loss_and_gradient(filter_, windows, engine):

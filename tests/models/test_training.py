@@ -12,7 +12,8 @@ from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.training import data
-from kalmanrt_models.training.data import read_rows, split
+from kalmanrt_models.training.data import read_rows
+from kalmanrt_models.training.folds import cross_validation, split
 from kalmanrt_models.training.loss import error_terms
 from kalmanrt_models.training.plan import Plan
 from kalmanrt_models.training.schedule import Schedule
@@ -95,12 +96,20 @@ def test_held_out_rows_are_a_share_that_is_never_fitted(tracks, steps, tmp_path)
     assert len(held_out) == pytest.approx(0.15 * tracks * steps, abs=3)
 
 
+@pytest.mark.parametrize(("tracks", "steps", "count"), [(1, 200, 3), (2, 100, 3), (4, 50, 4), (9, 20, 3)])
+def test_cross_validation_holds_out_each_row_once_and_fits_all_the_others(tracks, steps, count, tmp_path):
+    rows = rows_of(system(WALK), write_log(tmp_path / "log.csv", WALK, tracks, steps))
+    folds, every = cross_validation(rows, np.random.default_rng(0)), list(range(tracks * steps))
+    assert len(folds) == count and sorted(np.concatenate([fold.held_out.rows() for fold in folds])) == every
+    assert all(sorted([*fold.fitted.rows(), *fold.held_out.rows()]) == every for fold in folds)
+
+
 def test_a_transplant_keeps_the_truth_and_the_size_of_the_errors(tmp_path):
     made = system(WALK)
     rows = rows_of(made, write_log(tmp_path / "log.csv", WALK, 8, 50))
     tracks, random = rows.tracks(), np.random.default_rng(0)
     grid = tracks.grid()[0]
-    moved = Transplanter(made, rows, tracks).observations(grid, tracks.take(slice(None, None, -1)), random)
+    moved = Transplanter(made, rows, tracks, rows.truth).observations(grid, tracks.take(slice(None, None, -1)), random)
     assert 0.3 < (moved != rows.observations[grid]).mean() < 1
     assert 0.7 < (moved - rows.truth[grid]).std() < 1.5
 

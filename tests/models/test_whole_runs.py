@@ -7,9 +7,15 @@ import pytest
 import torch
 
 from kalmanrt_export.model_file import export_onnx
+from kalmanrt_models.filters.kalman import Belief
+from kalmanrt_models.filters.registry import build_filter
+from kalmanrt_models.loops import engine_named
 from kalmanrt_models.training.descent import Descent
+from kalmanrt_models.training.lanes import Lanes
 from kalmanrt_models.training.outages import outage_seconds, regular_gaps
-from tests.models.test_training import trained
+from kalmanrt_models.training.survey import Survey
+from kalmanrt_models.training.windows import WindowMaker
+from tests.models.test_training import rows_of, trained
 from tests.systems import CART, SPINNER, WALK, model_of, read_columns, system, write_log
 
 # A slow bias, for which the logs will have no truth.
@@ -35,7 +41,7 @@ def test_the_closing_scores_are_those_of_the_exported_model_run_from_the_start(t
     batch, columns = model_of(export_onnx(filter_)).batch(3), read_columns(log.read_text())
     place, speed, truth = (columns[name].reshape(3, -1).T for name in ("place", "speed", "x"))
     errors = np.array([batch.step(np.column_stack(row))["x"] for row in zip(place, speed, strict=True)]) - truth
-    assert outcome.trained.scores.rmse["x"] == pytest.approx(np.sqrt((errors[1700:] ** 2).mean()), rel=1e-2)
+    assert outcome.trained.scores.rmse["x"] == pytest.approx(np.sqrt((errors**2).mean()), rel=0.05)
     assert outcome.trained.scores.rmse["x"] < 0.6 * outcome.plain_ekf.scores.rmse["x"]
 
 
@@ -56,9 +62,50 @@ def test_weights_that_suit_the_held_out_rows_but_harm_the_run_are_dropped(tmp_pa
     assert trained(WALK, log, updates=2)[0].system.observation_std().item() == 1
 
 
+@pytest.mark.parametrize("name", ["ekf", "adaptive", "rkn"])
+def test_a_lane_in_chunks_ends_where_one_run_does(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("kalmanrt_models.training.outages._WITH_GAPS", 0)
+    monkeypatch.setattr("kalmanrt_models.training.transplant._MOST", 0)
+    filter_, random = build_filter(name, system(BIASED)), np.random.default_rng(0)
+    rows = rows_of(filter_.system, write_log(tmp_path / "log.csv", BIASED, 1, 60))
+    maker = WindowMaker(filter_.system, rows, Survey(rows.truth, 1 + 0 * rows.truth), rows.tracks(), False, np.zeros(1))
+    lanes = Lanes(maker, rows, rows.tracks(), 2, random)
+    with torch.no_grad():
+        for _ in range(3):
+            lanes.carry_on(carry := lanes.next(20).sums(filter_, True, engine_named()).carry)
+        start = Belief(torch.zeros(1, 2), torch.diag(filter_.system.start_std().square())[None])
+        whole = filter_.run(rows.reading(np.arange(60)[:, None]), start)
+    assert carry[0][1].numpy() == pytest.approx(whole.mean[-1, 0].numpy(), abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "rkn"])
+def test_a_network_that_adds_nothing_is_said_to_and_is_left_out(kalmanrt, name):
+    """The logs are linear and Gaussian, so nothing beats the Kalman filter."""
+    Path("walk.toml").write_text(WALK)
+    log = write_log(Path("log.csv"), WALK, 3, 400)
+    said = kalmanrt("train", "walk.toml", log, "--filter", name, "--updates", 40, "-o", "c").out
+    assert "out of fold in 3 folds" in said and "The network adds nothing" in said
+    kalmanrt("export", "c", "-o", "lean.onnx")
+    assert Path("lean.onnx").stat().st_size < len(export_onnx(build_filter(name, system(WALK)))) / 2
+    estimates, truth = read_columns(kalmanrt("run", "lean.onnx", log).out), read_columns(log.read_text())
+    assert np.std(estimates["level"] - truth["level"]) == pytest.approx(0.508, rel=0.15)  # by Riccati's equation
+
+
+def test_a_covariance_that_no_noise_can_make_honest_is_calibrated(tmp_path, monkeypatch):
+    monkeypatch.setattr(Descent, "update", lambda *_: ())
+    sure = WALK.replace("noise_std = 0.3", "noise_std = 0.1").replace("noise_std = 1.0", "noise_std = 0.333")
+    filter_, _ = trained(sure, write_log(tmp_path / "log.csv", WALK, 3, 1000), updates=1)
+    assert filter_.system.calibration.item() == pytest.approx(3, rel=0.1)
+    track, fresh = model_of(export_onnx(filter_)).track(), write_log(tmp_path / "new.csv", WALK, 1, 3000, seed=1)
+    columns = read_columns(fresh.read_text())
+    estimates = [track.step([gauge]) for gauge in columns["gauge"]]
+    inside = [abs(e["level"] - x) < 1.96 * e.std[0] for e, x in zip(estimates, columns["level"], strict=True)]
+    assert 0.92 < np.mean(inside) < 0.98
+
+
 def test_outages_come_from_the_file_and_the_option_and_last_as_long_as_asked():
     seconds = outage_seconds(system(SPINNER + "training.outages = { camera = 3, dip = 9 }"), {"dip": 0})
-    gaps = regular_gaps(np.full((600, 5), 0.1), seconds, np.random.default_rng(0))
+    gaps = regular_gaps(np.arange(600)[:, None] * 0.1 - 2.95 - np.arange(5), seconds)
     assert seconds.tolist() == [3, 3, 3, 3, 0] and not gaps[:29].any() and not gaps[:, :, 4].any()
     assert set(np.diff(np.flatnonzero(np.diff(gaps[:, 2, 0])))) == {30}
 

@@ -7,15 +7,16 @@ from kalmanrt_cli.extras import require
 from kalmanrt_cli.options import (
     Columns,
     EngineOption,
+    MapOption,
     Report,
     Seed,
     SystemArgument,
     TimeUnit,
+    Truths,
     draft_of,
     log_options,
     report_output,
 )
-from kalmanrt_cli.score_table import figure
 from kalmanrt_cli.terminal import busy, say, table, warn
 from kalmanrt_cli.training_run import deadline_after, interruption, reporter
 
@@ -34,6 +35,8 @@ def compare(
     seed: Seed = 0,
     engine: EngineOption = "auto",
     report: Report = None,
+    map_: MapOption = None,
+    truths: Truths = None,
     columns: Columns = None,
     time_unit: TimeUnit = None,
 ) -> None:
@@ -48,12 +51,13 @@ def compare(
 
     from kalmanrt import KalmanrtError
     from kalmanrt_export import comparison
-    from kalmanrt_logs.reader import Log
+    from kalmanrt_logs.reader import open_logs, with_truths
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.filters.registry import build_filter
     from kalmanrt_models.loops import engine_named
     from kalmanrt_models.systems.system import load_system
-    from kalmanrt_models.training.data import read_rows, split
+    from kalmanrt_models.training.data import read_rows
+    from kalmanrt_models.training.folds import split
     from kalmanrt_models.training.plan import Plan
     from kalmanrt_report.document import Result, report_html
 
@@ -61,11 +65,14 @@ def compare(
         raise KalmanrtError(f"compare writes a folder, and {output} is a file.")
     loaded = load_system(system, may_leave_out=True)
     reader = build_filter("can-mle" if loaded.equations.left_out else "ekf", loaded)
-    options, model = log_options(columns, time_unit), FlatFilter(reader).describe()
+    options, model = log_options(columns, time_unit, map_), FlatFilter(reader).describe()
     with busy("reading the logs"):
-        rows = read_rows(reader, [Log(path, model, options) for path in logs])
+        opened = list(open_logs(with_truths(logs, truths), model, options))
+        rows = read_rows(reader, opened)
     chosen = names or comparison.suiting(loaded, rows)
     filters = {name: build_filter(name, load_system(system, may_leave_out=True), seed=seed) for name in chosen}
+    for filter_ in filters.values():
+        filter_.system.origin = opened[0].frame.origin
     parts, entries = split(rows, np.random.default_rng([seed, 1])), []
     output.mkdir(parents=True, exist_ok=True)
     held_out = f"{parts[1].lengths.sum():,} rows that no filter was trained or chosen on"
@@ -92,6 +99,8 @@ def compare(
 def _cells(entries: list["Entry"]) -> list[list[str]]:
     """The best first: by the error against truth, or without truth by that of the forecasts."""
     import math
+
+    from kalmanrt_report.tables import figure
 
     rows: list[tuple[float, list[str]]] = []
     heading: list[str] = []

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.options import Columns, SystemOption, TimeUnit, Variant, draft_of, log_options
+from kalmanrt_cli.options import Columns, MapOption, SystemOption, TimeUnit, Variant, draft_of, log_options
 from kalmanrt_cli.terminal import busy, say, table, warn
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ def export(
         Path | None, typer.Option(metavar="ESTIMATES", help="What your own code computes from --log. It must agree.")
     ] = None,
     log: Annotated[Path | None, typer.Option("--log", metavar="LOG", help="The readings for --expect.")] = None,
+    map_: MapOption = None,
     columns: Columns = None,
     time_unit: TimeUnit = None,
 ) -> None:
@@ -46,7 +47,7 @@ def export(
     from kalmanrt_export.expectation import Expectation
     from kalmanrt_export.sources import open_model
 
-    expected = Expectation(expect, log, log_options(columns, time_unit)) if expect and log else None
+    expected = Expectation(expect, log, log_options(columns, time_unit, map_)) if expect and log else None
     inputs = source, system, expect, log
     if (form or ("native" if output.suffix == ".so" else "onnx")) == "onnx":
         with draft_of(output, *inputs) as draft, busy("exporting and checking"):

@@ -1,27 +1,35 @@
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.terminal import printable, table
+from kalmanrt_cli.options import Dbc, TimeUnit
+from kalmanrt_cli.terminal import busy, printable, table, warn
 
 if TYPE_CHECKING:
     from kalmanrt.description import Description
 
+_OUR_SUFFIXES = (".onnx", ".so", ".safetensors", ".pt", ".pth", ".ckpt")
+
 
 def inspect(
-    path: Annotated[Path, typer.Argument(metavar="MODEL|CHECKPOINT")],
+    path: Annotated[Path, typer.Argument(metavar="MODEL|CHECKPOINT|RECORDING")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with the system file in it.")] = False,
+    dbc: Dbc = None,
+    time_unit: TimeUnit = None,
 ) -> None:
-    """Tell what a model or a checkpoint is.
+    """Tell what a model or a checkpoint is, or list a recording's fields.
 
     \b
     Example: kalmanrt inspect car.onnx
     """
     from kalmanrt.file_kind import FileKind, file_kind
 
+    if file_kind(path) is FileKind.OTHER and path.exists() and path.suffix not in _OUR_SUFFIXES:
+        return _recording(path, dbc or [], time_unit, as_json)
     is_checkpoint = file_kind(path) in (FileKind.CHECKPOINT, FileKind.TORCH)
     description, facts = _checkpoint(path) if is_checkpoint else _model(path)
     if as_json:
@@ -30,6 +38,27 @@ def inspect(
     print(printable(f"{path}: {facts.pop('kind')}"))
     rows = (_summary(description) if description else {}) | facts
     print(table([[key.replace("_", " "), _spelt(value) or "none"] for key, value in rows.items()], left=2))
+
+
+def _recording(path: Path, dbc: list[Path], time_unit: str | None, as_json: bool) -> None:
+    from kalmanrt_logs.recordings.listing import listing
+    from kalmanrt_logs.recordings.opening import open_recording
+    from kalmanrt_logs.recordings.recording import Context, TimeRule
+
+    with busy("reading the recording"):
+        recording = open_recording(path, Context(warn, lambda group: TimeRule(unit=time_unit), dbc))
+        groups = listing(recording)
+    if as_json:
+        return print(json.dumps({"kind": recording.title, "groups": [*map(asdict, groups)]}, indent=2))
+    print(printable(f"{path}: {recording.title}"))
+    for own in groups:
+        facts = [own.type] * (own.type not in ("", own.group)) + [
+            f"{own.count:,} messages" if own.count else "no times"
+        ]
+        facts += [f"{own.rate:.4g} Hz"] if own.rate else []
+        facts += [f"from {own.first:.3f} to {own.last:.3f} s"] if own.count else []
+        print(printable(f"\n{own.group or path.name}: {', '.join(facts)}"))
+        print(table([["", name, unit] for name, unit in own.fields.items()], left=3))
 
 
 def _summary(description: "Description") -> dict[str, Any]:
@@ -47,6 +76,7 @@ def _summary(description: "Description") -> dict[str, Any]:
         **({"outputs": ", ".join(description.output_names)} if description.outputs else {}),
         "covariance": "yes" if description.covariance else "no",
         "precision": description.precision,
+        **({"origin": ", ".join(map(repr, description.origin))} if description.origin else {}),
         "state size": description.state_layout.size,
     }
 

@@ -6,51 +6,54 @@ import typer
 from kalmanrt_cli.options import (
     Columns,
     Covariance,
-    LogArgument,
+    EstimatesOutput,
+    MapOption,
     ModelArgument,
-    Output,
+    SourceOrLog,
     TimeUnit,
     log_options,
-    text_output,
 )
 from kalmanrt_cli.terminal import progress_bar
 
 
 def run(
     model: ModelArgument,
-    log: LogArgument,
+    log: SourceOrLog,
     covariance: Covariance = False,
-    output: Output = None,
+    output: EstimatesOutput = None,
+    map_: MapOption = None,
     columns: Columns = None,
     time_unit: TimeUnit = None,
     max_delay: Annotated[
         float | None,
-        typer.Option(min=0, max=1e10, metavar="SECONDS", help="Refuse later rows. [default: sort a file, 0 on a pipe]"),
+        typer.Option(min=0, max=1e10, metavar="SECONDS", help="Refuse later rows. [default: sort a file, 0 when live]"),
     ] = None,
 ) -> None:
     """Run a model over a log, and write an estimate for each row.
 
-    With - for LOG it reads CSV or JSON lines from a pipe, and writes each estimate at once.
+    From a pipe, a CAN bus or an MQTT topic it writes each estimate at once, until Ctrl-C.
 
     \b
     Example: kalmanrt run car.onnx drive.csv -o estimates.csv
+             kalmanrt run car.onnx drive.mcap --map car-map.toml -o track.gpx
     """
     from kalmanrt import Model
-    from kalmanrt_logs.reader import Log
+    from kalmanrt_cli.estimating import open_readings, tell_origin, until_stopped
+    from kalmanrt_logs.estimates import estimates_output
     from kalmanrt_logs.replay import follow, replay
-    from kalmanrt_logs.source import PIPE
-    from kalmanrt_logs.writer import EstimatesWriter
 
-    loaded = Model.load(model)
-    opened = Log(log, loaded.description, log_options(columns, time_unit), with_truth=False)
-    refused = 0
-    is_shown = log != PIPE and (output is not None or not sys.stdout.isatty())
-    with text_output(output, model, log) as file, progress_bar(is_shown) as advance:
-        writer = EstimatesWriter(file, opened, loaded.description, covariance)
-        for block, estimates, _ in (follow if log == PIPE else replay)(loaded, opened, max_delay):
+    loaded, refused = Model.load(model), 0
+    opened = open_readings(log, loaded.description, log_options(columns, time_unit, map_))
+    is_shown = not opened.is_live and (output is not None or not sys.stdout.isatty())
+    with (
+        estimates_output(output, opened, loaded.description, covariance, model, log, map_) as writer,
+        progress_bar(is_shown) as advance,
+        until_stopped(opened.is_live),
+    ):
+        for block, estimates, *_ in (follow if opened.is_live else replay)(loaded, opened, max_delay):
             writer.write(block, estimates)
-            file.flush()
             advance(opened.share_read(), f"line {block.lines[-1]:,}")
             refused += estimates.refused.sum()
-    if refused and log == PIPE:
+    tell_origin(opened, loaded.description)
+    if refused and log == "-":
         raise typer.Exit(1)

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.options import Output, Seed, SystemArgument, text_output
+from kalmanrt_cli.options import Output, Seed, SystemArgument
 from kalmanrt_cli.terminal import progress_bar
 
 
@@ -20,6 +20,7 @@ def simulate(
     Example: kalmanrt simulate vehicle --tracks 200 --steps 300 -o drives.csv
     """
     require("train")
+    from kalmanrt_logs.output import text_output
     from kalmanrt_models.systems.simulation import write_simulated_log
     from kalmanrt_models.systems.system import load_system
 

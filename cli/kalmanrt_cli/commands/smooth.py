@@ -3,14 +3,14 @@ from kalmanrt_cli.options import (
     Columns,
     Covariance,
     EngineOption,
+    EstimatesOutput,
     LogArgument,
-    Output,
+    MapOption,
     SourceArgument,
     SystemOption,
     TimeUnit,
     Variant,
     log_options,
-    text_output,
 )
 from kalmanrt_cli.terminal import progress_bar, warn
 
@@ -21,7 +21,8 @@ def smooth(
     system: SystemOption = None,
     variant: Variant = None,
     covariance: Covariance = False,
-    output: Output = None,
+    output: EstimatesOutput = None,
+    map_: MapOption = None,
     engine: EngineOption = "auto",
     columns: Columns = None,
     time_unit: TimeUnit = None,
@@ -35,20 +36,20 @@ def smooth(
     """
     require("train")
     from kalmanrt import Estimates
+    from kalmanrt_cli.estimating import open_readings, tell_origin
     from kalmanrt_export.sources import open_source
-    from kalmanrt_logs.reader import Log
-    from kalmanrt_logs.writer import EstimatesWriter
+    from kalmanrt_logs.estimates import estimates_output
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.loops import engine_named
     from kalmanrt_models.smoothers.smoothing import smooth_log
 
     filter_ = open_source(source, system, variant, warn).filter
     description = FlatFilter(filter_).describe()
-    opened = Log(log, description, log_options(columns, time_unit), with_truth=False)
-    with text_output(output, source, system, log) as file:
-        writer = EstimatesWriter(file, opened, description, covariance)
+    opened = open_readings(log, description, log_options(columns, time_unit, map_))
+    with estimates_output(output, opened, description, covariance, source, system, log, map_) as writer:
         with progress_bar() as advance:
             block, outputs = smooth_log(
                 filter_, opened, lambda share: advance(share, "smoothing"), engine_named(engine, warn)
             )
         writer.write(block, Estimates.of(description, outputs))
+    tell_origin(opened, description)

@@ -1,6 +1,7 @@
 import json
+import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -8,21 +9,18 @@ from kalmanrt_cli.extras import require
 from kalmanrt_cli.options import (
     Columns,
     EngineOption,
+    MapOption,
     RequiredOutput,
     Seed,
     SystemArgument,
     TimeUnit,
+    Truths,
     Variant,
     draft_of,
-    log_options,
     pairs,
 )
-from kalmanrt_cli.score_table import score_table
-from kalmanrt_cli.terminal import busy, say, table, warn
+from kalmanrt_cli.terminal import say, warn
 from kalmanrt_cli.training_run import deadline_after, interruption, reporter
-
-if TYPE_CHECKING:
-    from kalmanrt_models.training.plan import Outcome
 
 
 def train(
@@ -72,6 +70,8 @@ def train(
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A setting of the filter. Repeatable.")
     ] = None,
+    map_: MapOption = None,
+    truths: Truths = None,
     columns: Columns = None,
     time_unit: TimeUnit = None,
 ) -> None:
@@ -82,19 +82,11 @@ def train(
     """
     deadline = deadline_after(minutes)
     require("train")
+    import kalmanrt_models
     from kalmanrt_export.sources import open_checkpoint
-    from kalmanrt_logs.reader import Log
-    from kalmanrt_models.checkpoint import Checkpoint
-    from kalmanrt_models.filters.flat import FlatFilter
-    from kalmanrt_models.filters.registry import build_filter, filter_name
-    from kalmanrt_models.loops import engine_named
-    from kalmanrt_models.systems.system import load_system
-    from kalmanrt_models.training import trainer
-    from kalmanrt_models.training.continuing import continued
-    from kalmanrt_models.training.data import read_rows
-    from kalmanrt_models.training.plan import CONFIGURATIONS, Origin, Plan
+    from kalmanrt_models.training.plan import CONFIGURATIONS
 
-    with draft_of(output, system, start, *logs, *(validate or ())) as draft:
+    with draft_of(output, system, start, map_, *logs, *validate or (), *truths or ()) as draft:
         chosen = {key: _setting(value) for key, value in pairs("--set", settings).items()}
         try:
             gaps = {key: float(value) for key, value in pairs("--outage", outages).items()}
@@ -105,46 +97,39 @@ def train(
                 raise typer.BadParameter("it sets the filter and the scheme itself.", param_hint="--configuration")
             name, features, scheme = CONFIGURATIONS[configuration]
             chosen = {"features": features} | chosen
-        if start:
-            filter_, origin = continued(open_checkpoint(start, system, variant, warn), name, chosen, seed)
-        elif variant or "frozen_gain" in chosen:
+        if not start and (variant or "frozen_gain" in chosen):
             raise typer.BadParameter("--variant and frozen_gain describe a checkpoint.", param_hint="--from")
-        else:
-            filter_, origin = (
-                build_filter(name or "adaptive", load_system(system, may_leave_out=True), chosen, seed),
-                Origin.NEW,
+        checkpoint = open_checkpoint(start, system, variant, warn) if start else None
+        with interruption() as interrupted, reporter(f", for at most {minutes:g} minutes.") as report:
+            trained = kalmanrt_models.train(
+                system,
+                logs,
+                filter=name,
+                seed=seed,
+                minutes=max(deadline - time.monotonic(), 1e-3) / 60,
+                updates=updates,
+                validate=validate,
+                outages=gaps,
+                settings=chosen,
+                start=checkpoint,
+                scheme=scheme or "chunks",
+                window=window,
+                engine=engine,
+                map=map_,
+                truth=truths,
+                columns=pairs("--column", columns),
+                time_unit=time_unit,
+                warn=warn,
+                progress=report,
+                should_stop=interrupted.is_set,
             )
-        name, running = filter_name(filter_), engine_named(engine, warn)
-        model, options = FlatFilter(filter_).describe(), log_options(columns, time_unit)
-        with busy("reading the logs"):
-            rows = read_rows(
-                filter_, *([Log(path, model, options) for path in paths] for paths in (logs, validate or ()))
-            )
-        with interruption() as interrupted:
-            say(f"Training {name} on {len(rows.dt):,} rows, for at most {minutes:g} minutes.")
-            with reporter() as report:
-                outcome = trainer.train(
-                    filter_,
-                    rows,
-                    Plan(
-                        seed,
-                        deadline,
-                        updates,
-                        interrupted.is_set,
-                        report,
-                        origin,
-                        scheme or "chunks",
-                        window,
-                        running,
-                        gaps,
-                    ),
-                )
-            draft.write_bytes(Checkpoint(filter_, {"seed": seed, **outcome.summary()}).to_bytes())
+            draft.write_bytes(trained.to_bytes())
+    outcome = trained.outcome
     ending = "Interrupted" if interrupted.is_set() else "Reached the time limit" if outcome.ran_out_of_time else "Done"
     say(f"{ending} after {outcome.updates} updates. The best weights are in {output}.")
-    if corrected := filter_.system.corrected_names():
+    if corrected := trained.filter.system.corrected_names():
         say(f"The truth departs from the system's expressions for {', '.join(corrected)}. The filter corrects them.")
-    _print_outcome(name, outcome)
+    print(trained)
 
 
 def _setting(text: str) -> Any:
@@ -152,12 +137,3 @@ def _setting(text: str) -> Any:
         return json.loads(text)
     except ValueError:
         return text
-
-
-def _print_outcome(name: str, outcome: "Outcome") -> None:
-    verdicts = {"plain EKF": outcome.plain_ekf, "tuned EKF": outcome.tuned_ekf, f"trained {name}": outcome.trained}
-    rows = [([label, f"{verdict.loss:.3f}"], verdict.scores) for label, verdict in verdicts.items() if verdict]
-    print(f"Validation on {outcome.held_out_rows:,} held-out rows (a lower loss is better):")
-    print(table(*score_table(["filter", "loss"], rows)), flush=True)
-    if shortfall := outcome.shortfall():
-        warn(f"The trained {name} {shortfall}")

@@ -1,15 +1,16 @@
 """An EKF whose noises a small GRU rescales at each step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from pydantic import Field
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.base import Predicted, SeeingSettings, TwoStageFilter
+from kalmanrt_models.filters.base import Filter, Predicted, SeeingSettings, TwoStageFilter
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
 from kalmanrt_models.filters.guard import guarded_predict, no_doubt
+from kalmanrt_models.filters.guarded_ekf import GuardedKalman
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
 from kalmanrt_models.systems.system import Reading, System
@@ -36,7 +37,7 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
     differ from what the gain implies, which it must when errors are heavy-tailed or last a while.
     """
 
-    needs_truth = False
+    needs_truth, starts_as_ekf = False, True
 
     def __init__(self, system: System, settings: AdaptiveSettings) -> None:
         super().__init__(system, settings)
@@ -45,6 +46,13 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         self.network = RecurrentNetwork(
             feature_count(system, settings.controls), shape, system.m + 2 * system.n
         ).silenced()
+
+    def lean(self) -> Filter[Any]:
+        return GuardedKalman(self.system, self.settings) if self.is_idle else self
+
+    def weighing(self, mean: Tensor, reading: Reading, memory: AdaptiveMemory) -> tuple[Tensor, Tensor]:
+        factors = bounded_factors(self.network.recalled(memory.hidden))[:, self.system.m : -self.system.n]
+        return super().weighing(mean, reading, memory)[0] * factors, memory.silence.sign()
 
     def expect_no_truth(self) -> None:
         """Joseph's factor would make the covariance fit the next forecast, and no longer the state's error."""

@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import torch
 from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
 
+from kalmanrt_models.filters.gate import were_gated
 from kalmanrt_models.filters.kalman import Belief, spread, symmetric
 from kalmanrt_models.loops import TORCH, Engine, Loop, Ran, Tensors
 from kalmanrt_models.systems.system import Reading, System
@@ -32,6 +34,13 @@ class Recipe(NamedTuple):
     window: int = 300  # rows
 
 
+class Carried(NamedTuple):
+    """Where an earlier scan ended."""
+
+    goes_on: Tensor  # batch: whether the track starts there
+    carry: Tensors
+
+
 Memory = TypeVar("Memory", bound=tuple[Tensor, ...])  # a named tuple of batch × k tensors
 
 
@@ -42,13 +51,20 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     needs_truth: ClassVar[bool] = True
     smooths: ClassVar[bool] = False
     takes_gates: ClassVar[bool] = True
+    starts_as_ekf: ClassVar[bool] = False  # it is a Kalman filter until it is trained, and so needs no network
     recipe = Recipe()
     corrects_system = False  # training may add terms to f and h
+    is_idle: Tensor  # its network was found to add nothing, and gives zeros
 
     def __init__(self, system: System, settings: Settings) -> None:
         super().__init__()
         self.system = system
         self.settings = settings
+        self.register_buffer("is_idle", torch.tensor(False), persistent=self.starts_as_ekf)
+
+    def lean(self) -> "Filter[Any]":
+        """A filter with the same estimates, and no idle network."""
+        return self
 
     def network_parameters(self) -> list[nn.Parameter]:
         return [parameter for name, parameter in self.named_parameters() if not name.startswith("system.")]
@@ -61,6 +77,14 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         expected, sensitivity = self.system.linearised_sensors(belief.mean, context)
         assert sensitivity is not None
         return expected, spread(belief.covariance, sensitivity) + self.system.sensor_std(belief.mean, context).square()
+
+    def weighing(self, mean: Tensor, reading: Reading, memory: Memory) -> tuple[Tensor, Tensor]:
+        """Of the step that took `reading` and ended at `mean` and `memory`: each sensor's noise, and 1 if left out.
+
+        The noise is 0 where the gain does not come from one.
+        """
+        std = self.system.sensor_std(mean, self.system.context(reading)) * float(self.starts_as_ekf)
+        return std, were_gated(self.system, getattr(memory, "gates", reading.dt))
 
     def noises(self) -> tuple[Tensor | None, Tensor] | None:
         """The standard deviations of Q and of R, where they are fixed numbers."""
@@ -96,6 +120,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         start: Belief,
         more: Tensors = (),
         are_summed: bool = False,
+        carried: Carried | None = None,
     ) -> Ran:
         """`read` gets the beliefs round each step, and its row: the reading, then `more`. `name` stands for it."""
         memory, count = self.begin(start.mean, readings.at(0)), len(readings)
@@ -106,8 +131,12 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
         has_long_steps = self.system.has_long_steps(readings)
         loop = Loop((name, has_long_steps), self, step, lambda old, new, row: read(_belief(old), _belief(new), row))
+        first: Tensors = (*start, *memory)
+        if carried:
+            pairs = zip(carried.carry, first, strict=True)
+            first = [torch.where(carried.goes_on.view(-1, *[1] * (new.dim() - 1)), old, new) for old, new in pairs]
         with self.system.expecting(has_long_steps):
-            return engine.run(loop, (*start, *memory), (*readings, *more), are_summed)
+            return engine.run(loop, first, (*readings, *more), are_summed)
 
 
 def _belief(carry: Tensors) -> Belief:

@@ -16,7 +16,7 @@ class GateMemory(NamedTuple):
 
 
 class ExtendedKalman(TwoStageFilter[GateMemory]):
-    needs_truth = False
+    needs_truth, starts_as_ekf = False, True
     recipe = Recipe(updates=0)
 
     def begin(self, mean: Tensor, reading: Reading) -> GateMemory:

@@ -24,7 +24,7 @@ class FlatFilter(nn.Module):
 
     def __init__(self, filter_: Filter[Any]) -> None:
         super().__init__()
-        self.filter = filter_
+        self.filter = filter_ = filter_.lean()
         self.system = system = filter_.system
         m, controls = system.m, len(system.controls)
         self._upper = tuple(torch.triu_indices(m, m))
@@ -54,6 +54,7 @@ class FlatFilter(nn.Module):
             observation_std=tuple(noises[system.sensor_space.axis_of[: len(system.observations)]].tolist()),
             outputs=tuple(system.equations.output_quantities),
             takes_start_std=self.filter.has_covariance,
+            origin=system.origin,
         )
 
     def forward(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
@@ -65,16 +66,17 @@ class FlatFilter(nn.Module):
 
         # A new track stores zeros, so adding its first values is all that a start takes.
         mean = system.space.normalised(given + unknown * system.start(reading))
-        covariance = torch.diag_embed(system.start_std().square() * is_new)
+        covariance = system.calibrated(torch.diag_embed(system.start_std().square() * is_new))
         if has_covariance:
             lacks_std = 1 - old_triangle[:, self._places.diagonal()].sign()
             covariance = covariance * lacks_std.unsqueeze(1) + old_triangle[:, self._places]
+        covariance = system.uncalibrated(covariance)
         first = self.filter.begin(mean, reading)
         memory = type(first)(*(part + is_new * start for part, start in zip(stored, first, strict=True)))
 
         belief, memory = self.filter.step(reading, Belief(mean, covariance), memory)
         mean = system.settled(belief.mean)
-        triangle = belief.covariance[:, *self._upper] if has_covariance else old_triangle
+        triangle = system.calibrated(belief.covariance)[:, *self._upper] if has_covariance else old_triangle
         extra = [system.outputs(mean, system.context(reading))[0]] if system.outputs else []
         shown = [mean, *([triangle[:, self._places]] if has_covariance else []), *extra]
         if not self._may_wait:
@@ -89,15 +91,19 @@ class FlatFilter(nn.Module):
         next_state = torch.cat([*kept, held, ready * torch.cat([*memory, *extra], 1)], 1)
         return *(_hidden_unless(ready, output) for output in shown), next_state
 
-    def expected(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
-        """What the sensors should read in `state`, and with what variances if the filter has a covariance."""
+    def sensors(self, values: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """(what the sensors should read in `state`, and any variances of that; `Filter.weighing` of the last step)"""
         system = self.system
-        mean, _, _, controls, triangle, *_ = state.split(self._sizes, 1)
-        context, count = system.context(self._reading(values, controls)), len(system.observations)
+        mean, _, _, controls, triangle, *stored, _ = state.split(self._sizes, 1)
+        reading, count = self._reading(values, controls), len(system.observations)
+        context, memory = system.context(reading), type(self.filter.begin(mean, reading))(*stored)
+        parts = self.filter.weighing(mean, reading, memory)
+        weighing = torch.cat([part.expand(len(mean), -1)[:, : system.given_axes] for part in parts], 1)
         if not self.filter.has_covariance:
-            return (system.observe(mean, context)[:, :count],)
-        expected, variances = self.filter.forecast(Belief(mean, triangle[:, self._places]), context)
-        return (torch.cat([expected[:, :count], variances[:, : system.given_axes]], 1),)
+            return system.observe(mean, context)[:, :count], weighing
+        belief = Belief(mean, system.uncalibrated(triangle[:, self._places]))
+        expected, variances = self.filter.forecast(belief, context)
+        return torch.cat([expected[:, :count], variances[:, : system.given_axes]], 1), weighing
 
     def _reading(self, values: Tensor, last_controls: Tensor) -> Reading:
         system = self.system

@@ -27,6 +27,12 @@ def open_gates(system: System, reading: Reading) -> Tensor:
     return reading.dt.new_zeros(len(reading.dt), 2 * sum(map(bool, system.equations.gates)))
 
 
+def were_gated(system: System, memory: Tensor) -> Tensor:
+    """batch × n: 1 for a sensor whose latest reading was left out."""
+    chosen = _gated_axes(system, memory.dtype)
+    return memory[:, : len(chosen)].sign() @ chosen if len(chosen) else memory.new_zeros(len(memory), system.n)
+
+
 def jump_variances(sensitivity: Tensor, innovation: Tensor, variances: Tensor, floor: Tensor) -> Tensor:
     """batch × m: enough doubt in the states that each sensor reads for its whole `innovation` to be taken.
 

@@ -55,6 +55,11 @@ class RecurrentNetwork(nn.Module):
     def begin(self, mean: Tensor) -> Tensor:
         return mean.new_zeros(len(mean), self.memory_size)
 
+    def recalled(self, hidden: Tensor) -> Tensor:
+        """The output of the step that left `hidden`."""
+        output: Tensor = self.output(self.decoder(hidden.chunk(len(self.cells), 1)[-1]))
+        return output
+
     def forward(self, features: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
         values = self.encoder(features)
         if len(self.cells) == 1:

@@ -10,6 +10,7 @@ from kalmanrt_models.filters.base import Filter, Recipe, SeeingSettings
 from kalmanrt_models.filters.covariance_network import USUAL_SHAPE, CovarianceNetwork
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
 from kalmanrt_models.filters.guard import guarded_predict, no_doubt
+from kalmanrt_models.filters.guarded_ekf import GuardedKalman
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors, start_output_at
 from kalmanrt_models.filters.triangle import LowerTriangle
@@ -113,6 +114,7 @@ class AnchoredRkn(Filter[AnchoredMemory]):
     each observation, and scales each column. The covariance network gives the noises of Joseph's form.
     """
 
+    starts_as_ekf = True
     recipe = Recipe(updates=280)
 
     def __init__(self, system: System, settings: RknSettings) -> None:
@@ -123,6 +125,13 @@ class AnchoredRkn(Filter[AnchoredMemory]):
         ).silenced()
         self.covariance_network = CovarianceNetwork(system, settings.covariance, settings.controls)
         self._sees_controls = settings.controls
+
+    def lean(self) -> Filter[Any]:
+        return GuardedKalman(self.system, self.settings) if self.is_idle else self
+
+    def weighing(self, mean: Tensor, reading: Reading, memory: AnchoredMemory) -> tuple[Tensor, Tensor]:
+        factors = bounded_factors(self.gain_network.recalled(memory.gain_hidden))[:, -self.system.n :]
+        return super().weighing(mean, reading, memory)[0] * factors, memory.silence.sign()
 
     def begin(self, mean: Tensor, reading: Reading) -> AnchoredMemory:
         return AnchoredMemory(

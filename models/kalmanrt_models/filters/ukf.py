@@ -26,7 +26,7 @@ class UnscentedSettings(Settings):
 class Unscented(TwoStageFilter[GateMemory]):
     """Covariances are formed as D Dᵀ from weighted deviations D, so rounding cannot make them indefinite."""
 
-    needs_truth = False
+    needs_truth, starts_as_ekf = False, True
     recipe = Recipe(updates=0)
     angle_ceiling: Tensor
 

@@ -89,7 +89,7 @@ def _smooth(
         forward = rts.forward_pass(filter_, readings, start, engine)
         check(*(part[real] for part in forward))
         smoothed = rts.backward_pass(system, rts.ForwardPass(*(part[to_end] for part in forward)), engine)
-    smoothed = Belief(system.settled(smoothed.mean[to_start]), smoothed.covariance[to_start])
+    smoothed = Belief(system.settled(smoothed.mean[to_start]), system.calibrated(smoothed.covariance[to_start]))
     check(*smoothed)
     if system.outputs is None:
         return smoothed

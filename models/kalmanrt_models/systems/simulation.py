@@ -138,17 +138,20 @@ def _with_fault(
     return result
 
 
+def simulated_tables(system: System, tracks: int, steps: int, seed: int) -> Iterator[NDArray[np.float64]]:
+    """For each track, steps × (inputs, then states)."""
+    random, group = np.random.default_rng(seed), max(1, _ROWS_AT_ONCE // steps)
+    for first in range(0, tracks, group):
+        yield from np.concatenate(simulate(system, min(group, tracks - first), steps, random), axis=2)
+
+
 def write_simulated_log(file: TextIO, system: System, tracks: int, steps: int, seed: int) -> Iterator[int]:
     """Write a log with ground truth. Yields the count of tracks written so far."""
-    random = np.random.default_rng(seed)
     writer = csv.writer(file, lineterminator="\n")
     times = [f"{(step + 1) * system.dt:.12g}" for step in range(steps)]
     digits = 10 if system.precision == "float32" else None
-    group = max(1, _ROWS_AT_ONCE // steps)
-    for first in range(0, tracks, group):
-        tables = np.concatenate(simulate(system, min(group, tracks - first), steps, random), axis=2)
-        if first == 0:
+    for track, table in enumerate(simulated_tables(system, tracks, steps, seed)):
+        if track == 0:
             writer.writerow(["track", "time", *system.input_names, *system.state_names])
-        for track, table in enumerate(tables, first):
-            writer.writerows(zip([track] * steps, times, *number_columns(table, digits), strict=True))
-            yield track + 1
+        writer.writerows(zip([track] * steps, times, *number_columns(table, digits), strict=True))
+        yield track + 1

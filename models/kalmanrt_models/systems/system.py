@@ -1,7 +1,7 @@
 """A system in torch: its motion, sensors and noises, with the parts that training tunes."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from kalmanrt.description import Origin
 from kalmanrt_models.systems.catalogue import system_text
 from kalmanrt_models.systems.correction import Correction
 from kalmanrt_models.systems.equations import Equations
@@ -22,7 +23,7 @@ from kalmanrt_models.systems.schema import parse_system_file
 from kalmanrt_models.systems.sensors import Sensors
 from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.spread import Variation
-from kalmanrt_models.systems.variables import quantities_of
+from kalmanrt_models.systems.variables import Variable, quantities_of
 
 _NO_LIMIT = 1e30
 _USUAL_STEP = 1.5  # times dt: jitter goes this far
@@ -89,6 +90,7 @@ class System(nn.Module):
     control_limits: Tensor
     clue_centres: Tensor
     clue_scales: Tensor
+    calibration: Tensor
 
     def __init__(self, text: str, source: str, precision: str | None = None, may_leave_out: bool = False) -> None:
         super().__init__()
@@ -97,6 +99,7 @@ class System(nn.Module):
         if not may_leave_out:
             equations.require_all()
         self.text, self.name, self.dt = text, file.name, file.dt
+        self.origin: Origin | None = None  # of the positions in the training logs
         self.precision = precision or file.precision
         self.dtype: torch.dtype = getattr(torch, self.precision)
         self.states, self.observations, self.controls = (
@@ -109,6 +112,7 @@ class System(nn.Module):
         self.m, self.n = self.space.errors, self.sensor_space.errors
         self.error_names = [self.state_names[place] for place in self.space.place_of]
         self.sensor_names = [sensed[place].name for place in self.sensor_space.place_of]
+        self.space_owners = _owners(equations.state_variables)
         self.given_axes = sum(sensor.errors for sensor in equations.given_variables)
 
         self.motion = Motion(equations)
@@ -160,6 +164,7 @@ class System(nn.Module):
         self.register_buffer("control_limits", torch.full((len(self.controls),), _NO_LIMIT))
         self.register_buffer("clue_centres", torch.zeros(len(self._hints) + len(equations.features)))
         self.register_buffer("clue_scales", torch.ones_like(self.clue_centres))
+        self.register_buffer("calibration", torch.ones(self.m))  # factors for the standard deviations that are shown
 
         self.to(torch.float64)
         self._set_limits()
@@ -229,6 +234,22 @@ class System(nn.Module):
 
     def observation_std(self) -> Tensor:
         return self.first_observation_std * self.log_observation_scale.exp()
+
+    def noise_factors(self) -> list[tuple[Tensor, list[int]]]:
+        """The logs of the tuned factors, and for each a number that the parts of one vector share."""
+        equations = self.equations
+        return [
+            (self.log_state_scale, self.space_owners),
+            (self.log_observation_scale, _owners(equations.sensor_variables)),
+            (self.log_control_scale, _owners(equations.noisy_controls)),
+        ]
+
+    def calibrated(self, covariance: Tensor) -> Tensor:
+        """The covariance that users get, from the one that the filter works with."""
+        return covariance * torch.outer(self.calibration, self.calibration)
+
+    def uncalibrated(self, covariance: Tensor) -> Tensor:
+        return covariance * torch.outer(1 / self.calibration, 1 / self.calibration)
 
     def sensor_std(self, state: Tensor, context: Tensor) -> Tensor:
         std: Tensor = self.sensor_variation(self.observation_std(), state, context)
@@ -366,6 +387,10 @@ class System(nn.Module):
         assert sensitivity is not None
         long_step, std = self.long_step(mean, context, transition), self.sensor_std(prior, context)
         return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise, driven, long_step, std)
+
+
+def _owners(variables: Sequence[Variable[Any]]) -> list[int]:
+    return [place for place, variable in enumerate(variables) for _ in range(variable.errors)]
 
 
 def load_system(name_or_path: str | Path, may_leave_out: bool = False) -> System:

@@ -1,11 +1,11 @@
 """Fitting corrections of f and h to true states, and keeping them if an EKF does better with them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Settings
-from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.kalman import variances
 from kalmanrt_models.rows import Array, Rows, Spans
 from kalmanrt_models.systems.correction import Correction, raw_inputs
@@ -13,7 +13,6 @@ from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.system import System
 from kalmanrt_models.training.examples import Examples, Mapping, motion_examples, sensor_examples
 from kalmanrt_models.training.terms import choose_terms, monomials
-from kalmanrt_models.training.validation import Validation
 
 _MOST_ROWS = 20_000
 _REACH, _LINEAR_REACH = 1.1, 20.0  # times the logs' range. An input that only adds can be followed much further
@@ -23,8 +22,8 @@ _ROUNDING = 4  # in units of the last digit
 
 
 @torch.no_grad()
-def correct(system: System, rows: Rows, fitted: Spans, validation: Validation) -> None:
-    """Change `system` in place, or leave it just as it was."""
+def correct(system: System, rows: Rows, fitted: Spans, loss: Callable[[], float]) -> None:
+    """Change `system` in place, or leave it just as it was. `loss` validates its EKF."""
     if not (system.space.is_flat and system.sensor_space.is_flat) or any(system.equations.delays):
         return
     motion = motion_examples(system, rows, fitted)
@@ -35,9 +34,9 @@ def correct(system: System, rows: Rows, fitted: Spans, validation: Validation) -
     found = {name: _fit(system, *part) for name, part in parts.items()}
     if not (corrections := {name: correction for name, correction in found.items() if correction is not None}):
         return
-    ekf, scales = ExtendedKalman(system, Settings()), (system.log_state_scale, system.log_observation_scale)
+    scales = system.log_state_scale, system.log_observation_scale
     tuned = [scale.clone() for scale in scales]
-    trials = [(validation.loss(ekf, True) - _REAL_GAIN, dict[str, Correction](), tuned)]
+    trials = [(loss() - _REAL_GAIN, dict[str, Correction](), tuned)]
 
     # The tuned noises have grown to cover the errors that are now gone. But where errors last, they still may be right.
     system.correct(corrections)
@@ -46,7 +45,7 @@ def correct(system: System, rows: Rows, fitted: Spans, validation: Validation) -
     of_motion, of_sensors = (ratio.log().nan_to_num(0, 0, 0) for ratio in ratios)
     for candidate in (tuned, *([tuned[0] + share * of_motion, tuned[1] + of_sensors] for share in _SHARES)):
         torch._foreach_copy_(scales, candidate)
-        trials.append((validation.loss(ekf, True), corrections, candidate))
+        trials.append((loss(), corrections, candidate))
     _, corrections, chosen = min(trials, key=lambda trial: trial[0])
     system.correct(corrections)
     torch._foreach_copy_(scales, chosen)

@@ -1,4 +1,4 @@
-"""Training logs, and the share of them that is held out."""
+"""Reading the training logs."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,10 +12,8 @@ from kalmanrt_logs.block import Block
 from kalmanrt_logs.reader import Log
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.registry import filter_name
-from kalmanrt_models.rows import Rows, Spans, started_tracks
+from kalmanrt_models.rows import Rows, started_tracks
 
-_HELD_OUT = 0.15
-_ENOUGH_TRACKS = 10  # with fewer, whole tracks are too precious to hold out
 _NEAR_TRUTH = 300  # rows
 _WILD = 1000  # times the range of a column's ordinary values
 
@@ -63,23 +61,3 @@ def _far_from_truth(rows: Rows) -> NDArray[np.bool_]:
     starts, stops = (np.repeat(edges, tracks.lengths) for edges in tracks)
     near = counts[np.minimum(places + _NEAR_TRUTH, stops)] - counts[np.maximum(places - _NEAR_TRUTH, starts)]
     return np.asarray(near == 0)
-
-
-def split(rows: Rows, random: np.random.Generator) -> tuple[Spans, Spans]:
-    """(for fitting, held out): the validation logs, else some whole tracks, else the end of each track."""
-    tracks = rows.tracks()
-    counts = np.append(0, np.cumsum(rows.is_scored))  # of scored rows, before each row
-    tracks = tracks.take(counts[tracks.stops] > counts[tracks.starts])
-    chosen = rows.is_validation[tracks.starts]
-    if not chosen.any() and len(chosen) >= _ENOUGH_TRACKS:
-        chosen[random.permutation(len(chosen))[: round(_HELD_OUT * len(chosen))]] = True
-        if tracks.take(chosen).lengths.sum() > 2 * _HELD_OUT * tracks.lengths.sum():
-            chosen[:] = False  # the tracks are so uneven that these would take too much
-    if chosen.any():
-        return tracks.take(~chosen), tracks.take(chosen)
-    totals = counts[tracks.stops] - counts[tracks.starts]
-    if totals.max() < 2:
-        raise LogError("The logs are too short to train on: a track needs two rows to learn from, or more.")
-    fitted = np.maximum(np.floor((1 - _HELD_OUT) * totals), 1)
-    cuts = np.searchsorted(counts, counts[tracks.starts] + fitted)
-    return Spans(tracks.starts, cuts), Spans(cuts, tracks.stops).take(totals >= 2)

@@ -15,6 +15,7 @@ from kalmanrt_models.filters.kalman import Belief, variances
 from kalmanrt_models.systems.system import System
 
 _FAR = 200.0  # for eᵀP⁻¹e
+_APART = 3.0
 _FAR_ERROR = 1000.0  # for a squared error, in units of `typical_std`
 
 
@@ -27,6 +28,7 @@ class WindowSums(NamedTuple):
     is_sound: Tensor  # batch: every belief was finite
     forecast: Tensor  # batch: the negative log-likelihood of the observations, far from any truth
     forecast_counts: Tensor  # batch: those observations
+    carry: Sequence[Tensor]  # the state after the last step
 
     @property
     def weights(self) -> Tensor:
@@ -59,6 +61,16 @@ def error_terms(system: System, belief: Belief, truth: Tensor, scored: Sequence[
         distances, logs = conditional_errors(covariance, errors[:, places], known[:, places])
         surprise = 0.5 * (softened(distances.sum(1), _FAR) + logs.sum(1))
     return surprise, softened(errors.square(), _FAR_ERROR), known
+
+
+def straying(system: System) -> Tensor:
+    """How far the noises have gone from the system file's. A vector's parts count far more for going apart."""
+    total = system.log_state_scale.new_zeros(())
+    for logs, owners in system.noise_factors():
+        for owner in set(owners):
+            own = logs[[place for place, other in enumerate(owners) if other == owner]]
+            total = total + own.mean().square() + _APART * (own - own.mean()).square().sum()
+    return total
 
 
 def softened(squares: Tensor, far: float) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from kalmanrt_models.loops import Engine, engine_named
 from kalmanrt_report.scoring.scores import Scores
 
-_REAL_GAIN = 0.003  # in the loss; about 0.03 dB
+REAL_GAIN = 0.003  # in the loss; about 0.03 dB
 
 # KalmanNet's V2, V1 and V3: random windows of the tracks; each track at once; the first window of each alone.
 Scheme = Literal["chunks", "whole", "truncated"]
@@ -33,7 +33,8 @@ class Status(NamedTuple):
     stage: str
     progress: float  # from 0 to 1
     seconds_left: float | None
-    best_loss: float
+    best_loss: float | None
+    is_opening: bool = False  # the logs have just been read
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,10 @@ class Outcome(NamedTuple):
     updates: int
     ran_out_of_time: bool
     held_out_rows: int
+    folds: int
     plain_ekf: Verdict | None  # with the system file's own figures; None if that leaves out f or h
     tuned_ekf: Verdict | None  # None if that is the trained filter
+    idle_network: Verdict | None  # of a network that added nothing, and was left out
     trained: Verdict
 
     def summary(self) -> dict[str, float]:
@@ -70,8 +73,8 @@ class Outcome(NamedTuple):
     def shortfall(self) -> str | None:
         """The end of a sentence about the trained filter, if it does not beat an EKF."""
         ours = self.trained
-        for name, theirs in (("plain", self.plain_ekf), ("tuned", self.tuned_ekf)):
-            if theirs and ours.loss > theirs.loss - _REAL_GAIN:
+        for name, theirs in (("plain", self.plain_ekf), ("tuned", None if self.idle_network else self.tuned_ekf)):
+            if theirs and ours.loss > theirs.loss - REAL_GAIN:
                 return f"is no better than the {name} EKF on the validation data."
         plain = self.plain_ekf.scores if self.plain_ekf else None
         if ours.scores and plain and ours.scores.mse_db > plain.mse_db:

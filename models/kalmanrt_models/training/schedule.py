@@ -45,6 +45,6 @@ class Schedule:
                 return min(planned, 1.0)
             self._hurried_at = (now, planned)
         since, reached = self._hurried_at
-        if now >= self.deadline:
+        if now >= self.deadline or planned >= 1:
             return 1.0
         return reached + (1 - reached) * (now - since) / (self.deadline - since)

@@ -88,21 +88,12 @@ def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Ind
     system.typical_change.copy_(
         typical(system.sensor_space.shortest(innovation - residuals[before]), system.observation_std())
     )
-    system.typical_interval.copy_(_positive(system.tensor(sensor_intervals(rows)), system.dt))
+    system.typical_interval.copy_(_positive(system.tensor(rows.sensor_intervals), system.dt))
     clues = system.clues(prior.mean, reading)
     system.clue_centres.copy_(clues.median(0).values.nan_to_num())
     system.clue_scales.copy_(_positive((clues - clues.mean(0)).square().mean(0).sqrt(), _positive(clues.abs().amax(0))))
     largest = system.tensor(np.abs(rows.controls).max(axis=0))
     system.control_limits.copy_(_positive(_WILD_CONTROL * largest, system.control_limits))
-
-
-def sensor_intervals(rows: Rows) -> Array:
-    """The median seconds between each sensor's readings; NaN for one that is never read twice."""
-    clock, owners, intervals = np.cumsum(rows.dt), np.cumsum(rows.is_first), []
-    for is_present in rows.reading(np.arange(len(rows.dt))).present.numpy().T > 0:
-        steps = np.diff(clock[is_present])[np.diff(owners[is_present]) == 0]
-        intervals.append(np.median(steps[steps > 0]) if steps.any() else np.nan)
-    return np.array(intervals)
 
 
 @torch.no_grad()

@@ -1,10 +1,9 @@
-"""Training from start to end: first the system's noises and constants in an EKF, then everything."""
+"""Training from start to end: ever freer filters are fitted, and each is kept only if it wins on held-out rows."""
 
-import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,15 +12,15 @@ from kalmanrt_models.filters.base import Filter, Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.mle import MaximumLikelihood
 from kalmanrt_models.rows import Rows, Spans, held
-from kalmanrt_models.systems.system import System
 from kalmanrt_models.training.ascent import Ascent
 from kalmanrt_models.training.correcting import correct
-from kalmanrt_models.training.data import split
-from kalmanrt_models.training.descent import Descent, ParameterGroup
-from kalmanrt_models.training.lengths import BATCH, Lengths, batch_size, tuning_lengths, window_lengths
-from kalmanrt_models.training.outages import outage_seconds
-from kalmanrt_models.training.plan import Origin, Outcome, Plan, Status, Verdict
-from kalmanrt_models.training.schedule import Schedule
+from kalmanrt_models.training.fitting import Stage, fit
+from kalmanrt_models.training.folds import Fold, cross_validation, scored_tracks, split
+from kalmanrt_models.training.lengths import BATCH, window_lengths
+from kalmanrt_models.training.outages import training_outages
+from kalmanrt_models.training.plan import Origin, Outcome, Plan, Status
+from kalmanrt_models.training.record import Record
+from kalmanrt_models.training.stages import stages
 from kalmanrt_models.training.survey import (
     Survey,
     mean_gain,
@@ -30,55 +29,19 @@ from kalmanrt_models.training.survey import (
     survey,
     window_starts,
 )
-from kalmanrt_models.training.validation import Best, Validation
+from kalmanrt_models.training.validation import Best, Validation, out_of_fold
+from kalmanrt_models.training.weights import Weights
 from kalmanrt_models.training.windows import WindowMaker
 
-_GOING_ON = 0.25  # the share of its learning rate that a trained network gets
-_TUNING_UPDATES, _TUNING_RATE = 45, 0.2
-_BLIND_TUNING = 2  # times as many updates: observations tell the noises apart less clearly than truth does
-_CHECKS_TO_FINISH = 7  # the last update, the last validation and the verdicts take as long as this many
-_MOST_TUNING = 0.8  # of the time: noises that are half tuned can be worse than the first guesses
-_CHECKS = 20  # validations in a run
-_STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
+_MOST_TUNING = 0.6  # of the time: noises that are half tuned can be worse than the first guesses
+_PASSES_TO_FINISH = 3  # a stage's verdicts take about as long as this many of the first one
+_SHARES = (0.5, 1.0)  # of the way from the simpler filter to the fitted one
 
 
 def train(filter_: Filter[Any], rows: Rows, plan: Plan) -> Outcome:
     """Fit `filter_` in place. It ends with its best weights, however training is stopped."""
     with _lean_torch():
-        if isinstance(filter_, MaximumLikelihood):
-            return _ascend(filter_, rows, plan)
         return _Run(filter_, rows, plan).train()
-
-
-def _ascend(filter_: MaximumLikelihood, rows: Rows, plan: Plan) -> Outcome:
-    system, (fitted, held_out) = filter_.system, split(rows, np.random.default_rng(plan.seed))
-    schedule = Ascent(filter_, rows, fitted, held_out, plan).run()
-    starts = Survey(np.nan_to_num(held(rows.truth)), np.broadcast_to(system.typical_std.numpy(), rows.truth.shape))
-    validation = Validation(
-        WindowMaker(system, rows, starts, fitted, False, outage_seconds(system, plan.outages)),
-        rows,
-        held_out,
-        held_out,
-        0,
-        0,
-        plan,
-    )
-    plain, trained = _ekf_verdict(filter_, validation), validation.verdict(filter_, True)
-    return Outcome(schedule.done, schedule.is_hurried, int(held_out.lengths.sum()), plain, None, trained)
-
-
-def _ekf_verdict(
-    trained: Filter[Any], validation: Validation, figures: Mapping[str, torch.Tensor] | None = None
-) -> Verdict | None:
-    """Of the system file's EKF, with its own noises and constants or with tuned `figures`."""
-    system = trained.system
-    if system.equations.left_out:
-        return None
-    plain = ExtendedKalman(System(system.text, system.equations.source), Settings())
-    if figures:
-        plain.system.load_state_dict(figures)
-    plain.system.typical_std.copy_(system.typical_std)  # the unit of the loss
-    return validation.verdict(plain, trained.has_covariance)
 
 
 @contextmanager
@@ -94,120 +57,205 @@ def _lean_torch() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
+class _Candidate(NamedTuple):
+    by_fold: list[Weights]
+    record: Record
+    share: float = 0.0
+
+
 class _Run:
     def __init__(self, filter_: Filter[Any], rows: Rows, plan: Plan) -> None:
         self._filter, self._system, self._rows, self._plan = filter_, filter_.system, rows, plan
-        self._random = np.random.default_rng(plan.seed)
-        self._fitted, self._held_out = split(rows, self._random)
-        recipe = filter_.recipe
-        self._outages = outage_seconds(self._system, plan.outages)
-        self._lengths = window_lengths(rows, self._fitted, self._system.dt, recipe.window, plan, self._outages)
-        if plan.scheme == "truncated":
-            starts, stops = self._fitted
-            self._fitted = Spans(starts, np.minimum(stops, starts + self._lengths.short))
-        self._tuning = _TUNING_UPDATES if plan.origin is Origin.NEW or not recipe.updates else 0
-        self._tuning *= _BLIND_TUNING if rows.is_blind.any() else 1
-        self._tuning_share = self._tuning / (self._tuning + recipe.updates)
-        shortness = recipe.window / min(recipe.window, self._lengths.short, self._fitted.lengths.max())
-        self._updates = plan.updates or round((self._tuning + recipe.updates) * min(3, shortness**0.5))
-        self._done, self._is_hurried = 0, False
         self._ekf = ExtendedKalman(self._system, Settings())
+        self._outages = training_outages(rows, plan.outages)
+        random = np.random.default_rng(plan.seed)
+        may_cross = filter_.starts_as_ekf and plan.origin is Origin.NEW and plan.scheme != "truncated"
+        self._folds = cross_validation(rows, random) if may_cross else [split(rows, random)]
+        if plan.scheme == "truncated":
+            (fitted, held_out), usual = self._folds[0], filter_.recipe.window
+            short = window_lengths(rows, fitted, usual, plan, self._outages).short
+            self._folds = [Fold(Spans(fitted.starts, np.minimum(fitted.stops, fitted.starts + short)), held_out)]
+        self._is_crossed = len(self._folds) > 1
+        self._all = scored_tracks(rows) if self._is_crossed else self._folds[0].fitted
+        self._done, self._done_before, self._total, self._is_hurried = 0, 0, 0, False  # of the updates
+        self._progress, self._reserve = 0.0, 0.0
+        self._validations: list[Validation] = []
+        self._starts = Survey(np.nan_to_num(held(rows.truth)), np.zeros(0))
 
     def train(self) -> Outcome:
-        filter_, system, is_new = self._filter, self._system, self._plan.origin is Origin.NEW
-        ekf = self._ekf
-        tuned = [system.constant_shifts, system.log_state_scale, system.log_observation_scale, system.log_control_scale]
-        if self._rows.is_first[self._fitted.starts].sum() >= _STARTS_TO_LEARN_FROM:
-            tuned.append(system.log_start_scale)
-        self._survey(for_network=not self._tuning_share)
-        if self._tuning_share:
-            is_all = self._tuning_share == 1
-            groups: list[ParameterGroup] = [(tuned, _TUNING_RATE)]
-            tries = dict.fromkeys([tuning_lengths(self._rows, self._fitted, self._lengths, self._plan), self._lengths])
-            self._stage("tuning the noises", filter_ if is_all else ekf, groups, [*tries], 0, self._tuning_share)
-        tuned_verdict = None
-        if filter_.recipe.updates:
-            if is_new:
-                figures = {name: tensor.clone() for name, tensor in system.state_dict().items()}
-                if filter_.corrects_system and time.monotonic() < self._plan.deadline and not self._plan.should_stop():
-                    correct(system, self._rows, self._fitted, self._validation)
-                self._survey(for_network=True)
-                tuned_verdict = _ekf_verdict(filter_, self._validation, figures)
-                with torch.no_grad():
-                    sample = self._maker.varied(self._fitted, self._fitted, BATCH, 100, np.random.default_rng(0))
-                    filter_.start_from_gain(mean_gain(system, sample.readings, sample.run(ekf, self._plan.engine)))
-            if self._rows.is_blind.sum() > 2 * (~self._rows.is_blind).sum():
-                filter_.expect_no_truth()
-            rate = filter_.recipe.learning_rate * (1 if is_new else _GOING_ON)
-            groups = [(filter_.network_parameters(), rate), (tuned, _TUNING_RATE / 20)]
-            self._stage("training the network", filter_, groups, [self._lengths], self._tuning_share, 1)
-        return Outcome(
-            self._done,
-            self._is_hurried,
-            int(self._held_out.lengths.sum()),
-            _ekf_verdict(filter_, self._validation),
-            tuned_verdict,
-            self._validation.verdict(filter_, filter_.has_covariance),
-        )
+        filter_, system, plan = self._filter, self._system, self._plan
+        tuning, network = None, None
+        if isinstance(filter_, MaximumLikelihood):
+            schedule = Ascent(filter_, self._rows, *self._folds[0], plan).run()
+            self._done, self._is_hurried = schedule.done, schedule.is_hurried
+            std = np.broadcast_to(system.typical_std.numpy(), self._rows.truth.shape)
+            self._starts = self._starts._replace(std=std)
+        else:
+            tuning, network = stages(filter_, self._ekf, self._rows, self._all, self._outages, plan, self._is_crossed)
+            self._survey()
+        self._total = sum(stage.updates for stage in (tuning, network) if stage)
+        maker, unit = self._maker(self._all, False), system.typical_std.double().numpy().copy()
+        self._validations = [
+            Validation(maker, self._rows, fold.held_out, unit, plan.seed, plan.engine) for fold in self._folds
+        ]
+        final, count = Weights.of(filter_), len(self._folds)
+        plain = None if system.equations.left_out else self._judged(self._ekf, [final.untuned()] * count).record
+        kept = tuned = tried = None
+        if tuning:
+            kept, final = self._tune(tuning, final, plain, bool(network))
+            tuned = kept.record if network else None
+        if network:
+            kept, final, tried = self._add_network(network, kept, final, plain)
+        record = (kept or self._judged(filter_, [final])).record
 
-    def _survey(self, for_network: bool) -> None:
-        system, rows, fitted = self._system, self._rows, self._fitted
+        calibration = record.calibration()
+        if self._is_crossed:  # the last fit has learned from the errors that took each fold's by surprise
+            calibration = np.sqrt(calibration * self._judged(filter_, [final] * count).record.calibration())
+        final.put(filter_)
+        if plan.origin is Origin.TRAINED:  # it may have been fitted on the rows that are now held out
+            calibration = np.maximum(calibration, system.calibration.numpy())
+        system.calibration.copy_(system.tensor(calibration))
+        first, second, third = (own.verdict() if own else None for own in (plain, tuned, tried))
+        held_out = sum(int(fold.held_out.lengths.sum()) for fold in self._folds)
+        return Outcome(self._done, self._is_hurried, held_out, count, first, second, third, record.verdict(calibration))
+
+    def _tune(self, stage: Stage, first: Weights, plain: Record | None, goes_on: bool) -> tuple[_Candidate, Weights]:
+        """The winner, and its weights for all the rows."""
+        firsts = [first] * len(self._folds)
+        is_plain = plain is not None and type(stage.filter) is ExtendedKalman and first.is_untuned()
+        kept = _Candidate(firsts, plain) if plain and is_plain else self._judged(stage.filter, firsts)
+        deadline = time.monotonic() + (self._plan.deadline - time.monotonic()) * (_MOST_TUNING if goes_on else 1)
+        kept = self._choose(stage, kept, self._fit_folds(stage, firsts, deadline), Weights.with_noises, True, plain)[0]
+        return kept, self._refit(stage, kept, first, Weights.with_noises, deadline)
+
+    def _add_network(
+        self, stage: Stage, tuned: _Candidate | None, final: Weights, plain: Record | None
+    ) -> tuple[_Candidate, Weights, Record | None]:
+        """The winner, its weights for all the rows, and the record of a network that was left out."""
+        filter_, plan = self._filter, self._plan
+        firsts = tuned.by_fold if tuned else [final]
+        if plan.origin is Origin.NEW:
+            if filter_.corrects_system and time.monotonic() < plan.deadline and not plan.should_stop():
+                firsts, final = self._corrected(firsts, final)
+            final.put(filter_)
+            self._survey()
+            if not filter_.starts_as_ekf:
+                with torch.no_grad():
+                    sample = self._maker(self._all, True).drawn(self._all, BATCH, 100, np.random.default_rng(0))
+                    filter_.start_from_gain(
+                        mean_gain(self._system, sample.readings, sample.run(self._ekf, plan.engine))
+                    )
+                firsts = [final := Weights.of(filter_)]
+        if self._rows.is_blind.sum() > 2 * (~self._rows.is_blind).sum():
+            filter_.expect_no_truth()
+        if not filter_.starts_as_ekf or (plan.origin is not Origin.NEW and not filter_.is_idle):
+            fitted = self._fit_folds(stage, firsts, plan.deadline)
+            return self._judged(filter_, fitted), fitted[0], None
+        idle = self._judged(filter_, [own.with_network(0) for own in firsts])
+        fitted = self._fit_folds(stage, firsts, plan.deadline)
+        kept, tried = self._choose(stage, idle, fitted, Weights.with_network, False, plain)
+        filter_.is_idle.fill_(not kept.share)
+        if not kept.share:
+            return kept, final.with_network(0), tried
+        return kept, self._refit(stage, kept, final, Weights.with_network, plan.deadline), None
+
+    def _corrected(self, by_fold: list[Weights], final: Weights) -> tuple[list[Weights], Weights]:
+        """Each with its corrections of f and h. The last fit has no rows of its own to be checked on."""
+
+        def corrected(weights: Weights, fitted: Spans, validations: Sequence[Validation]) -> Weights:
+            weights.put(self._filter)
+            correct(self._system, self._rows, fitted, lambda: float(np.mean([v.loss(self._ekf) for v in validations])))
+            return Weights.of(self._filter)
+
+        parts = zip(by_fold, self._folds, self._validations, strict=True)
+        found = [corrected(weights, fold.fitted, [validation]) for weights, fold, validation in parts]
+        if not self._is_crossed:
+            return found, found[0]
+        if not all(own.corrections for own in found):
+            return by_fold, final
+        return found, corrected(final, self._all, self._validations)
+
+    def _choose(
+        self,
+        stage: Stage,
+        kept: _Candidate,
+        fitted: list[Weights],
+        shaped: Callable[[Weights, float], Weights],
+        may_be_in_loss: bool,
+        plain: Record | None,
+    ) -> tuple[_Candidate, Record]:
+        """The winner, and the record of the whole fit."""
+        for share in _SHARES if self._is_crossed else _SHARES[-1:]:
+            candidate = self._judged(stage.filter, [shaped(own, share) for own in fitted])._replace(share=share)
+            record = candidate.record
+            if record.beats(kept.record, may_be_in_loss) and (plain is None or record.bridges_outages_like(plain)):
+                kept = candidate
+        return kept, record
+
+    def _refit(
+        self,
+        stage: Stage,
+        kept: _Candidate,
+        first: Weights,
+        shaped: Callable[[Weights, float], Weights],
+        deadline: float,
+    ) -> Weights:
+        """The same recipe on all the rows. Should it go wrong, or be stopped, a fold's weights are known to be good."""
+        if not kept.share:
+            return first
+        if not self._is_crossed:
+            return kept.by_fold[0]
+        choices = [
+            shaped(self._fit(stage, first, self._all, None, deadline, len(self._folds)), kept.share),
+            kept.by_fold[0],
+        ]
+        ours, theirs = (self._judged(stage.filter, [own] * len(self._folds)).record.loss for own in choices)
+        return choices[not ours <= theirs]
+
+    def _fit_folds(self, stage: Stage, firsts: Sequence[Weights], deadline: float) -> list[Weights]:
+        self._progress, self._done_before = self._done / self._total, self._done
+        fitted = []
+        for place, (first, fold) in enumerate(zip(firsts, self._folds, strict=True)):
+            watched = None if self._is_crossed else self._validations[0]
+            fitted.append(self._fit(stage, first, fold.fitted, watched, deadline, place))
+        return fitted
+
+    def _fit(
+        self, stage: Stage, first: Weights, fitted: Spans, watched: Validation | None, deadline: float, place: int
+    ) -> Weights:
+        """The stage's fit number `place`, which has an even share of the time that is left."""
+        first.put(self._filter)
+        best, now = Best(stage.filter, watched) if watched else None, time.monotonic()
+        fits = len(self._folds) + self._is_crossed
+
+        def report(progress: float, seconds: float | None) -> None:
+            share = self._progress + (place + progress) / fits * stage.updates / self._total
+            name = f"{stage.name}, fit {place + 1} of {fits}" if fits > 1 else stage.name
+            self._plan.report(Status(name, min(share, 1), seconds, best.loss if best else None))
+
+        own_deadline = now + (deadline - self._reserve - now) / (fits - place)
+        maker = self._maker(fitted, stage.filter is not self._ekf and bool(self._filter.recipe.updates))
+        schedule = fit(stage, self._rows, fitted, maker, self._plan, own_deadline, best, report)
+        self._done = max(self._done, self._done_before + schedule.done)
+        self._is_hurried |= schedule.is_hurried or (schedule.done < stage.updates and not self._plan.should_stop())
+        weights = Weights.of(self._filter)
+        return weights if all(tensor.isfinite().all() for tensor in weights.parameters.values()) else first
+
+    def _judged(self, filter_: Filter[Any], by_fold: list[Weights]) -> _Candidate:
+        began = time.monotonic()
+        record = out_of_fold(filter_, self._validations, by_fold, self._filter)
+        self._reserve = _PASSES_TO_FINISH * (time.monotonic() - began)
+        return _Candidate(by_fold, record)
+
+    def _survey(self) -> None:
+        system, rows, fitted = self._system, self._rows, self._all.rows()
         found = survey(system, rows, self._ekf, self._plan.engine)
         # What has been learned is relative to these measures, and must keep them.
         if self._plan.origin is not Origin.TRAINED:
-            measure_typical_sizes(system, rows, found, fitted.rows())
+            measure_typical_sizes(system, rows, found, fitted)
         if not system.constant_shifts.any():
-            measure_constant_scales(system, rows, found, fitted.rows())
-        self._maker = WindowMaker(
-            system, rows, window_starts(system, rows, found, fitted.rows()), fitted, for_network, self._outages
-        )
-        donors, long = fitted.joined(self._held_out), self._lengths.long
-        self._validation = Validation(self._maker, rows, self._held_out, donors, batch_size(long), long, self._plan)
+            measure_constant_scales(system, rows, found, fitted)
+        self._starts = window_starts(system, rows, found, fitted)
 
-    def _stage(
-        self,
-        name: str,
-        filter_: Filter[Any],
-        groups: Sequence[ParameterGroup],
-        tries: Sequence[Lengths],
-        begin: float,
-        end: float,
-    ) -> None:
-        """Descend through the share of the plan from `begin` to `end`, and keep the best weights.
-
-        Each of `tries` starts from the same weights.
-        """
-        began, first = time.monotonic(), {key: tensor.clone() for key, tensor in filter_.state_dict().items()}
-        best = Best(filter_, self._validation)
-        now, done = time.monotonic(), 0
-        seconds = (self._plan.deadline - now - _CHECKS_TO_FINISH * (now - began)) * (1 if end == 1 else _MOST_TUNING)
-        updates = max(1, math.ceil(end * self._updates) - math.ceil(begin * self._updates))
-        for place, lengths in enumerate(tries):
-            filter_.load_state_dict(first)
-            # Noises are slow to move without truth, and get few updates where the windows are long.
-            is_slow = bool(self._rows.is_blind.any()) or lengths.long > lengths.short
-            descent = Descent(filter_, groups, self._plan.engine, begin == 0 and self._tuning_share > 0 and is_slow)
-            schedule, share = Schedule(updates, now + seconds), (end - begin) / len(tries)
-            self._descend(name, descent, schedule, lengths, best, begin + place * share, share)
-            done, self._is_hurried = max(done, schedule.done), self._is_hurried or schedule.is_hurried
-        best.restore()
-        self._done += done
-
-    def _descend(
-        self, name: str, descent: Descent, schedule: Schedule, lengths: Lengths, best: Best, begin: float, share: float
-    ) -> None:
-        plan, fitted, (short, long) = self._plan, self._fitted, lengths
-        checked_at, unchecked, owed = 0.0, 0, 0
-        while (progress := schedule.progress()) < 1 and not plan.should_stop():
-            plan.report(Status(name, begin + progress * share, schedule.seconds_left(), best.loss))
-            if (progress - checked_at) * share >= 1 / _CHECKS and unchecked >= 10:
-                best.consider()
-                checked_at, unchecked = progress, 0
-            # Short windows give many cheap updates. Long ones get two thirds of the rows, and the last word.
-            length = long if owed >= long or progress > 0.9 else short
-            owed += -length if length > short else 2 * short
-            descent.update(self._maker.varied(fitted, fitted, batch_size(length), length, self._random), progress)
-            schedule.done += 1
-            unchecked += 1
-        if unchecked:
-            best.consider()
+    def _maker(self, fitted: Spans, for_network: bool) -> WindowMaker:
+        return WindowMaker(self._system, self._rows, self._starts, fitted, for_network, self._outages)

@@ -18,11 +18,12 @@ _RESCALING = 0.35  # the standard deviation of the log of a transplant's scale, 
 
 class Transplanter:
     @torch.no_grad()
-    def __init__(self, system: System, rows: Rows, fitted: Spans) -> None:
+    def __init__(self, system: System, rows: Rows, fitted: Spans, guesses: Array) -> None:
+        """`guesses` stand in for the states that have no truth."""
         self._rows = rows
         known = ~np.isnan(rows.truth)
         equations = system.equations
-        count, given = len(system.observations), equations.given_variables
+        count = len(system.observations)
         symbols = [
             (*state.symbols, *state.matrix) if state.is_rotation else (own,)
             for state in equations.state_variables
@@ -30,14 +31,12 @@ class Transplanter:
         ]
         reads = np.array([[model.has(*own) for model in equations.models[:count]] for own in symbols])
         reads |= "sensors" in system.corrections
-        reads |= np.array(
-            [delay != 0 for sensor, delay in zip(given, equations.delays, strict=False) for _ in sensor.parts]
-        )
+        reads &= np.asarray(known.any(axis=0))[:, None]
         context = system.context(rows.reading(np.arange(len(rows.dt))))
-        ideal = system.observe(system.tensor(np.where(known, rows.truth, 1)), context)[:, :count].double().numpy()
+        ideal = system.observe(system.tensor(np.where(known, rows.truth, guesses)), context)[:, :count].double().numpy()
         # A rotation's error is no sum, and a noise that varies belongs to its own row.
         varies = np.array(system.sensor_variation.varies)[system.sensor_space.axis_of[:count]]
-        is_bound = varies | [quantity.rotation for quantity in system.observations]
+        is_bound = ~reads.any(axis=0) | varies | [quantity.rotation for quantity in system.observations]
         self._ideal = np.where(~known @ reads | ~np.isfinite(ideal) | is_bound, np.nan, ideal)
         self._errors: Array = wrapped(rows.observations - self._ideal, system.observations)
         with_truth = fitted.rows()[~rows.is_blind[fitted.rows()]]

@@ -1,109 +1,116 @@
-"""Judging weights on whole runs, as the exported model will meet them, and keeping the best."""
+"""Running a filter over held-out rows as the exported model will meet them: in whole runs, from their start."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from kalmanrt_models.filters.base import Filter
-from kalmanrt_models.rows import Rows, Spans
+from kalmanrt_models.loops import Engine
+from kalmanrt_models.rows import Array, Indices, Rows, Spans
 from kalmanrt_models.training.lengths import LONGEST_RUN
-from kalmanrt_models.training.loss import WindowSums
-from kalmanrt_models.training.plan import Plan, Verdict
-from kalmanrt_models.training.survey import sensor_intervals
-from kalmanrt_models.training.windows import WindowMaker
-from kalmanrt_report.scoring.scores import Scorer
+from kalmanrt_models.training.outages import trial_outage
+from kalmanrt_models.training.record import Kind, Record, Trial, scored_places
+from kalmanrt_models.training.weights import Weights
+from kalmanrt_models.training.windows import WindowMaker, Windows
 
 _MOST_ROWS, _FEWEST_RUNS = 60_000, 16
+_SCARCE, _MOST_COPIES, _SPELL = 0.5, 64, 300  # transplants: from what scarcity, how many runs, and the rows of each
 _DIVERGED = 1e3  # the loss if no window stays finite
-_TRIAL_OUTAGE = 50  # intervals of the slowest sensor
-_TOLERATED = 0.02  # the share by which an error over all rows may grow, for a lower loss on the held-out ones
+_FEWEST_PIECES, _MOST_PIECES = 3, 12  # whose results give the spread
 
 
 class Validation:
-    """Each run begins where its track does, though only its end may be held out."""
+    """`unit` is that of the loss, for each axis of the state."""
 
-    def __init__(
-        self, maker: WindowMaker, rows: Rows, held_out: Spans, donors: Spans, size: int, length: int, plan: Plan
-    ) -> None:
-        random, self._engine, tracks = np.random.default_rng(plan.seed), plan.engine, rows.tracks()
-        scored = _some(held_out.cut(LONGEST_RUN), random)
-        starts = rows.from_track_starts(scored).starts
-        runs = Spans(np.maximum(starts, scored.stops - LONGEST_RUN), scored.stops)
-        self._real = maker.plain(runs, random, scored.starts)
-        self._batches = [self._real]
-        # A short held-out stretch may hold none of the rare bad spells that a filter is kept for.
-        if extra := round(size * maker.scarcity):
-            self._batches.append(maker.varied(held_out, donors, extra, length, random))
-        runs = _some(tracks.cut(LONGEST_RUN), random)
-        self._trials = [maker.plain(runs, random)] if rows.has_truth.any() else []
-        if self._trials and not maker.outages.any() and (seconds := _trial_outage(rows)):
-            self._trials.append(maker.plain(runs, random, outages=np.full_like(maker.outages, seconds)))
+    def __init__(self, maker: WindowMaker, rows: Rows, held_out: Spans, unit: Array, seed: int, engine: Engine) -> None:
+        random, self._engine, self._rows, self._unit = np.random.default_rng(seed), engine, rows, unit
+        scored = held_out.cut(LONGEST_RUN)
+        most = max(_FEWEST_RUNS, _MOST_ROWS // int(scored.lengths.max()))
+        scored = scored.take(random.permutation(len(scored.starts))[:most])
+
+        def runs(copies: int) -> tuple[Spans, Indices, Indices]:
+            """A vector of runs costs no more than one, so where chance has a part each run comes several times."""
+            owners = np.tile(np.arange(len(scored.starts)), max(1, copies // len(scored.starts)))
+            own = scored.take(owners)
+            starts = np.maximum(rows.from_track_starts(own).starts, own.stops - LONGEST_RUN)
+            return Spans(starts, own.stops), own.starts, owners
+
+        def plain(outages: Array) -> tuple[Windows, Indices]:
+            spans, scored_from, owners = runs(_FEWEST_RUNS if outages.any() else 0)
+            return maker.plain(spans, random, scored_from, outages), owners
+
+        self._batches: dict[Kind, tuple[Windows, Indices]] = {"logged": plain(maker.outages)}
+        if rows.has_truth.any() and not maker.outages.any() and (seconds := trial_outage(rows)):
+            self._batches["outages"] = plain(np.full_like(maker.outages, seconds))
+        # The held-out rows may have none of the rare bad spells that a filter is kept for, or the only one.
+        if maker.scarcity > _SCARCE and not maker.outages.any():
+            spans, scored_from, owners = runs(min(_MOST_COPIES, _MOST_ROWS * 4 // int(scored.lengths.max())))
+            self._batches["transplanted"] = (
+                maker.transplanted(spans, rows.tracks(), _SPELL, random, scored_from),
+                owners,
+            )
 
     @torch.no_grad()
-    def loss(self, filter_: Filter[Any], with_likelihood: bool) -> float:
-        return float(np.mean([_loss(batch.sums(filter_, with_likelihood, self._engine)) for batch in self._batches]))
+    def loss(self, filter_: Filter[Any]) -> float:
+        """As in training, and far quicker than a record."""
+        sums = self._batches["logged"][0].sums(filter_, filter_.has_covariance, self._engine)
+        diverged = sums.weights[~sums.is_sound].sum() / sums.weights.sum().clamp(min=1)
+        return float(sums.loss().nan_to_num() + _DIVERGED * diverged)
+
+    def record(self, filter_: Filter[Any], may_split: bool = False) -> Record:
+        """`may_split` cuts a few long runs into pieces, where no other fold will give a spread."""
+        return Record(
+            self._rows,
+            self._unit,
+            {kind: self._trial(filter_, *batch, may_split) for kind, batch in self._batches.items()},
+        )
 
     @torch.no_grad()
-    def errors(self, filter_: Filter[Any]) -> list[float]:
-        """The log of the error over all rows, held out or not: as they were logged, and through outages."""
-        sums = (trial.sums(filter_, filter_.has_covariance, self._engine) for trial in self._trials)
-        return [float(own.accuracy()) if own.is_sound.all() else math.inf for own in sums]
-
-    @torch.no_grad()
-    def verdict(self, filter_: Filter[Any], with_likelihood: bool) -> Verdict:
-        """The loss, and the scores on the held-out rows."""
-        beliefs = self._real.run(filter_, self._engine)
-        is_known = ~self._real.truth.isnan().all(2)
-        truth, mean, covariance = (part[is_known].numpy() for part in (self._real.truth, *beliefs))
-        scorer, is_sound = Scorer(filter_.system.states), np.isfinite(mean).all() and np.isfinite(covariance).all()
-        if is_sound:
-            scorer.add(truth, mean, covariance if filter_.has_covariance else None)
-        return Verdict(self.loss(filter_, with_likelihood), scorer.scores() if scorer.rows else None)
-
-
-def _trial_outage(rows: Rows) -> float:
-    """Its seconds, or 0. Sensors that never fail in the logs hide how well the controls alone carry the state."""
-    seconds = _TRIAL_OUTAGE * float(np.nanmax([*sensor_intervals(rows), rows.system.dt]))
-    clock, is_read = rows.dt.cumsum(), ~np.isnan(rows.observations)
-    has_own = any(np.diff(clock[own]).max(initial=0) > seconds for own in is_read.T)
-    return seconds * bool(rows.system.controls and not has_own and clock[-1] > 10 * seconds * rows.is_first.sum())
+    def _trial(self, filter_: Filter[Any], windows: Windows, owners: Indices, may_split: bool) -> Trial:
+        system, places = filter_.system, scored_places(self._rows)
+        mean, covariance, surprise, forecast, forecasts = windows.results(filter_, self._engine)
+        is_known = ~np.isnan(truth := windows.truth.numpy())[:, :, system.space.place_of]
+        # The kernel's likelihood is in units of `typical_std`, which each survey measures anew.
+        rescaling = is_known @ np.log(system.typical_std.numpy() / self._unit) * filter_.has_covariance
+        is_scored = is_known.any(2) | (forecasts > 0)
+        parts = -(-_FEWEST_PIECES // (owners.max() + 1)) if may_split else 1
+        progress = (is_scored.cumsum(0) - 1) / np.maximum(is_scored.sum(0), 1)
+        pieces = (owners * parts + (progress * parts).astype(np.intp)) % _MOST_PIECES
+        copies = np.broadcast_to(np.arange(len(owners)) // (owners.max() + 1), is_scored.shape)
+        pieces, copies, is_scored = pieces.T, copies.T, is_scored.T  # so that each run's rows stay together
+        return Trial(
+            pieces[is_scored],
+            copies[is_scored],
+            truth.swapaxes(0, 1)[is_scored][:, places],
+            mean.swapaxes(0, 1)[is_scored][:, places],
+            covariance.swapaxes(0, 1)[is_scored] if filter_.has_covariance else None,
+            (surprise + rescaling + forecast).T[is_scored],
+            forecasts.T[is_scored],
+        )
 
 
-def _some(runs: Spans, random: np.random.Generator) -> Spans:
-    return runs.take(random.permutation(len(runs.starts))[: max(_FEWEST_RUNS, _MOST_ROWS // int(runs.lengths.max()))])
-
-
-def _loss(sums: WindowSums) -> float:
-    diverged = sums.weights[~sums.is_sound].sum() / sums.weights.sum().clamp(min=1)
-    return float(sums.loss().nan_to_num() + _DIVERGED * diverged)
+def out_of_fold(
+    filter_: Filter[Any], validations: Sequence[Validation], weights: Sequence[Weights], holder: Filter[Any]
+) -> Record:
+    """Of `filter_` on each fold, with that fold's `weights` put into `holder`. The two filters share their system."""
+    records = []
+    for validation, own in zip(validations, weights, strict=True):
+        own.put(holder)
+        records.append(validation.record(filter_, len(validations) == 1))
+    return Record.joined(records)
 
 
 class Best:
-    """The weights of `filter_` that have had the lowest validation loss, of those that are no worse than its first.
-
-    Windows pose another problem than a long run does, so weights that suit them can ruin it.
-    """
+    """The weights of `filter_` that have had the lowest validation loss."""
 
     def __init__(self, filter_: Filter[Any], validation: Validation) -> None:
         self._filter, self._validation = filter_, validation
-        self.loss = validation.loss(filter_, filter_.has_covariance)
-        self._limits = np.add(validation.errors(filter_), _TOLERATED)
-        self._keep()
+        self.loss, self.weights = validation.loss(filter_), Weights.of(filter_)
 
     def consider(self) -> None:
-        filter_, validation = self._filter, self._validation
-        if not all(tensor.isfinite().all() for tensor in filter_.state_dict().values()):
-            self.restore()
-        elif (loss := validation.loss(filter_, filter_.has_covariance)) < self.loss and (
-            validation.errors(filter_) <= self._limits
-        ).all():
-            self.loss = loss
-            self._keep()
-
-    def _keep(self) -> None:
-        self._weights = {name: tensor.clone() for name, tensor in self._filter.state_dict().items()}
-
-    def restore(self) -> None:
-        self._filter.load_state_dict(self._weights)
+        if not all(tensor.isfinite().all() for tensor in self._filter.parameters()):
+            self.weights.put(self._filter)
+        elif (loss := self._validation.loss(self._filter)) < self.loss:
+            self.loss, self.weights = loss, Weights.of(self._filter)

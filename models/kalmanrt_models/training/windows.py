@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Filter
+from kalmanrt_models.filters.base import Carried, Filter
 from kalmanrt_models.filters.kalman import Belief, variances
 from kalmanrt_models.loops import Engine, Tensors
 from kalmanrt_models.rows import Array, Indices, Rows, Spans
@@ -15,7 +15,8 @@ from kalmanrt_models.systems.system import Reading, System
 from kalmanrt_models.training.forecast import forecast_surprise
 from kalmanrt_models.training.lengths import LONGEST_WINDOW
 from kalmanrt_models.training.loss import WindowSums, error_terms
-from kalmanrt_models.training.outages import outage_seconds, random_gaps, regular_gaps
+from kalmanrt_models.training.offsets import random_offsets
+from kalmanrt_models.training.outages import first_outages, random_gaps, regular_gaps
 from kalmanrt_models.training.survey import Survey
 from kalmanrt_models.training.transplant import Transplanter
 
@@ -34,6 +35,7 @@ class Windows(NamedTuple):
     # What is to be forecast, on rows far from any truth: the observations, those of gaps too, and which are present.
     targets: tuple[Tensor, ...]
     scored: tuple[int, ...]  # the states that have truth anywhere in the logs
+    carried: Carried | None = None
 
     def start(self, system: System) -> Belief:
         mean = torch.where(self.is_first, system.start(self.readings.at(0)).detach(), self.mean)
@@ -43,24 +45,40 @@ class Windows(NamedTuple):
     def run(self, filter_: Filter[Any], engine: Engine) -> Belief:
         return filter_.run(self.readings, self.start(filter_.system), engine)
 
+    def _row_terms(
+        self, system: System, before: Belief, after: Belief, row: Tensors, scored: tuple[int, ...]
+    ) -> Tensors:
+        reading, (truth, *targets) = Reading(*row[: len(self.readings)]), row[len(self.readings) :]
+        forecast = counts = torch.zeros_like(truth[:, 0])
+        if targets:
+            forecast = forecast_surprise(system, before, reading._replace(observations=targets[0], present=targets[1]))
+            counts = targets[1].sum(1)
+        return *error_terms(system, after, truth, scored), forecast, counts
+
+    def results(self, filter_: Filter[Any], engine: Engine) -> list[Array]:
+        """For each row: the mean, the scored states' covariance, the surprise, the forecast's, and its count."""
+        system, places = filter_.system, list(self.scored)
+
+        def read(before: Belief, after: Belief, row: Tensors) -> Tensors:
+            surprise, _, _, *forecasts = self._row_terms(
+                system, before, after, row, self.scored * filter_.has_covariance
+            )
+            block = after.covariance[:, places][:, :, places] if places else surprise
+            return after.mean, block, surprise, *forecasts
+
+        more, start = (self.truth, *self.targets), self.start(system)
+        return [
+            part.numpy()
+            for part in filter_.scan(engine, ("results", self.scored), read, self.readings, start, more).outputs
+        ]
+
     def sums(self, filter_: Filter[Any], with_likelihood: bool, engine: Engine) -> WindowSums:
         """Of the filter's estimates, and of its smoothed ones too if it learns to smooth."""
         system, scored = filter_.system, self.scored if with_likelihood else ()
+        carry: Tensors = ()
 
         def terms(before: Belief, after: Belief, row: Tensors) -> Tensors:
-            reading, (truth, *targets) = Reading(*row[: len(self.readings)]), row[len(self.readings) :]
-            forecast = counts = torch.zeros_like(truth[:, 0])
-            if targets:
-                forecast = forecast_surprise(
-                    system, before, reading._replace(observations=targets[0], present=targets[1])
-                )
-                counts = targets[1].sum(1)
-            return (
-                *error_terms(system, after, truth, scored),
-                variances(after.covariance).detach().sum(1),
-                forecast,
-                counts,
-            )
+            return *self._row_terms(system, before, after, row, scored), variances(after.covariance).detach().sum(1)
 
         if filter_.smooths:
             means, covariances = self.run(filter_, engine)
@@ -72,62 +90,91 @@ class Windows(NamedTuple):
             spread = forecast = forecast_counts = torch.zeros_like(surprise)
         else:
             more, start = (self.truth, *self.targets), self.start(system)
-            ran = filter_.scan(engine, ("loss", scored), terms, self.readings, start, more, are_summed=True)
-            surprise, squares, counts, spread, forecast, forecast_counts = ran.outputs
+            ran = filter_.scan(engine, ("loss", scored), terms, self.readings, start, more, True, self.carried)
+            (surprise, squares, counts, forecast, forecast_counts, spread), carry = ran
         is_sound = (surprise + squares.sum(1) + spread + forecast).isfinite()
-        return WindowSums(surprise, squares, counts.detach(), is_sound, forecast, forecast_counts.detach())
+        return WindowSums(surprise, squares, counts.detach(), is_sound, forecast, forecast_counts.detach(), carry)
 
     def only(self, keep: Tensor) -> "Windows":
         readings, targets = self.readings.at((slice(None), keep)), tuple(part[:, keep] for part in self.targets)
         starts = self.is_first[keep], self.mean[keep], self.std[keep]
-        return Windows(readings, self.truth[:, keep], *starts, targets, self.scored)
+        carried = self.carried and Carried(self.carried.goes_on[keep], [part[keep] for part in self.carried.carry])
+        return Windows(readings, self.truth[:, keep], *starts, targets, self.scored, carried)
 
 
 class WindowMaker:
-    def __init__(
-        self, system: System, rows: Rows, found: Survey, fitted: Spans, closer: bool, outages: Array | None = None
-    ) -> None:
+    def __init__(self, system: System, rows: Rows, found: Survey, fitted: Spans, closer: bool, outages: Array) -> None:
         """`closer` lets windows start nearer the truth than the EKF would be, as a better filter may."""
-        self.outages = outage_seconds(system, {}) if outages is None else outages
+        self.outages, self._clock = outages, rows.dt.cumsum()
         self._reach = _CLOSER if closer else 0
         self._system, self._rows, self._survey = system, rows, found
-        self._transplanter = Transplanter(system, rows, fitted)
+        self._transplanter = Transplanter(system, rows, fitted, found.mean)
         self.scarcity = self._transplanter.scarcity
         self._with_truth, self._with_score = np.flatnonzero(rows.has_truth), np.flatnonzero(rows.is_scored)
         self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth[:, system.space.place_of]).all(axis=0)).tolist())
         self._is_blind = rows.is_blind.any()
+        sizes = system.typical_innovation.numpy()[system.sensor_space.axis_of[: len(system.observations)]]
+        self._offset_sizes = sizes * [not quantity.rotation for quantity in system.observations]
 
-    def plain(
-        self,
-        spans: Spans,
-        random: np.random.Generator,
-        scored_from: Indices | None = None,
-        outages: Array | None = None,
-    ) -> Windows:
-        """`spans` as the logs have them, but for the outages."""
+    def plain(self, spans: Spans, random: np.random.Generator, scored_from: Indices, outages: Array) -> Windows:
+        """`spans` as the logs have them, but for the `outages`."""
         grid = spans.grid()[0]
-        gaps = regular_gaps(self._rows.dt[grid], self.outages if outages is None else outages, random)
-        return self._windows(spans, np.where(gaps, np.nan, self._rows.observations[grid]), 1, 0, random, scored_from)
+        gaps = regular_gaps(self._clock[grid] - self._outages_from(spans, outages, random), outages)
+        observations = np.where(gaps, np.nan, self._rows.observations[grid])
+        return self._windows(spans, observations, 1, 0, random, grid >= scored_from, False)
 
-    def varied(self, spans: Spans, donors: Spans, count: int, length: int, random: np.random.Generator) -> Windows:
-        """Random windows of `spans`, some with errors from `donors`, with gaps, or with a poor start."""
+    def transplanted(
+        self, spans: Spans, donors: Spans, length: int, random: np.random.Generator, scored_from: Indices
+    ) -> Windows:
+        """`spans`, with errors from another stretch of `donors` in each `length` rows."""
+        grid = spans.grid()[0]
+        observations = np.concatenate(
+            [self._with_errors(part, donors, random) for part in np.split(grid, range(length, len(grid), length))]
+        )
+        return self._windows(spans, self._startable(spans, observations), 1, 0, random, grid >= scored_from, False)
+
+    def _with_errors(self, grid: Indices, donors: Spans, random: np.random.Generator) -> Array:
+        if not (self.scarcity and np.diff(np.searchsorted(self._with_truth, donors), axis=0).any()):
+            return self._rows.observations[grid]
+        length, count = grid.shape
+        return self._transplanter.observations(grid, _draw(donors, self._with_truth, count, length, random), random)
+
+    def _startable(self, spans: Spans, observations: Array) -> Array:
+        """A track's first reading must still be able to start it."""
+        is_lost = np.isnan(observations[0]) & self._rows.is_first[spans.starts, None]
+        observations[0] = np.where(is_lost, self._rows.observations[spans.starts], observations[0])
+        return observations
+
+    def drawn(self, spans: Spans, count: int, length: int, random: np.random.Generator) -> Windows:
+        """Random windows of `spans`, varied."""
         chosen = _draw(spans, self._with_score, count, length, random)
+        return self.varied(chosen, spans, random, self._outages_from(chosen, self.outages, random))
+
+    def _outages_from(self, spans: Spans, outages: Array, random: np.random.Generator) -> Array:
+        starts = self._clock[spans.starts]
+        return np.asarray(starts + first_outages(outages, self._clock[spans.stops - 1] - starts, random))
+
+    def varied(
+        self,
+        chosen: Spans,
+        donors: Spans,
+        random: np.random.Generator,
+        outages_from: Array,
+        is_scored: NDArray[np.bool_] | None = None,
+        has_settled: NDArray[np.bool_] | bool = False,
+    ) -> Windows:
+        """`chosen`, some with errors from `donors`, with gaps, or with a poor start. `is_scored` is for all rows."""
         grid = chosen.grid()[0]
-        observations = self._rows.observations[grid]
-        if self.scarcity and np.diff(np.searchsorted(self._with_truth, donors), axis=0).any():
-            givers = _draw(donors, self._with_truth, count, length, random)
-            observations = self._transplanter.observations(grid, givers, random)
-        gaps = random_gaps(observations.shape, len(grid) / 5 if length <= LONGEST_WINDOW else _GAP_IN_A_RUN, random)
+        (length, count), observations = grid.shape, self._with_errors(grid, donors, random)
+        if self._reach and (share := 1.0 if self._is_blind else self.scarcity):
+            observations = observations + random_offsets(observations.shape, self._offset_sizes, share, random)
+        gaps = random_gaps(observations.shape, length / 5 if length <= LONGEST_WINDOW else _GAP_IN_A_RUN, random)
         if self.outages.any():
-            gaps |= regular_gaps(self._rows.dt[grid], self.outages, random)
-        observations = np.where(gaps, np.nan, observations)
-        # A track's first reading must still be able to start it.
-        first = self._rows.is_first[chosen.starts]
-        observations[0, first] = np.where(np.isnan(observations[0]), self._rows.observations[grid[0]], observations[0])[
-            first
-        ]
+            gaps |= regular_gaps(self._clock[grid] - outages_from, self.outages)
+        observations = self._startable(chosen, np.where(gaps, np.nan, observations))
         spread, doubt = np.exp(random.uniform(-self._reach, 0, (count, 1))), random.random((count, 1)) < _LIKE_A_START
-        return self._windows(chosen, observations, spread, doubt, random)
+        scored = True if is_scored is None else is_scored[grid]
+        return self._windows(chosen, observations, spread, doubt, random, scored, has_settled)
 
     def _windows(
         self,
@@ -136,7 +183,8 @@ class WindowMaker:
         spread: Any,
         doubt: Any,
         random: np.random.Generator,
-        scored_from: Indices | None = None,
+        is_scored: Any,
+        has_settled: Any,
     ) -> Windows:
         """Inside a track a window starts near the truth: off by `spread` × the EKF's std and `doubt` × `start_std`."""
         rows, space = self._rows, self._system.space
@@ -152,13 +200,14 @@ class WindowMaker:
         mean = np.where(known, near, self._survey.mean[before])
         readings = rows.reading(grid, np.where(real[:, :, None], observations, np.nan))
         readings = readings._replace(dt=readings.dt * self._system.tensor(real).unsqueeze(2))
-        if scored_from is not None:
-            real = real & (grid >= scored_from)
+        real = real & is_scored
         truth = self._system.tensor(np.where(real[:, :, None], rows.truth[grid], np.nan))
+        for place, sensor in rows.copies if self.outages.any() else ():  # to copy a reading is no skill
+            truth[:, :, place][torch.from_numpy(~np.isnan(observations[:, :, sensor]))] = torch.nan
         targets: tuple[Tensor, ...] = ()
         if self._is_blind:
             # Inside a track a blind window starts from the survey's guess, and takes a while to shake that off.
-            has_settled = is_first | (np.arange(len(grid))[:, None] >= _SETTLING * spans.lengths)
+            has_settled = has_settled | is_first | (np.arange(len(grid))[:, None] >= _SETTLING * spans.lengths)
             is_target = real & has_settled & rows.is_blind[grid]
             targets = rows.reading(grid, np.where(is_target[:, :, None], rows.observations[grid], np.nan))[:2]
             targets = targets[0], targets[1] * (torch.arange(self._system.n) < self._system.given_axes)

@@ -39,7 +39,7 @@ class Scorer:
         self._counts += known.sum(axis=0)
         self.rows += len(errors)
         if covariance is not None and len(errors):
-            distances = _mahalanobis(errors, covariance[scored] * (known[:, :, None] & known[:, None, :]))
+            distances = mahalanobis(errors, covariance[scored] * (known[:, :, None] & known[:, None, :]))
             self.calibration.add(distances, known.sum(axis=1))
             self._distance = (self._distance or 0.0) + float(distances.sum())
 
@@ -59,7 +59,7 @@ class Scorer:
         )
 
 
-def _mahalanobis(errors: Floats, covariance: Floats) -> Floats:
+def mahalanobis(errors: Floats, covariance: Floats) -> Floats:
     """eᵀP⁻¹e. It goes through the correlations, which bears singular P and states of any size."""
     covariance = covariance.astype(np.float64)
     scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-60))

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from kalmanrt_report.document import Table
-    from kalmanrt_report.scoring.innovations import Innovations
-    from kalmanrt_report.scoring.scores import Scores
+from kalmanrt_report.scoring.innovations import Innovations
+from kalmanrt_report.scoring.scores import Scores
+
+Table = tuple[Sequence[Sequence[str]], int]  # the headings and the rows; how many of the columns hold names
 
 
-def score_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], "Scores | None"]]) -> "Table":
+def score_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], Scores | None]]) -> Table:
     """Each row has a label for each heading, and its scores."""
     if not any(scores for _, scores in rows):
         return [headings, *(labels for labels, _ in rows)], len(headings)
@@ -25,9 +24,7 @@ def score_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], "Sc
     return lines, len(headings)
 
 
-def innovation_table(
-    headings: Sequence[str], rows: Sequence[tuple[Sequence[str], Mapping[str, "Innovations"]]]
-) -> "Table":
+def innovation_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], Mapping[str, Innovations]]]) -> Table:
     lines = [[*headings, "innovations of", "count", "mean", "RMS", "NIS", "95% coverage", "lag-1 correlation"]]
     formats = [",d", "#.3g", "#.4g", ".2f", ".1%", ".2f"]
     for labels, by_name in rows:

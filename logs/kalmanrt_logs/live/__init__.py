@@ -1,0 +1,1 @@
+"""Sources whose messages arrive while the filter runs."""

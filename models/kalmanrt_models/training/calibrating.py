@@ -1,0 +1,35 @@
+"""By how much a covariance must be scaled for its 95% region to hold the errors of a new run."""
+
+import numpy as np
+
+from kalmanrt_models.rows import Array, Indices
+from kalmanrt_report.scoring.calibration import LEVELS, chi_square_points
+from kalmanrt_report.scoring.scores import mahalanobis
+
+_COVERAGES = (0.935, 0.95, 0.98, 0.99)  # outside the two ends, it is brought to the nearer of the inner two
+_FEWEST_ROWS, _FEWEST_DRAWS = 200, 6
+
+
+def widening(errors: Array, covariance: Array, pieces: Indices, runs: Indices) -> float:
+    """The factor on the standard deviations of one scalar, vector or rotation.
+
+    It is the geometric mean of the pieces' own, so that one bad spell does not widen all the rest. New data is seldom
+    easier than the logs, so a region that is too wide is narrowed only to hold 98%.
+    """
+    if len(errors) < _FEWEST_ROWS:
+        return 1.0
+    size = errors.shape[1]
+    point = chi_square_points(size)[LEVELS.index(0.95)]
+    # A spread that is measured on few draws is itself unsure: the 95% point is then Fisher's, and this is near it.
+    point *= np.exp(-(point - size + 2) / (2 * _draws(errors, covariance, runs)))
+    distances, (names, counts) = mahalanobis(errors, covariance) / point, np.unique(pieces, return_counts=True)
+    points = [np.quantile(distances[pieces == piece], _COVERAGES) for piece in names]
+    least, low, high, most = np.exp(np.average(np.log(np.maximum(points, 1e-12)), 0, counts))
+    return float(np.clip((low if least > 1 else high if most < 1 else 1) ** 0.5, 0.1, 100))
+
+
+def _draws(errors: Array, covariance: Array, runs: Indices) -> float:
+    """How many independent errors these are worth, going by the correlation of neighbours."""
+    scaled = (errors / np.sqrt(np.einsum("rii->ri", covariance) + 1e-300)).clip(-5, 5)
+    correlation = np.clip((scaled[1:] * scaled[:-1]).sum() / ((scaled**2).sum() + 1e-300), 0, 1)
+    return float(max(len(runs) / (runs.max() + 1) * (1 - correlation) / (1 + correlation), _FEWEST_DRAWS))
