@@ -1,81 +1,132 @@
-"""Five real data sets: each one's EKF untrained, and after default training, on its test files."""
+"""Five real data sets: what the system's structure, the tuning and the network each add, beside the best other filter."""
 
 import argparse
 import math
+import re
 import sys
+import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from benchmarks.commands import kalmanrt
+import kalmanrt_models
 from kalmanrt.description import Quantity
-from kalmanrt_cli.terminal import table
+from kalmanrt.engines.engine import Floats
 from kalmanrt_logs.reader import Log
-from kalmanrt_models.checkpoint import load_checkpoint
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.loops import engine_named
 from kalmanrt_models.rows import started_tracks
-from kalmanrt_models.systems.system import load_system
+from kalmanrt_models.systems.system import System, load_system
 from kalmanrt_report.scoring.scores import Scorer
+from kalmanrt_report.text import table
 
-# The folder; how many of the first states are scored; the column that marks the scored rows; the error's unit.
+
+class DataSet(NamedTuple):
+    folder: str
+    size: int  # how many of the first states are scored
+    mark: str | None  # the column that marks the scored rows
+    unit: str
+    published: str = ""  # the best other filter, where its figure comes with the data
+
+
 SETS = {
-    "rtk-drive": ("real/rtk-drive", 2, "outage", "m"),
-    "broad": ("real/broad", 4, "moving", "°"),
-    "uwb-outdoor": ("real/uwb-outdoor", 2, None, "m"),
-    "revs-sideslip": ("real/revs-sideslip", 1, None, "°"),
-    "nclt": ("data/nclt", 2, None, "m"),
+    "rtk-drive": DataSet("real/rtk-drive", 2, "outage", "m", "its author's, 6.39 m"),
+    "broad": DataSet("real/broad", 4, "moving", "°"),
+    "uwb-outdoor": DataSet("real/uwb-outdoor", 2, None, "m"),
+    "revs-sideslip": DataSet("real/revs-sideslip", 1, None, "°", "a regression, 0.232°"),
+    "nclt": DataSet("data/nclt", 2, None, "m", "KalmanNet, 8.2 m"),
 }
 
 
+def _vqf(system: System, values: Floats) -> Floats:
+    from vqf import VQF
+
+    gyro, accel, mag = (
+        values[:, [system.input_names.index(f"{name}_{axis}") for axis in "xyz"]] for name in ("gyro", "accel", "mag")
+    )
+    found: Floats = VQF(system.dt).updateBatch(*map(np.ascontiguousarray, (gyro, accel, mag)))["quat9D"]
+    return found
+
+
 @torch.no_grad()
-def scores(filter_: Filter[Any], name: str, logs: list[Path]) -> str:
+def scores(filter_: Filter[Any], name: str, logs: list[Path], by_vqf: bool = False) -> str:
     """The mean over the logs of the RMS of the error's length, and of the 95% coverage."""
-    (_, size, mark, unit), system, found = SETS[name], filter_.system, []
-    model, engine = FlatFilter(filter_).describe(), engine_named()
+    (_, size, mark, unit, _), system, found = SETS[name], filter_.system, []
+    model, engine, side = FlatFilter(filter_).describe(), engine_named(), system.space.axis_of[size - 1] + 1
     for path in logs:
-        log = Log(path, model)
-        rows, places = started_tracks(system, log, log.whole())
+        block = (log := Log(path, model)).whole()
+        rows, places = started_tracks(system, log, block)
         readings = rows.reading(np.arange(len(places))[:, None])
         start = Belief(system.start(readings.at(0)), torch.diag(system.start_std().square())[None])
-        mean, covariance = (part[:, 0].numpy() for part in filter_.run(readings, start, engine))
-        covariance = system.calibrated(torch.from_numpy(covariance)).numpy()
+        belief = filter_.run(readings, start, engine)
+        mean = _vqf(system, block.values) if by_vqf else belief.mean[:, 0].numpy()
         marks = replace(model, observations=(Quantity(mark or ""),), controls=(), observation_std=())
         kept = Log(path, marks).whole().values[places, 0] == 1 if mark else slice(None)
-        scorer, side = Scorer(system.states[:size]), system.space.axis_of[size - 1] + 1
+        scorer, covariance = Scorer(system.states[:size]), system.calibrated(belief.covariance[:, 0]).numpy()
         scorer.add(rows.truth[kept, :size], mean[kept, :size], covariance[kept, :side, :side])
         found.append([math.hypot(*scorer.scores().rmse.values()), scorer.scores().coverage or 0.0])
     error, coverage = np.mean(found, axis=0)
-    return f"{np.degrees(error) if unit == '°' else error:.3g} {unit}, {coverage:.0%}"
+    return (
+        f"{np.degrees(error):#.3g}°" * (unit == "°")
+        + f"{error:#.3g} m" * (unit == "m")
+        + f", {coverage:.0%}" * (not by_vqf)
+    )
+
+
+def _other(name: str, plain: Path, ours: Path, logs: list[Path]) -> str:
+    if name == "broad":
+        return f"VQF, {scores(build_filter('ekf', load_system(ours)), name, logs, by_vqf=True)}"
+    if name == "uwb-outdoor":
+        gated = System(re.sub(r"(?m)^(range_\d+ = \{)", r"\1 gate = 4,", plain.read_text()), "the gated EKF")
+        return f"a gated EKF, {scores(build_filter('ekf', gated), name, logs)}"
+    return SETS[name].published
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=list(SETS))
     parser.add_argument("--data", type=Path, default=Path("../shared"))
-    parser.add_argument("--filter", action="append", help="Repeatable. By default ekf and adaptive.")
+    parser.add_argument("--filter", action="append", help="Repeatable. By default ekf, adaptive and rkn.")
     parser.add_argument("--on", default="test", choices=["test", "train"], help="The files to score.")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plain", action="store_true", help="Train the data's own system file.")
     given = parser.parse_args()
-    filters = given.filter or ["ekf", "adaptive"]
-    lines = [["set", "untrained", *filters]]
+    filters = given.filter or ["ekf", "adaptive", "rkn"]
+    lines = [["set", "its own EKF", "our structure", *filters, "another filter"]]
     for name in given.sets:
-        if not (folder := given.data / SETS[name][0]).is_dir():
+        if not (folder := given.data / SETS[name].folder).is_dir():
             sys.exit(f"Skipped: {folder} is absent.")
-        system, logs = Path("examples", name, "system.toml"), sorted(folder.glob(f"{given.on}*"))
-        lines.append([name, scores(build_filter("ekf", load_system(system)), name, logs)])
+        plain, ours, logs = (
+            folder / "system.toml",
+            Path("examples", name, "system.toml"),
+            sorted(folder.glob(f"{given.on}*")),
+        )
+        line = [name, *(_untrained(system, name, logs) for system in (plain, ours))]
         for own in filters:
-            (path := Path(f"build/real/{name}-{own}.safetensors")).parent.mkdir(parents=True, exist_ok=True)
-            options = "--filter", own, "--seed", given.seed, "-o", path
-            print(kalmanrt("train", system, *sorted(folder.glob("train*")), *options), file=sys.stderr)
-            lines[-1].append(scores(load_checkpoint(path).filter, name, logs))
+            began = time.monotonic()
+            trained = kalmanrt_models.train(
+                plain if given.plain else ours, sorted(folder.glob("train*")), filter=own, seed=given.seed
+            )
+            (path := Path(f"build/real/{name}{'-plain' * given.plain}-{own}-{given.seed}.safetensors")).parent.mkdir(
+                parents=True, exist_ok=True
+            )
+            trained.save(path)
+            line.append(scores(trained.filter, name, logs) + ", no network" * bool(trained.outcome.idle_network))
+            print(
+                f"{name}, {own}, {time.monotonic() - began:.0f} s: {line[-1]}\n{trained}", file=sys.stderr, flush=True
+            )
+        lines.append([*line, _other(name, plain, ours, logs)])
     print(table(lines))
+
+
+def _untrained(system: Path, name: str, logs: list[Path]) -> str:
+    return scores(build_filter("ekf", load_system(system)), name, logs)
 
 
 if __name__ == "__main__":

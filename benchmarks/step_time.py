@@ -136,7 +136,7 @@ def torch_run(filter_: Filter[Any], readings: Floats) -> Run:
 def report(name: str, content: bytes, filter_: Filter[Any], filterpy: Callable[[Floats], Run]) -> None:
     model = Model(OnnxEngine(content, name), name)
     sources = c_sources(content, model)
-    native = Model(NativeEngine(native_library(sources, model), name), name)
+    native = Model(NativeEngine(native_library(sources, model).content, name), name)
     values = simulate(filter_.system, 1, 2 * STEPS, np.random.default_rng(0)).values[0]
     values = values[~np.isnan(values).any(axis=1)][:STEPS]  # FilterPy takes no absent values
     readings = np.column_stack([values, np.full(len(values), model.dt)]).astype(np.float32)

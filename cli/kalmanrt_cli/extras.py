@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from kalmanrt_cli.terminal import busy
 
 _MODULES = {
+    "compile": ("onnx",),
     "serve": ("fastapi", "orjson", "prometheus_client", "redis", "uvicorn"),
     "train": ("onnx", "pydantic", "safetensors", "sympy", "torch"),
 }

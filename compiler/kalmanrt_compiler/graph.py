@@ -11,6 +11,7 @@ UNARY = ("abs", "acos", "asin", "asinh", "atan", "cos", "exp", "floor", "log", "
 UNARY += ("sqrt", "tan", "tanh")  # type: ignore[assignment]
 # What each kind of node computes, as far as it can be folded. The others are
 #   input, weight, constant: leaves;   dense: a `Layer` of its operands;   part: one output of that;
+#   matrix: see `matrices`; it has parts too;
 #   settle: x, rounded here and not regrouped with later sums;   stop: x, with no gradient.
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{

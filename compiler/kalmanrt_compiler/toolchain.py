@@ -27,6 +27,17 @@ def find_compiler() -> list[str] | None:
     return [sys.executable, "-m", "ziglang", "cc"] if find_spec("ziglang") else None
 
 
+def find_cross_compiler(target: str) -> list[str] | None:
+    """$CC if it is named after this triple, else GNU's for it, else the `ziglang` package's, else clang."""
+    if (named := find_compiler()) and Path(named[0]).name.startswith(target):
+        return named
+    if shutil.which(f"{target}-gcc"):
+        return [f"{target}-gcc"]
+    if find_spec("ziglang"):
+        return [sys.executable, "-m", "ziglang", "cc", "-target", target]
+    return ["clang", f"--target={target}"] if shutil.which("clang") else None
+
+
 @contextmanager
 def built(compiler: list[str], files: Mapping[str, str | bytes], *arguments: str) -> Iterator[Path]:
     """What the compiler makes of `files`, in a folder that is gone afterwards."""

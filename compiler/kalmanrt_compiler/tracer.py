@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from kalmanrt_compiler.graph import UNARY, Graph, Layer, Trace, Traced
+from kalmanrt_compiler.matrices import ELEMENTWISE, Entries, Matrices
 
 # These only move values about, so running them on the scalars' numbers shows where each one goes.
 _MOVING = (  # noqa: SIM905
@@ -20,20 +23,61 @@ _SHAPE_ONLY = ("full_like", "new_ones", "new_zeros", "ones_like", "zeros_like")
 _SMALLEST_LAYER = 16  # weights
 
 
+_keeping: ContextVar["_Tracer | None"] = ContextVar("keeping", default=None)
+
+
 def trace(
-    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], weights: Sequence[Tensor] = ()
+    function: Callable[..., Sequence[Tensor]],
+    examples: Sequence[Tensor],
+    weights: Sequence[Tensor] = (),
+    keeps_matrices: bool = False,
 ) -> Trace:
-    """Each example has a batch of one. `weights`, laid end to end, may change later. Other tensors are constants."""
-    tracer, count = _Tracer(), 0
+    """Each example has a batch of one. `weights`, laid end to end, may change later. Other tensors are constants.
+
+    With `keeps_matrices`, what the function marks as `whole` stays matrix work. Such a graph has no derivative.
+    """
+    tracer, count = _Tracer(keeps_matrices), 0
     examples = [example.detach().clone() for example in examples]
     for example in examples:
         tracer.record(example, _numbered([tracer.graph.input() for _ in range(example.numel())], example.shape))
     for tensor in weights:
         tracer.record(tensor, -1 - torch.arange(count, count := count + tensor.numel()).view(tensor.shape))
-    with torch.enable_grad(), tracer:
-        results = function(*examples)
+    token = _keeping.set(tracer if keeps_matrices else None)
+    try:
+        with torch.enable_grad(), tracer:
+            results = function(*examples)
+    finally:
+        _keeping.reset(token)
     inputs, outputs = ([Traced(tracer.values(t), tuple(t.shape[1:])) for t in group] for group in (examples, results))
     return Trace(tracer.graph, inputs, outputs)
+
+
+def is_whole(matrix: Tensor) -> bool:
+    """Whether it is being traced as a whole matrix. Its arithmetic then costs the same whichever entries are needed."""
+    return (tracer := _keeping.get()) is not None and tracer.matrices.found(tracer.entries(matrix)) is not None
+
+
+def whole(matrix: Tensor, like: Tensor | None = None) -> Tensor:
+    """`matrix`, marked to stay whole in a trace that keeps matrices; with `like`, only if that is whole."""
+    if (tracer := _keeping.get()) is None or (like is not None and not is_whole(like)):
+        return matrix
+    return tracer.with_entries(matrix, tracer.matrices.entries(tracer.matrices.of(tracer.entries(matrix))))
+
+
+def unchanged_unless(flag: Tensor, befores: Sequence[Tensor], afters: Sequence[Tensor]) -> Sequence[Tensor]:
+    """`afters`, with a promise that they equal `befores` where `flag` is 0. Work on whole matrices can then be skipped."""
+    if (tracer := _keeping.get()) is None or not is_whole(afters[0]):
+        return afters
+    if (known := tracer.graph.constants.get(int(tracer.entries(flag)[0, 0]))) is not None:
+        return afters if known else befores
+    pairs = [(tracer.entries(before), tracer.entries(after)) for before, after in zip(befores, afters, strict=True)]
+    return [*map(tracer.with_entries, afters, tracer.matrices.kept(tracer.entries(flag), pairs))]
+
+
+def _as_entries(shadow: Tensor) -> Entries:
+    """Its last two axes, if the others are 1, and else nothing."""
+    rows, columns = (1, 1, *shadow.shape)[-2:]
+    return shadow.numpy().reshape(rows, columns) if rows * columns == shadow.numel() else np.zeros((0, 0), np.int64)
 
 
 def _numbered(values: list[int], shape: Sequence[int]) -> Tensor:
@@ -51,9 +95,10 @@ class _Tracer(TorchDispatchMode):
         """Skipping it would import it, which takes longer than the tracing."""
         return False
 
-    def __init__(self) -> None:
+    def __init__(self, keeps_matrices: bool) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.graph = graph = Graph()
+        self.matrices, self._keeps_matrices = Matrices(graph), keeps_matrices
         # Each entry holds its tensor too, so that no other tensor can take its id.
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
         apply, mul, constant = graph.apply, graph.mul, graph.constant
@@ -90,6 +135,8 @@ class _Tracer(TorchDispatchMode):
         if name in _MOVING:
             first = [self._shadow(part) for part in args[0]] if isinstance(args[0], list) else self._shadow(args[0])
             shadow = first if name in ("_to_copy", "detach") else func(first, *args[1:], **kwargs)
+        elif self._keeps_matrices and (kept := self._on_matrices(name, args, kwargs)) is not None:
+            shadow = torch.from_numpy(kept).reshape(result.shape)
         elif name in self._elementwise:
             shadow = self._map(self._elementwise[name], *args[: 1 if name == "nan_to_num" else None], **kwargs)
         elif name == "max":
@@ -105,10 +152,36 @@ class _Tracer(TorchDispatchMode):
         else:
             raise NotImplementedError(f"The tracer does not know the torch operator {func}.")
         for tensor, own in zip(result, shadow, strict=True) if isinstance(result, list | tuple) else [(result, shadow)]:
-            if name == "detach" or not torch.is_grad_enabled():
+            if (name == "detach" or not torch.is_grad_enabled()) and not self._keeps_matrices:
                 own = self._stopped(own)
             self.record(tensor, own)
         return result
+
+    def _on_matrices(self, name: str, args: Any, kwargs: Any) -> Entries | None:
+        """None if the operation is left to scalars."""
+        if kwargs or name not in (*ELEMENTWISE, "addcmul", "alias_copy", "mm", "bmm"):
+            return None
+        operands = [_as_entries(self._shadow(arg)) for arg in args]
+        if not all(own.size and own.min() >= 0 for own in operands):
+            return None
+        if name == "alias_copy":
+            return None if self.matrices.found(operands[0]) is None else operands[0]
+        if name == "addcmul":
+            product = self.matrices.elementwise("mul", *operands[1:])
+            return None if product is None else self.matrices.elementwise("add", operands[0], product)
+        return self.matrices.elementwise(name, *operands) if name in ELEMENTWISE else self.matrices.product(*operands)
+
+    def entries(self, tensor: Tensor) -> Entries:
+        with _disable_current_modes():
+            return _as_entries(self._shadow(tensor))
+
+    def with_entries(self, tensor: Tensor, entries: Entries) -> Tensor:
+        with _disable_current_modes():
+            self.record(
+                copy := tensor.clone(memory_format=torch.contiguous_format),
+                torch.from_numpy(entries).reshape(tensor.shape),
+            )
+        return copy
 
     def record(self, tensor: Tensor, shadow: Tensor) -> None:
         self._shadows[id(tensor)] = (tensor, shadow)
@@ -126,7 +199,7 @@ class _Tracer(TorchDispatchMode):
     def _shadow(self, value: Tensor | float) -> Tensor:
         if id(value) in self._shadows:
             return self._shadows[id(value)][1]
-        numbers = torch.as_tensor(value, dtype=torch.float64)
+        numbers = torch.as_tensor(value, dtype=torch.float64).detach()
         return self._like([*map(self.graph.constant, numbers.flatten().tolist())], numbers)
 
     def _stopped(self, shadow: Tensor) -> Tensor:

@@ -1,26 +1,141 @@
-"""`export`, for a notebook."""
+"""`export`, for a notebook and for the command line. Only a source that is no model needs torch."""
 
 import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING, Literal, get_args
 
-from kalmanrt import Model
+from kalmanrt import KalmanrtError, Model
 from kalmanrt.engines.onnx_engine import OnnxEngine
-from kalmanrt_export.model_file import export_onnx
-from kalmanrt_export.sources import open_model
+from kalmanrt.errors import quoted, suggestion
+from kalmanrt.file_kind import is_model
+from kalmanrt_compiler.c.weights import Storage
+from kalmanrt_export.c.building import native_library, run_self_test
+from kalmanrt_export.c.rounding import Readings, rounding_cost
+from kalmanrt_export.c.sources import Sources, c_sources
+from kalmanrt_export.expectation import Expectation, Opened, agreeing
+from kalmanrt_logs.frames import LogSource
+from kalmanrt_logs.maps.map_file import MapSource
 from kalmanrt_logs.output import PathLike, replacing
-from kalmanrt_models.checkpoint import Checkpoint
+from kalmanrt_logs.reader import log_options
+from kalmanrt_report.text import table
+
+if TYPE_CHECKING:
+    from kalmanrt_models.checkpoint import Checkpoint
+
+Format = Literal["onnx", "c", "native"]
 
 
 def export(
-    source: Checkpoint | PathLike, path: PathLike, *, system: PathLike | None = None, variant: str | None = None
+    source: "Checkpoint | PathLike",
+    path: PathLike,
+    *,
+    format: Format | None = None,
+    weights: Storage = "float32",
+    max_delay: float | None = None,
+    target: str | None = None,
+    system: PathLike | None = None,
+    variant: str | None = None,
+    log: LogSource | None = None,
+    expect: PathLike | None = None,
+    map: MapSource | None = None,
+    columns: Mapping[str, str] | None = None,
+    time_unit: str | None = None,
+    warn: Callable[[str], None] = warnings.warn,
+    tell: Callable[[str], None] = lambda fact: None,
+    show: Callable[[str], None] = lambda figures: None,
 ) -> Model:
-    """Write a model to `path`, after checking that it computes what `source` does, and return it loaded."""
-    is_given = isinstance(source, Checkpoint)
-    with replacing(path, None if is_given else str(source), system) as draft:
-        content = (
-            export_onnx(source.filter)
-            if isinstance(source, Checkpoint)
-            else open_model(str(source), str(system) if system else None, variant, warnings.warn).content
-        )
-        draft.write_bytes(content)
-    return Model(OnnxEngine(content, str(path)), Path(path).stem)
+    """Write a model to `path`, after checking that it computes what `source` does, and return it loaded.
+
+    `source` is what `train` gave, or the path of a checkpoint, a system or a `.onnx` file. For C, `path` is a folder.
+    For C, and for a library that cannot run here, the model that is returned computes the same on onnxruntime.
+    The keywords are the options of `kalmanrt export`. `tell` gets what was written, and `show` what the C needs.
+    """
+    output, is_file = Path(path), not hasattr(source, "filter")
+    form = format or ("native" if output.suffix == ".so" else "onnx")
+    _check(form, weights, max_delay, target, log is not None, expect is not None)
+    options = log_options(map, columns, time_unit, warn)
+    expected = Expectation(Path(expect), log, options) if expect else None
+    inputs = [own for own in (source, system, expect, log, map) if isinstance(own, str | Path)]
+    with ExitStack() as stack:
+        draft = output if form == "c" else stack.enter_context(replacing(output, *inputs))
+        content, assurance = _opened(source, str(system) if system else None, variant, warn, expected)
+        name = Path(str(source)).stem if is_file and form != "onnx" else output.stem
+        model, size = Model(OnnxEngine(content, str(source) if is_file else name), name), len(content)
+        if form == "onnx":
+            draft.write_bytes(content)
+        else:
+            sources = c_sources(content, model, weights, max_delay)
+            facts = [assurance] * bool(expected)
+            if sources.rounded:
+                cost = rounding_cost(model, sources.rounded, None if log is None else Readings(log, options))
+                facts.append(f"The network's weights are {weights}. {cost}")
+            elif weights != "float32":
+                warn(f"{name} has no network weights, so --weights {weights} changes nothing.")
+            for fact in facts:
+                tell(fact)
+            if form == "c":
+                _write_c(sources, output, tell, show)
+                return sources.rounded or model
+            content, assurance = native_library(sources, model, target)
+            size, assurance = (
+                draft.write_bytes(content),
+                f"It is for {target or 'the processor of this machine'}. {assurance}",
+            )
+    tell(f"Wrote {output} ({size / 1024:,.0f} KiB). {assurance}")
+    if form == "native":
+        return sources.rounded or model if target or not output.is_file() else Model.load(output)
+    return model
+
+
+def _check(form: str, weights: str, max_delay: float | None, target: str | None, has_log: bool, expects: bool) -> None:
+    for name, value, choices in (("format", form, get_args(Format)), ("weights", weights, get_args(Storage))):
+        if value not in choices:
+            raise KalmanrtError(f"Unknown {name} {quoted(value)}. {suggestion(value, choices)}")
+    if form == "onnx" and (weights != "float32" or max_delay is not None):
+        raise KalmanrtError("--weights and --max-delay go with --format c or native.")
+    if target is not None and form != "native":
+        raise KalmanrtError("--target goes with --format native. The C itself suits any processor.")
+    if expects != has_log and (expects or weights == "float32"):
+        raise KalmanrtError("--expect and --log go together. Alone, --log measures what --weights costs.")
+
+
+def _opened(
+    source: "Checkpoint | PathLike",
+    system: str | None,
+    variant: str | None,
+    warn: Callable[[str], None],
+    expected: Expectation | None,
+) -> Opened:
+    if not hasattr(source, "filter") and is_model(Path(source)):
+        if system or variant:
+            raise KalmanrtError(f"--system and --variant go with a checkpoint, and {source} is a model.")
+        Model.load(source)
+        return agreeing({"": Path(source).read_bytes()}, "", str(source), expected)
+    from kalmanrt_export.sources import exported
+
+    return exported(source, system, variant, warn, expected)
+
+
+def _write_c(sources: Sources, folder: Path, tell: Callable[[str], None], show: Callable[[str], None]) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise KalmanrtError(f"--format c writes a folder, and {folder} is a file.")
+    for path in (folder / name for name in sources.files):
+        if path.is_file() and not path.read_bytes().startswith(b"/* Generated by kalmanrt"):
+            raise KalmanrtError(f"{path} exists, and is not from kalmanrt. Choose another folder.")
+    was_tested = run_self_test(sources)
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as drafts:
+        for name, text in sources.files.items():
+            drafts.enter_context(replacing(folder / name)).write_text(text, newline="\n")
+    tested = "Its self-test passes here." if was_tested else "Its self-test could not be built and run here."
+    tell(f"Wrote {', '.join(sources.files)} in {folder}. {tested}")
+    needs = sources.footprint
+    ram = needs.state_bytes + needs.stack_bytes
+    rows = [
+        ["flash", f"about {needs.flash_bytes:,} bytes, of which {needs.weight_bytes:,} are weights"],
+        ["RAM", f"about {ram:,} bytes: {needs.state_bytes:,} for each track, and the rest stack"],
+        ["multiply-adds", f"{needs.multiply_adds:,} a step"],
+    ]
+    show(table(rows, left=2))

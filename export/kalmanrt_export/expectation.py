@@ -1,5 +1,6 @@
 """Comparing a model with the estimates that the user's own code computed from a log."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanrt import LogError, Model
+from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt.space import wrapped
+from kalmanrt_export.errors import ExportError
+from kalmanrt_logs.frames import LogSource
 from kalmanrt_logs.reader import Log, LogOptions
 from kalmanrt_logs.replay import replay
 
@@ -22,7 +26,7 @@ class Agreement(NamedTuple):
 
 class Expectation(NamedTuple):
     estimates: Path
-    log: Path
+    log: LogSource
     options: LogOptions
 
     def compare(self, model: Model) -> Agreement:
@@ -31,7 +35,7 @@ class Expectation(NamedTuple):
         found = np.concatenate([replayed.estimates.mean for replayed in replay(model, log)])
         lines, expected = self._expected(model)
         if len(expected) != len(found):
-            raise LogError(f"{self.estimates} has {len(expected):,} rows, and {self.log} has {len(found):,}.")
+            raise LogError(f"{self.estimates} has {len(expected):,} rows, and {log.path} has {len(found):,}.")
         if not (known := ~np.isnan(expected)).any():
             raise LogError(f"{self.estimates} holds no estimates.")
         for first in model.description.space.rotations:  # q and −q are the same
@@ -53,6 +57,27 @@ class Expectation(NamedTuple):
         options = LogOptions({**renamed, "time": "none", "track": "none"}, None, self.options.warn)
         block = Log(self.estimates, shape, options, with_truth=False).whole()
         return block.lines, block.values
+
+
+class Opened(NamedTuple):
+    content: bytes  # of a `.onnx` file
+    assurance: str  # what it was checked against
+
+
+def agreeing(contents: Mapping[str, bytes], assurance: str, source: str, expected: Expectation | None) -> Opened:
+    """Of these variants of a model, the one that gives what is `expected`. Raises if none does."""
+    if expected is None:
+        return Opened(contents[""], assurance)
+    found = {name: expected.compare(Model(OnnxEngine(content, source), source)) for name, content in contents.items()}
+    best = min(found, key=found.__getitem__)
+    if found[best].excess > 1:
+        facts = "; ".join(f"as {name}, {fact}" if len(found) > 1 else fact for name, (_, fact) in found.items())
+        raise ExportError(
+            f"{source} does not give the estimates in {expected.estimates}, so nothing was written: {facts}. "
+            "Look for a change to the forward pass, or for another f, h or start."
+        )
+    variant_found = f"It is the {best} variant. " * (len(found) > 1)
+    return Opened(contents[best], f"{variant_found}It agrees with {expected.estimates} {found[best].fact}.")
 
 
 def _allowance(column: NDArray[np.float64]) -> float:

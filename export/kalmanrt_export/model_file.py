@@ -4,41 +4,59 @@ import base64
 import json
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import onnx
 import torch
+from torch import Tensor
 
 from kalmanrt.description import METADATA_KEY, SENSORS_KEY
+from kalmanrt.engines import shortcuts
 from kalmanrt.engines.onnx_engine import OnnxEngine
-from kalmanrt_compiler.onnx_graph.emitting import to_onnx
+from kalmanrt_compiler.onnx_graph.emitting import is_quicker_whole, to_onnx
 from kalmanrt_compiler.tracer import trace
 from kalmanrt_export.verification import verify
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.flat import FlatFilter
 
+_MOST_REPEATED = 200_000  # weights: with more, their arithmetic takes the time, and a shortcut would only copy them
 
-def export_onnx(filter_: Filter[Any]) -> bytes:
-    """The content of a `.onnx` file, which has been run against `filter_` and found to agree."""
-    flat = FlatFilter(filter_)
+
+def export_onnx(filter_: Filter[Any], keeps_matrices: bool | None = None) -> bytes:
+    """The content of a `.onnx` file, which has been run against `filter_` and found to agree.
+
+    By default the covariance stays a matrix if that is cheaper than scalars.
+    """
+    flat, system = FlatFilter(filter_), filter_.system
     description = flat.describe()
-    reading = torch.full((1, len(description.input_names) + 1), math.nan, dtype=filter_.system.dtype)
-    examples = reading, torch.zeros(1, description.state_layout.size, dtype=filter_.system.dtype)
-    weights = [parameter for parameter in filter_.network_parameters() if parameter.dim() == 2]
+    reading = torch.full((1, len(description.input_names) + 1), math.nan, dtype=system.dtype)
+    examples = reading, torch.zeros(1, description.state_layout.size, dtype=system.dtype)
+    weights = [parameter for parameter in flat.filter.network_parameters() if parameter.dim() == 2]
     numbers = torch.cat([reading[0, :0], *(matrix.detach().flatten() for matrix in weights)]).numpy()
+    if keeps_matrices is None:
+        keeps_matrices = description.covariance and is_quicker_whole(system.m)
 
-    def converted(function: Callable[..., Sequence[torch.Tensor]], *outputs: str) -> onnx.ModelProto:
-        return to_onnx(trace(function, examples, weights), numbers, {"reading": True, "state": False}, outputs)
+    def converted(
+        function: Callable[..., Sequence[Tensor]], *outputs: str, is_compact: bool = False
+    ) -> onnx.ModelProto:
+        traced = trace(function, examples, weights, keeps_matrices)
+        return to_onnx(traced, numbers, {"reading": True, "state": False}, outputs, is_compact)
 
-    model = converted(
-        flat,
+    outputs = (
         "estimate",
         *["covariance"] * description.covariance,
         *["outputs"] * bool(description.outputs),
         "next_state",
     )
-    sensors = base64.b64encode(converted(flat.sensors, "expected", "weighing").SerializeToString()).decode()
-    onnx.helper.set_model_props(model, {METADATA_KEY: json.dumps(description.to_dict()), SENSORS_KEY: sensors})
+    model = converted(flat, *outputs, is_compact=keeps_matrices)
+    sensors = converted(flat.sensors, "expected", "weighing", is_compact=True).SerializeToString()
+    metadata = {METADATA_KEY: json.dumps(description.to_dict()), SENSORS_KEY: base64.b64encode(sensors).decode()}
+    if len(numbers) <= _MOST_REPEATED:
+        graphs = (converted(partial(flat.usual, is_blank=is_blank), *outputs) for is_blank in (False, True))
+        own = shortcuts.Shortcuts(system.longest_usual_step, *(graph.SerializeToString() for graph in graphs))
+        metadata[shortcuts.KEY] = shortcuts.pack(own)
+    onnx.helper.set_model_props(model, metadata)
     onnx.checker.check_model(model, full_check=True)
     content: bytes = model.SerializeToString()
     verify(flat, OnnxEngine(content, "The exported model"))

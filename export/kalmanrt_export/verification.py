@@ -6,19 +6,16 @@ from torch import Tensor
 
 from kalmanrt.description import Description
 from kalmanrt.engines.engine import Engine
-from kalmanrt.errors import KalmanrtError
+from kalmanrt_export.errors import ExportError as ExportError
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.systems.system import System
 
 _TRACKS, _STEPS = 32, 12
 _TOLERANCE = 1e-4  # of a value's size
+_JUMP = 1e-3  # of a state's size, for a change in the last digits
 _DIVERGED = 1e30
 _ACTIVATION_ERROR = 2e-6  # engines compute sigmoid and tanh to a fixed precision, however small the result
 _NUDGE, _NUDGES, _ALLOWANCE = 2.5, 12, 8  # enough nudges to find a tie, such as an angle of π
-
-
-class ExportError(KalmanrtError):
-    """The exported model does not compute what its filter does."""
 
 
 @torch.no_grad()
@@ -29,43 +26,67 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
     value may also differ by what a nudge of the inputs in their last digits does to it in torch: no
     computation at that precision can pin it down more closely than that.
     """
-    system, random = flat.system, torch.Generator().manual_seed(0)
+    system, random, nudges = flat.system, torch.Generator().manual_seed(0), torch.Generator().manual_seed(1)
     size = engine.description.state_layout.size
     state = torch.zeros(_TRACKS, size, dtype=system.dtype)
     steps = []
     for step in range(_STEPS):
         reading = made_up_readings(system, _TRACKS, state[:, : system.space.size] if step else None, random)
+        reading[0, -1] = np.nan
         expected = _joined(flat(reading, state))
-        next_state = state.numpy().copy()
-        mean, covariance, _, outputs = engine.step_batch(reading.numpy(), next_state)
-        found = _joined(
-            [torch.from_numpy(part) for part in (mean, covariance, outputs, next_state) if part is not None]
+        # A batch takes the whole graph, since its first track has no dt. A track alone takes any shortcut that fits.
+        # Of the two results, the worse is judged.
+        together = _found(engine, reading, state)
+        alone = torch.cat([_found(engine, reading[place, None], state[place, None]) for place in range(_TRACKS)])
+        found = torch.where(
+            ((alone - expected).abs() > (together - expected).abs()) | (alone.isnan() != expected.isnan()),
+            alone,
+            together,
         )
-        copies = (reading.repeat(_NUDGES, 1), state.repeat(_NUDGES, 1))
-        nudged = torch.cat([_joined(_nudged_step(flat, *copies, random)) for _ in range(2)])
-        noise = (nudged.unflatten(0, (-1, _TRACKS)) - expected).abs().amax(0)
-        sound = (expected.abs() + noise)[:, -size:].amax(1) < _DIVERGED
+        noise = torch.zeros_like(expected)
+        # The nudges take most of the time, and a step that agrees without their allowance has no need of them.
+        if is_doubted := not expected[:, -size:].isfinite().all() or bool(
+            _wrong(flat, engine, expected, found, noise).any()
+        ):
+            copies = (reading.repeat(_NUDGES, 1), state.repeat(_NUDGES, 1))
+            nudged = torch.cat([_joined(_nudged_step(flat, *copies, nudges)) for _ in range(2)])
+            noise = (nudged.unflatten(0, (-1, _TRACKS)) - expected).abs().amax(0)
+        goes_on = sound = (expected.abs() + noise)[:, -size:].amax(1) < _DIVERGED
+        # A track that sits on a jump, such as that of `sign`, may land anywhere near. A few are left out.
+        size_of_mean = expected[:, : system.space.size].abs()
+        is_on_jump = (noise[:, : system.space.size] > _JUMP * (size_of_mean + size_of_mean.nanmean(0))).any(1)
+        sound = sound & (~is_on_jump | (is_on_jump.sum() > _TRACKS // 4))
         if sound.any():  # a few nudges can miss what rounding may do, so each track borrows from the others
             borrowed = noise[sound].nanquantile(0.9, dim=0).nan_to_num()
-            steps.append((expected[sound], found[sound], noise[sound] + borrowed))
-        state = torch.where(sound.unsqueeze(1), expected[:, -size:], state)
+            steps.append((expected[sound], found[sound], noise[sound] + borrowed, sound[sound] & is_doubted))
+        state = torch.where(goes_on.unsqueeze(1), expected[:, -size:], state)
 
     if not steps:
         raise ExportError(
             f"{system.equations.source}: the filter's first step is never finite, so no model was written. "
             "Look for an expression that has no value at `start`, such as a division by zero."
         )
-    expected, found, noise = (torch.cat(part) for part in zip(*steps, strict=True))
-    allowed = _TOLERANCE * _sizes(engine.description, expected) + _ALLOWANCE * noise
-    allowed = allowed + allowed.nanquantile(0.8, dim=0)  # for values that happen to be near zero
-    allowed[:, -size:][:, flat.memory_places] += _ACTIVATION_ERROR
-    wrong = ((found - expected).abs() > allowed + 1e-30) | (found.isnan() != expected.isnan())
+    expected, found, noise, are_doubted = (torch.cat(part) for part in zip(*steps, strict=True))
+    wrong = _wrong(flat, engine, expected, found, noise) & are_doubted.unsqueeze(1)
     if wrong.any():
         row, column = wrong.nonzero()[0].tolist()
         raise ExportError(
             f"The exported model differs from its filter, so it was not written: output value {column} "
             f"is {found[row, column]:.7g} and should be {expected[row, column]:.7g}."
         )
+
+
+def _found(engine: Engine, reading: Tensor, state: Tensor) -> Tensor:
+    next_state = state.numpy().copy()
+    mean, covariance, _, outputs = engine.step_batch(reading.numpy(), next_state)
+    return _joined([torch.from_numpy(part) for part in (mean, covariance, outputs, next_state) if part is not None])
+
+
+def _wrong(flat: FlatFilter, engine: Engine, expected: Tensor, found: Tensor, noise: Tensor) -> Tensor:
+    allowed = _TOLERANCE * _sizes(engine.description, expected) + _ALLOWANCE * noise
+    allowed = allowed + allowed.nanquantile(0.8, dim=0)  # for values that happen to be near zero
+    allowed[:, -engine.description.state_layout.size :][:, flat.memory_places] += _ACTIVATION_ERROR
+    return ((found - expected).abs() > allowed + 1e-30) | (found.isnan() != expected.isnan())
 
 
 def _sizes(model: Description, outputs: Tensor) -> Tensor:

@@ -22,6 +22,11 @@ def kind_of(content: bytes) -> FileKind:
     return FileKind.ONNX if content.startswith(b"\x08") else FileKind.OTHER
 
 
+def is_model(path: Path) -> bool:
+    """Whether it is a `.onnx` file, or is named as one."""
+    return file_kind(path) is FileKind.ONNX or path.suffix == ".onnx"
+
+
 def file_kind(path: Path) -> FileKind:
     """OTHER for a file that cannot be read: whoever opens it next will say why."""
     try:

@@ -86,7 +86,7 @@ def write_c(model):
     # For any x86-64 processor, and not this one alone.
     building._NATIVE_FLAGS = [re.sub("native", "x86-64", flag) for flag in building._NATIVE_FLAGS]
     native_file._instructions = set
-    Path("robot.so").write_bytes(building.native_library(sources, model))
+    Path("robot.so").write_bytes(building.native_library(sources, model).content)
 
 
 def write_tracks(model, scratch):

@@ -41,12 +41,16 @@ def inspect(
 
 
 def _recording(path: Path, dbc: list[Path], time_unit: str | None, as_json: bool) -> None:
+    from kalmanrt import LogError
     from kalmanrt_logs.recordings.listing import listing
-    from kalmanrt_logs.recordings.opening import open_recording
+    from kalmanrt_logs.recordings.opening import open_recording, reader_for
     from kalmanrt_logs.recordings.recording import Context, TimeRule
 
     with busy("reading the recording"):
-        recording = open_recording(path, Context(warn, lambda group: TimeRule(unit=time_unit), dbc))
+        try:
+            recording = open_recording(path, Context(warn, lambda group: TimeRule(unit=time_unit), dbc))
+        except LogError as error:
+            raise LogError(f"{error}{' It is not an ONNX model either.' * (reader_for(path) is None)}") from None
         groups = listing(recording)
     if as_json:
         return print(json.dumps({"kind": recording.title, "groups": [*map(asdict, groups)]}, indent=2))

@@ -1,38 +1,79 @@
 """The C that computes an ONNX graph for one track."""
 
+import re
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from string import Template
 from typing import NamedTuple
 
 import onnx
 
-from kalmanrt_compiler.c.statements import Needs, Precision, Statement, Statements
+from kalmanrt_compiler.c.layout import laid_out
+from kalmanrt_compiler.c.statements import Precision, Statement, Statements
 from kalmanrt_compiler.c.translating import translate
+from kalmanrt_compiler.c.weights import Storage, Stored, network_layers, write_layer
 
 _TEMPLATES = Path(__file__).with_name("templates")
 
 
+class Needs(NamedTuple):
+    """What a step takes, as far as the source can tell."""
+
+    table_bytes: int
+    array_values: int  # in local arrays
+    operations: int  # in the code
+    multiply_adds: int  # with nothing skipped
+
+
 class Body(NamedTuple):
     tables: str  # the constant arrays
-    kernels: str  # the functions that the statements call
-    statements: list[Statement]
-    result: str  # the address of the output's values
+    kernels: str  # the functions that the text calls, but for `copy` and `clear`
+    text: str  # it fills the array `next`, which is none of its inputs
+    statements: list[Statement]  # the last fills the result
     needs: Needs
-
-    def text(self, ending: str) -> str:
-        return textwrap.indent("\n".join([*(statement.text for statement in self.statements), ending]), "    ")
+    rounded: bytes | None  # the ONNX file with its weights as the C has them, if they differ
 
 
-def body_of(content: bytes, inputs: dict[str, str], output: str, precision: Precision) -> Body:
+def body_of(
+    content: bytes, inputs: dict[str, str], output: str, precision: Precision, storage: Storage = "float32"
+) -> Body:
     """`inputs` names the C array of each of the graph's inputs. Raises `UnknownOperatorError`."""
-    code = Statements(precision)
-    result = code.pointer(translate(onnx.load_from_string(content).graph, code, inputs)[output])
-    weights, statements = code.needed_by(result)
-    files = {name: name for name in ("many_outputs", "few_outputs", "relu")} | {"squash": f"squash_{precision.real}"}
-    called = [file for name, file in files.items() if any(f"\n{name}(" in statement.text for statement in statements)]
-    kernels = (Template((_TEMPLATES / f"{file}.c").read_text()).substitute(precision._asdict()) for file in called)
-    needs = Needs(*map(sum, zip(*(statement.needs for statement in weights + statements), strict=True)))
+    code, model = Statements(precision), onnx.load_from_string(content)
+    result = code.packed(translate(model.graph, code, inputs)[output])
+    statements = code.needed_by(result)
+    learned = network_layers(statements, result) if storage != "float32" else set()
+    stored = {
+        own.name: write_layer(code, own, storage if own.name in learned else "float32")
+        for own in statements
+        if own.layer
+    }
+    statements = code.needed_by(result)
+    tables, local = ([own for own in statements if own.name[0] == letter] for letter in "wt")
+    text, array_values = laid_out(local, result, precision)
+    files = {file.stem.removesuffix(f"_{precision.real}"): file for file in sorted(_TEMPLATES.glob("*.c"))}
+    called = [file for name, file in files.items() if re.search(rf"\b{name}\(", text)]
+    kernels = "".join(Template(file.read_text()).substitute(precision._asdict()) + "\n" for file in called)
+    work = (sum(own.operations for own in local), sum(own.multiply_adds for own in local))
+    needs = Needs(sum(code.table_bytes[own.name] for own in tables), array_values, *work)
+    rounded = _with_weights(model, [stored[name] for name in sorted(learned)]) if learned else None
     return Body(
-        "\n".join(table.text for table in weights), "".join(f"{text}\n" for text in kernels), statements, result, needs
+        "\n".join(own.steps[0] for own in tables), kernels, textwrap.indent(text, "    "), local, needs, rounded
     )
+
+
+def _with_weights(model: onnx.ModelProto, layers: Sequence[Stored]) -> bytes:
+    nodes, tensors = (
+        {node.output[0]: node for node in model.graph.node},
+        {own.name: own for own in model.graph.initializer},
+    )
+    for place, (layer, weights) in enumerate(layers):
+        node = nodes[layer.origin]
+        matrix, (rows, columns) = onnx.numpy_helper.to_array(tensors[node.input[1]]).copy(), layer.places
+        matrix[[[row] for row in rows], columns] = weights
+        node.input[1] = f"rounded_{place}"
+        model.graph.initializer.append(
+            tensors.setdefault(node.input[1], onnx.numpy_helper.from_array(matrix, node.input[1]))
+        )
+    content: bytes = model.SerializeToString()
+    return content

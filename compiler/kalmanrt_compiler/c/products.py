@@ -1,19 +1,24 @@
 """A Gemm in C. Its dense blocks become loops over weights, and the rest becomes short sums or nothing."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt_compiler.c.statements import Product, Statements, Value
+from kalmanrt_compiler.c.statements import Layer, Statement, Statements, Value
 
 _DENSE_ROWS, _DENSE_WEIGHTS = 4, 64  # anything smaller is written out
 _TERMS_PER_STATEMENT = 16
-_FEW_OUTPUTS = 8
 
 
 def product(
-    code: Statements, inputs: Sequence[Value], matrix: NDArray[np.floating], added: Sequence[Value], relu: bool
+    code: Statements,
+    inputs: Sequence[Value],
+    matrix: NDArray[np.floating],
+    added: Sequence[Value],
+    relu: bool,
+    origin: str,
 ) -> list[Value | None]:
     """`inputs` · `matrix` + `added` for the columns of dense blocks, through a ReLU if asked; None for the rest."""
     results: list[Value | None] = [None] * matrix.shape[1]
@@ -22,12 +27,10 @@ def product(
         first = [added[column] for column in columns]
         is_constant = all(isinstance(value, float) for value in first)
         start = code.weights(np.array(first)) if is_constant else code.pointer(first)
-        # Either way the inner loop runs along memory and needs no regrouping of sums, so it vectorises.
-        kernel, weights = ("few_outputs", block.T) if len(columns) < _FEW_OUTPUTS else ("many_outputs", block)
-        given = code.pointer([inputs[row] for row in rows])
-        layer = Product(given, code.weights(weights), start, len(rows), len(columns), relu)
-        filling = f"{kernel}(@, {', '.join(map(str, layer[:5]))});" + f"\nrelu(@, {len(columns)});" * relu
-        for column, value in zip(columns, code.array(len(columns), filling, block.size, layer), strict=True):
+        layer = Layer(code.pointer([inputs[row] for row in rows]), block, start, relu, origin, (rows, columns))
+        # Its call is written once it is known how the weights are stored. Until then the step only names its operands.
+        statement = Statement("t", [f"{layer.inputs} {start}"], len(columns), 4, block.size, layer=layer)
+        for column, value in zip(columns, code.array(statement), strict=True):
             results[column] = value
     return results
 
@@ -37,7 +40,7 @@ def _dense_blocks(matrix: NDArray[np.floating]) -> list[tuple[list[int], list[in
     blocks: list[tuple[NDArray[np.bool_], list[int]]] = []
     used = matrix != 0
     counts = used.sum(axis=0)
-    is_weighted = (used & (np.abs(matrix) != 1)).sum(axis=0) >= _DENSE_ROWS
+    is_weighted = (used & (np.abs(np.frexp(matrix)[0]) != 0.5)).sum(axis=0) >= _DENSE_ROWS
     for column in sorted(np.flatnonzero(is_weighted).tolist(), key=lambda column: -counts[column]):
         for rows, columns in blocks:
             if (rows | used[:, column]).sum() <= 1.5 * counts[column]:
@@ -60,6 +63,11 @@ def weighted_sum(code: Statements, terms: Sequence[tuple[float, Value]]) -> Valu
     ]
     if not parts:
         return offset
+    sizes = Counter(abs(weight) for weight, _ in parts)
+    for size in (size for size, count in sizes.items() if size != 1 and count > 1):  # one product serves them all
+        alike = [(weight, value) for weight, value in parts if abs(weight) == size]
+        shared = weighted_sum(code, [(weight / alike[0][0], value) for weight, value in alike])
+        parts = [*(part for part in parts if abs(part[0]) != size), (alike[0][0], shared)]
     if offset:
         parts.append((1, offset))
     while len(parts) > 1 or parts[0][0] != 1:
@@ -71,5 +79,5 @@ def weighted_sum(code: Statements, terms: Sequence[tuple[float, Value]]) -> Valu
 
 
 def _signed(code: Statements, weight: float, value: Value) -> str:
-    factor = "" if abs(weight) == 1 else f"{code.spelt(abs(weight))} * "
-    return f"{'-' if weight < 0 else '+'} {factor}{code.spelt(value)}"
+    term = code.spelt(value) if abs(weight) == 1 else f"({code.spelt(abs(weight))} * {code.spelt(value)})"
+    return f"{'-' if weight < 0 else '+'} {term}"

@@ -3,10 +3,14 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from kalmanrt_compiler.c.rolling import rolled
 
 
 class Element(NamedTuple):
@@ -15,6 +19,8 @@ class Element(NamedTuple):
 
 
 Value = float | str | Element  # a constant, a scalar variable, or an element of an array
+NAME = re.compile(r"\b[tw]\d+\b")
+_LONG_RUN = 6  # values that are worth a loop
 
 
 class Precision(NamedTuple):
@@ -42,89 +48,149 @@ PRECISIONS = {
 }
 
 
-def wrapped(items: Sequence[str], indent: str = "    ") -> str:
+def wrapped(items: Sequence[str], indent: str = "    ", width: int = 8) -> str:
     """The inside of an array's initialiser."""
-    return ",\n".join(indent + ", ".join(items[first : first + 8]) for first in range(0, len(items), 8))
+    return ",\n".join(indent + ", ".join(items[first : first + width]) for first in range(0, len(items), width))
 
 
-class Needs(NamedTuple):
-    """What a step takes, as far as the source can tell."""
-
-    weights: int  # values in constant arrays
-    array_values: int  # in local arrays
-    scalar_operations: int
-    multiply_adds: int
+def address(value: Element) -> str:
+    return f"&{value.array}[{value.place}]" if value.place else value.array
 
 
-class Product(NamedTuple):
-    """A dense layer: the addresses of its operands, and its size."""
+def loop(counter: str, count: int, body: str) -> str:
+    inside = "".join(f"    {line}\n" for line in body.splitlines())
+    return f"for (int {counter} = 0; {counter} < {count}; {counter}++) {{\n{inside}}}"
+
+
+class Layer(NamedTuple):
+    """y = start + x W. `origin` is the Gemm whose matrix has W, at `places`."""
 
     inputs: str
-    weights: str
+    weights: NDArray[np.floating]
     start: str
-    rows: int
-    columns: int
     relu: bool
+    origin: str
+    places: tuple[list[int], list[int]]
 
 
-class Statement(NamedTuple):
+class Skip(NamedTuple):
+    """Where `flag` is 0, each second array would only come to equal its first."""
+
+    flag: str
+    pairs: list[tuple[str, str]]
+
+
+@dataclass
+class Statement:
     name: str  # of the variable that it defines: t… for a local one, w… for a constant array
-    text: str
-    needs: Needs
+    steps: list[str]  # each may be put where its own operands are ready. A scalar has one, its expression
     size: int | None = None  # None for a scalar
-    product: Product | None = None
+    operations: int = 1  # in the code
+    multiply_adds: int = 0
+    start: str | None = None  # an array that this one is a copy of before its steps
+    may_overwrite: tuple[str, ...] = ()  # arrays of which it reads each element before it writes that place
+    layer: Layer | None = None
+    skip: Skip | None = None  # it then has no steps, and stands for the first of these pairs' seconds
+    same_as: tuple[str, str] | None = None  # a further pair's second, and the statement that has the skip
 
-
-NAME = re.compile(r"\b[tw]\d+\b")
+    @cached_property
+    def operands(self) -> list[str]:
+        skipped = [self.skip.flag, *(name for pair in self.skip.pairs for name in pair)] if self.skip else []
+        text = " ".join([self.start or "", *self.steps, *skipped, *(self.same_as or ())])
+        return [name for name in dict.fromkeys(NAME.findall(text)) if name != self.name]
 
 
 class Statements:
     def __init__(self, precision: Precision) -> None:
-        self.precision, self.spelt, self._real = precision, precision.spelt, precision.real
-        self._statements: list[Statement] = []
-        self._scalars: dict[str, str] = {}
+        self.precision = precision
+        self._homes: dict[str, Element] = {}  # of the scalars that a loop has computed
+        self.all: dict[str, Statement] = {}
+        self.table_bytes: dict[str, int] = {}
+        self._made: dict[str, str] = {}
 
-    def _define(
-        self, letter: str, text: str, needs: Needs, size: int | None = None, product: Product | None = None
-    ) -> str:
-        name = f"{letter}{len(self._statements)}"
-        self._statements.append(Statement(name, text.replace("@", name), needs, size, product))
-        return name
+    def spelt(self, value: Value) -> str:
+        return self.precision.spelt(self._homes.get(value, value) if isinstance(value, str) else value)
+
+    def define(self, statement: Statement) -> str:
+        """Its name is only the letter so far, and @ stands for it in its steps."""
+        statement.name += str(len(self.all))
+        statement.steps = [step.replace("@", statement.name) for step in statement.steps]
+        self.all[statement.name] = statement
+        return statement.name
 
     def scalar(self, expression: str, operations: int = 1, multiply_adds: int = 0) -> str:
-        if expression not in self._scalars:
-            text = f"const {self._real} @ = {expression};"
-            self._scalars[expression] = self._define("t", text, Needs(0, 0, operations, multiply_adds))
-        return self._scalars[expression]
+        if expression not in self._made:
+            self._made[expression] = self.define(Statement("t", [expression], None, operations, multiply_adds))
+        return self._made[expression]
+
+    def table(self, kind: str, size: int, items: Sequence[str]) -> str:
+        """A constant array of the C type `kind`, whose values have `size` bytes."""
+        text = f"static const {kind} @[{len(items)}] = {{\n{wrapped(items, width=8 if size > 2 else 16)}\n}};"
+        if text not in self._made:
+            self._made[text] = self.define(Statement("w", [text], operations=0))
+            self.table_bytes[self._made[text]] = size * len(items)
+        return self._made[text]
 
     def weights(self, values: NDArray[np.floating]) -> str:
-        numbers = wrapped([self.spelt(value) for value in values.ravel().tolist()])
-        text = f"static const {self._real} @[{values.size}] = {{\n{numbers}\n}};"
-        if text not in self._scalars:
-            self._scalars[text] = self._define("w", text, Needs(values.size, 0, 0, 0))
-        return self._scalars[text]
+        return self.table(self.precision.real, self.precision.size, [*map(self.spelt, values.ravel().tolist())])
 
-    def array(self, size: int, filling: str, multiply_adds: int = 0, product: Product | None = None) -> list[Value]:
-        """A local array. `filling` is the code that fills it, with @ for its name."""
-        name = self._define("t", f"{self._real} @[{size}];\n{filling}", Needs(0, size, 4, multiply_adds), size, product)
-        return [Element(name, place) for place in range(size)]
+    def array(self, statement: Statement) -> list[Value]:
+        name = self.define(statement)
+        return [Element(name, place) for place in range(statement.size or 0)]
 
     def pointer(self, values: Sequence[Value]) -> str:
         """The address of `values` side by side. They are copied unless they already lie so."""
         first = values[0]
-        if isinstance(first, Element) and all(v == (first.array, first.place + k) for k, v in enumerate(values)):
-            return f"{first.array} + {first.place}" if first.place else first.array
-        text = f"const {self._real} @[{len(values)}] = {{\n{wrapped(list(map(self.spelt, values)))}\n}};"
-        if text not in self._scalars:
-            self._scalars[text] = self._define("t", text, Needs(0, len(values), len(values), 0), len(values))
-        return self._scalars[text]
+        if isinstance(first, Element) and _run_length(values, 0) == len(values):
+            return address(first)
+        return self.packed(values)
 
-    def needed_by(self, ending: str) -> tuple[list[Statement], list[Statement]]:
-        """(the constant arrays, the body), with only the statements that `ending` depends on."""
-        needed, kept = set(NAME.findall(ending)), []
-        for statement in reversed(self._statements):
-            if statement.name in needed:
-                kept.append(statement)
-                needed.update(NAME.findall(statement.text) if statement.name[0] == "t" else ())
-        kept.reverse()
-        return [s for s in kept if s.name[0] == "w"], [s for s in kept if s.name[0] == "t"]
+    def packed(self, values: Sequence[Value]) -> str:
+        """An array of its own that holds `values`."""
+        is_sparse, steps, place = 2 * values.count(0.0) > len(values) > 16, [], 0
+        texts, held = [*map(self.spelt, values)], list[int]()
+        while place < len(values):
+            length, expression = self._run(texts, place) if not isinstance(values[place], float) else (1, "")
+            if length >= _LONG_RUN:
+                steps.append(loop("j", length, f"@[j{f' + {place}' * bool(place)}] = {expression};"))
+                held += range(place, place + length)
+            elif length := 1:
+                steps += [] if is_sparse and values[place] == 0.0 else [f"@[{place}] = {texts[place]};"]
+            place += length
+        steps = [f"clear(@, {len(values)});"] * is_sparse + steps
+        if (text := "".join(steps)) not in self._made:
+            self._made[text] = self.define(Statement("t", steps, len(values), len(steps) + len(held) // 3))
+            self._homes |= {own: Element(self._made[text], at) for at in held if isinstance(own := values[at], str)}
+        return self._made[text]
+
+    def _run(self, texts: Sequence[str], first: int) -> tuple[int, str]:
+        """How many values from `first` on one loop can compute, and its expression."""
+        length, expression = 1, ""
+        while first + length < len(texts):
+            for end in (first + 2 * length, first + length + 1):
+                if end <= len(texts) and (found := rolled(texts[first:end], lambda name: self.all[name].steps[0])):
+                    length, expression = end - first, found
+                    break
+            else:
+                break
+        return length, expression
+
+    def needed_by(self, name: str) -> list[Statement]:
+        """In the order of their making."""
+        needed, pending = {name}, [name]
+        while pending:
+            new = [own for own in self.all[pending.pop()].operands if own not in needed]
+            needed.update(new)
+            pending += new
+        return [statement for own, statement in self.all.items() if own in needed]
+
+
+def _run_length(values: Sequence[Value], start: int) -> int:
+    first, length = values[start], 1
+    while (
+        isinstance(first, Element)
+        and start + length < len(values)
+        and values[start + length] == (first.array, first.place + length)
+    ):
+        length += 1
+    return length

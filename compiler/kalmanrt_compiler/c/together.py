@@ -11,9 +11,10 @@ _WORTH_IT = 4000  # weights in large layers. Fewer stay in the first-level cache
 _LOCAL = re.compile(r"\b(?:t\d+|reading|old)\b")
 
 
-def parted(body: Sequence[Statement], ending: str, inputs: dict[str, int], real: str) -> dict[str, str] | None:
+def parted(body: Sequence[Statement], inputs: dict[str, int], real: str) -> dict[str, str] | None:
     """What `templates/together.c` takes, or None if the model would not gain. `inputs` gives their sizes."""
-    if sum(statement.needs.multiply_adds for statement in body if _is_large(statement)) < _WORTH_IT:
+    is_worth_it = sum(statement.multiply_adds for statement in body if _is_large(statement)) >= _WORTH_IT
+    if not is_worth_it or any(statement.skip or statement.start for statement in body):
         return None
     sizes: dict[str, int | None] = {**inputs, **{statement.name: statement.size for statement in body}}
     parts: list[list[Statement]] = [[]]
@@ -24,13 +25,19 @@ def parted(body: Sequence[Statement], ending: str, inputs: dict[str, int], real:
             parts.append([])
         else:
             parts[-1].append(statement)
-    texts = ["\n".join(statement.text for statement in part) for part in parts]
-    texts[-1] += f"\n{ending}"
+
+    def declared(own: Statement) -> str:
+        if own.size is None:
+            return f"const {real} {own.name} = {own.steps[0]};"
+        return "\n".join([f"{real} {own.name}[{own.size}];", *own.steps])
+
+    texts = ["\n".join(map(declared, part)) for part in parts]
+    texts[-1] += f"\nconst {real} *const result = {body[-1].name};"
     taken = [
         sorted(set(_LOCAL.findall(text)) - {statement.name for statement in part})
         for part, text in zip(parts, texts, strict=True)
     ]
-    kept = set(inputs).union(*taken, *(_LOCAL.findall(layer.text) for layer in layers))
+    kept = set(inputs).union(*taken, *(_LOCAL.findall(layer.steps[0]) for layer in layers))
 
     def wrapped(place: int) -> str:
         before = [f"const {real} {'*const ' * bool(sizes[name])}{name} = own->{name};" for name in taken[place]]
@@ -50,13 +57,15 @@ def parted(body: Sequence[Statement], ending: str, inputs: dict[str, int], real:
 
 
 def _is_large(statement: Statement) -> bool:
-    layer = statement.product
-    return layer is not None and layer.rows * layer.columns >= _LARGE and layer.columns >= _FEWEST_COLUMNS
+    layer = statement.layer
+    is_plain = layer is not None and statement.steps[0].startswith("many_outputs(")
+    return bool(layer and is_plain and layer.weights.size >= _LARGE and layer.weights.shape[1] >= _FEWEST_COLUMNS)
 
 
 def _layer_calls(statement: Statement) -> list[str]:
-    layer, name = statement.product, statement.name
+    layer, name = statement.layer, statement.name
     assert layer is not None
-    start = f"all->{layer.start}, STRIDE" if _LOCAL.match(layer.start) else f"{layer.start}, 0"
-    product = f"layer(all->{name}, all->{layer.inputs}, {layer.weights}, {start}, {layer.rows}, {layer.columns});"
-    return [product, *[f"for (int k = 0; k < TOGETHER; k++) relu(all[k].{name}, {layer.columns});"] * layer.relu]
+    inputs, start = (_LOCAL.sub(r"all->\g<0>", address) for address in (layer.inputs, layer.start))
+    (rows, columns), weights = layer.weights.shape, statement.steps[0].split(", ")[2]
+    product = f"layer(all->{name}, {inputs}, {weights}, {start}, {'STRIDE' if start != layer.start else 0}, {rows}, {columns});"
+    return [product, *[f"for (int k = 0; k < TOGETHER; k++) relu(all[k].{name}, {columns});"] * layer.relu]

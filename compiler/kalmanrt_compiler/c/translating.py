@@ -1,15 +1,20 @@
 """An ONNX graph as the statements of one track's step. It knows the operators that our export produces."""
 
+import json
+import re
 from collections import Counter
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import onnx
 from numpy.typing import NDArray
 
+from kalmanrt_compiler.c.matrices import FEWEST, Matrices, objects
 from kalmanrt_compiler.c.products import product, weighted_sum
-from kalmanrt_compiler.c.statements import Element, Statements, Value
+from kalmanrt_compiler.c.statements import Element, Statement, Statements, Value
+from kalmanrt_compiler.onnx_graph.nodes import MATRIX
 
 Values = NDArray[Any]  # of `Value`s, with a batch of one; or of numbers, for an initializer
 
@@ -18,14 +23,15 @@ _EXPRESSIONS = {
     **{name: f"{name.lower()}{{f}}({{0}})" for name in _FUNCTIONS},
     "Abs": "fabs{f}({0})",
     "Div": "{0} / {1}",
-    "IsNaN": "isnan({0}) ? 1.0{f} : 0.0{f}",
-    "Max": "{0} < {1} ? {1} : {0}",
+    "IsNaN": "(isnan({0}) != 0) ? 1.0{f} : 0.0{f}",
+    "Max": "({0} < {1}) ? {1} : {0}",
     "Mul": "{0} * {1}",
     "Pow": "pow{f}({0}, {1})",
-    "Relu": "{0} < 0.0{f} ? 0.0{f} : {0}",  # this way round, a NaN stays one
-    "Sign": "{0} > 0.0{f} ? 1.0{f} : {0} < 0.0{f} ? -1.0{f} : {0}",
-    "Where": "{0} != 0.0{f} ? {1} : {2}",
+    "Relu": "({0} < 0.0{f}) ? 0.0{f} : {0}",  # this way round, a NaN stays one
+    "Sign": "({0} > 0.0{f}) ? 1.0{f} : (({0} < 0.0{f}) ? -1.0{f} : {0})",
+    "Where": "({0} != 0.0{f}) ? {1} : {2}",
 }
+_IN_FLOAT = {"Sin": "wave({0}, 0)", "Cos": "wave({0}, 1)", "Tan": "wave({0}, 0) / wave({0}, 1)"}
 
 
 class UnknownOperatorError(Exception):
@@ -41,11 +47,34 @@ def translate(graph: onnx.GraphProto, code: Statements, inputs: dict[str, str]) 
     uses = Counter([*(name for node in graph.node for name in node.input), *(output.name for output in graph.output)])
     sums = {node.output[0] for node in graph.node if node.op_type == "Gemm"}
     rectified = {n.input[0] for n in graph.node if n.op_type == "Relu" and uses[n.input[0]] == 1} & sums
-    for node in graph.node:
-        operands = [tensors[name] for name in node.input]
+    matrices, notes = (
+        Matrices(code),
+        {n.output[0]: json.loads(n.doc_string) for n in graph.node if n.op_type == "Identity"},
+    )
+    uses.update(name for note in notes.values() for name in note.values())
+    for node in (node for node in graph.node if node.output[0] not in tensors):
+        operands, once = [tensors[name] for name in node.input], [uses[name] == 1 for name in node.input]
         attributes = {entry.name: onnx.helper.get_attribute_value(entry) for entry in node.attribute}
-        if node.op_type == "Gemm":
-            results = [_gemm(code, node.output[0] in rectified, *operands, **attributes)]
+        if node.op_type == "Identity":
+            flag = notes[node.output[0]]["where_zero"]
+            alike = [own for own in graph.node if notes.get(own.output[0], {}).get("where_zero") == flag]
+            alike = list(
+                takewhile(lambda own: own.input[0] in tensors, (own for own in alike if own.output[0] not in tensors))
+            )
+            pairs = [
+                (_matrix(tensors[notes[own.output[0]]["equals"]]), _matrix(tensors[own.input[0]])) for own in alike
+            ]
+            kept = matrices.unless_zero(_matrix(tensors[flag])[0, 0], pairs)
+            tensors |= {own.output[0]: values[None] for own, values in zip(alike, kept, strict=True)}
+            continue
+        if node.op_type == "MatMul":
+            results = [matrices.product(*map(_matrix, operands))[None]]
+        elif node.output[0].startswith(MATRIX) and max(own.size for own in operands) >= FEWEST:
+            results = [matrices.elementwise(node.op_type, _matrix(operands[0]), _matrix(operands[1]), once)[None]]
+        elif node.op_type in _FUNCTIONS and operands[0].size >= 2 * FEWEST:  # calls take much code
+            results = [matrices.mapped(_template(code, node.op_type), [_matrix(operands[0])], once)]
+        elif node.op_type == "Gemm":
+            results = [_gemm(code, node.output[0], node.output[0] in rectified, *operands, **attributes)]
         elif node.op_type == "Cast" or (node.op_type == "Relu" and node.input[0] in rectified):
             results = operands  # a truth value is a float here, and a ReLU has gone into its Gemm
         elif node.op_type == "Split":
@@ -57,7 +86,17 @@ def translate(graph: onnx.GraphProto, code: Statements, inputs: dict[str, str]) 
 
 
 def _row(values: list[Any]) -> Values:
-    return np.fromiter(values, object, len(values))[None]
+    return objects(values)[None]
+
+
+def _matrix(tensor: Values) -> Values:
+    """Its last two axes, as `Value`s."""
+    return objects(tensor.ravel().tolist()).reshape((1, 1, *tensor.shape)[-2:])
+
+
+def _template(code: Statements, operator: str) -> str:
+    own = _IN_FLOAT.get(operator) if code.precision.f else None
+    return (own or _EXPRESSIONS[operator]).replace("{f}", code.precision.f)
 
 
 def _each(function: Callable[..., Value], *operands: Values) -> Values:
@@ -65,13 +104,15 @@ def _each(function: Callable[..., Value], *operands: Values) -> Values:
     return _row(list(map(function, *(column.ravel().tolist() for column in columns)))).reshape(columns[0].shape)
 
 
-def _gemm(code: Statements, relu: bool, left: Values, matrix: Values, added: Any = 0.0, beta: Any = 1.0) -> Values:
+def _gemm(
+    code: Statements, name: str, relu: bool, left: Values, matrix: Values, added: Any = 0.0, beta: Any = 1.0
+) -> Values:
     inputs = left[0].tolist()
     addends = np.broadcast_to(added, (1, matrix.shape[1]))[0].tolist()
     known = np.array([value if isinstance(value, float) else 0.0 for value in inputs])  # such as a column of ones
     addends = [weighted_sum(code, [(beta, a), (1, b)]) for a, b in zip(addends, (known @ matrix).tolist(), strict=True)]
     matrix = matrix * (known == 0)[:, None]
-    results = product(code, inputs, matrix, addends, relu)
+    results = product(code, inputs, matrix, addends, relu, name)
     for column in (column for column, result in enumerate(results) if result is None):
         terms = [(float(matrix[row, column]), inputs[row]) for row in np.flatnonzero(matrix[:, column])]
         total = weighted_sum(code, [(1, addends[column]), *terms])
@@ -83,6 +124,10 @@ def _other(code: Statements, operator: str, operands: list[Values], attributes: 
     match operator:
         case "Concat":
             return np.concatenate(operands, attributes["axis"])
+        case "Transpose":
+            return operands[0].swapaxes(1, 2)
+        case "Flatten":
+            return operands[0].reshape(1, -1)
         case "Gather":
             return np.take(operands[0], operands[1], attributes["axis"])
         case "ReduceSum":
@@ -91,8 +136,8 @@ def _other(code: Statements, operator: str, operands: list[Values], attributes: 
             return _each(lambda x, y: weighted_sum(code, [(1, x), (1 if operator == "Add" else -1, y)]), *operands)
         case "Tanh" | "Sigmoid":
             values = operands[0][0].tolist()
-            filling = f"squash(@, {code.pointer(values)}, {len(values)}, {int(operator == 'Sigmoid')});"
-            return _row(code.array(len(values), filling, 12 * len(values)))
+            filling = f"squash(@, {code.pointer(values)}, {len(values)}, {code.spelt(0.5 if operator == 'Sigmoid' else 1.0)});"
+            return _row(code.array(Statement("t", [filling], len(values), 4, 12 * len(values))))
         case _ if operator in _EXPRESSIONS:
             return _each(lambda *values: _elementwise(code, operator, *values), *operands)
     raise UnknownOperatorError(operator)
@@ -101,9 +146,19 @@ def _other(code: Statements, operator: str, operands: list[Values], attributes: 
 def _elementwise(code: Statements, operator: str, *values: Value) -> Value:
     if operator == "Relu" and isinstance(values[0], float):
         return max(values[0], 0.0)
+    sign = (
+        operator == "Relu"
+        and isinstance(values[0], str)
+        and re.match(r"\((\S+) > \S+ \? 1\S+ : \(\(", code.all[values[0]].steps[0])
+    )
+    if sign:  # a step function
+        return code.scalar(
+            "({0} <= 0.0{f}) ? 0.0{f} : (({0} > 0.0{f}) ? 1.0{f} : {0})".format(sign[1], f=code.precision.f), 2
+        )
     if operator in ("Mul", "Div") and values[1] == 1:
         return values[0]
-    if operator == "Mul" and isinstance(values[0], float):
-        return weighted_sum(code, [(values[0], values[1])])
-    expression = _EXPRESSIONS[operator].format(*map(code.spelt, values), f=code.precision.f)
+    for factor, other in (values, values[::-1]) if operator == "Mul" else ():
+        if isinstance(factor, float):
+            return weighted_sum(code, [(factor, other)])
+    expression = _template(code, operator).format(*map(code.spelt, values))
     return code.scalar(expression, multiply_adds=operator in ("Mul", "Div"))

@@ -14,14 +14,16 @@ from kalmanrt_compiler.onnx_graph.biases import fold_biases
 from kalmanrt_compiler.onnx_graph.doubles import DoubleCircuit
 from kalmanrt_compiler.onnx_graph.grouping import group_atoms, share_sums
 from kalmanrt_compiler.onnx_graph.lowering import lowered
-from kalmanrt_compiler.onnx_graph.nodes import Nodes
+from kalmanrt_compiler.onnx_graph.matrices import MatrixEmitter
+from kalmanrt_compiler.onnx_graph.nodes import MULTIPLY_ADD, Nodes
 from kalmanrt_compiler.onnx_graph.scalars import Circuit, Sum, constant
 from kalmanrt_compiler.onnx_graph.uses import Uses
 from kalmanrt_compiler.onnx_graph.vectors import Block, Vectors
 
 _OPSET, _IR_VERSION = 17, 8
 _CARRYING_WIDTHS = (0, 32, 96)  # how wide carried values may make a node; each is tried, and the cheapest kept
-_MANY_PRODUCTS = 6000  # of scalars. The matrices that would route more take many megabytes
+_UPDATE_NODES, _ROUTED = {"whole": 18, "scalars": 14}, 30  # and multiply-adds for each pair of entries
+_MOST_TO_CARRY = 2500  # products of scalars: in a larger graph carrying gains little, and takes long to try
 
 
 class _Tensor(NamedTuple):
@@ -29,10 +31,26 @@ class _Tensor(NamedTuple):
     shape: tuple[int, ...]
 
 
+def is_quicker_whole(side: int) -> bool:
+    """Whether a rank-one update of a symmetric matrix costs less as matrix work than as scalars.
+
+    As scalars it takes fewer nodes, but each of its four levels of products routes the whole triangle through a Gemm.
+    """
+    triangle = side * (side + 1) / 2
+    return _UPDATE_NODES["whole"] < _UPDATE_NODES["scalars"] + _ROUTED * triangle**2 * MULTIPLY_ADD
+
+
 def to_onnx(
-    traced: Trace, weights: NDArray[Any], may_be_nan: Mapping[str, bool], outputs: Sequence[str]
+    traced: Trace,
+    weights: NDArray[Any],
+    may_be_nan: Mapping[str, bool],
+    outputs: Sequence[str],
+    is_compact: bool = False,
 ) -> onnx.ModelProto:
-    """The model has the precision of `weights`. `may_be_nan` names the inputs, and says which may hold NaN."""
+    """The model has the precision of `weights`. `may_be_nan` names the inputs, and says which may hold NaN.
+
+    With `is_compact` it spends a few more nodes on smaller constants.
+    """
     dtype, wanted = weights.dtype, [value for result in traced.outputs for value in result.values]
     circuit = DoubleCircuit() if dtype == np.float64 else Circuit()
     sums = lowered(traced.graph, weights.astype(np.float64), wanted, circuit)
@@ -46,9 +64,12 @@ def to_onnx(
         for (name, may_hold_nan), tensor in zip(may_be_nan.items(), inputs, strict=True)
     ]
     uses = Uses(circuit, groups, values)
-    is_large = sum(circuit.atoms[group[0]].kind == "Mul" and len(group) for group in groups) > _MANY_PRODUCTS
-    widths = _CARRYING_WIDTHS[:1] if is_large else _CARRYING_WIDTHS
-    emitters = [_Emitter(circuit, uses, Nodes(dtype, is_large), blocks, widest) for widest in widths]
+    products = sum(circuit.atoms[group[0]].kind == "Mul" and len(group) for group in groups)
+    products += (
+        sum(matrix.rows * matrix.columns for matrix, _ in circuit.matrices.values() if matrix.operator == "pack") // 2
+    )
+    widths = _CARRYING_WIDTHS[: 1 if is_compact or products > _MOST_TO_CARRY else None]
+    emitters = [_Emitter(circuit, uses, Nodes(dtype, products, is_compact), blocks, widest) for widest in widths]
     for emitter in emitters:
         for place, group in enumerate(groups):
             emitter.emit_group(place, group)
@@ -75,6 +96,7 @@ class _Emitter:
     def __init__(self, circuit: Circuit, uses: Uses, nodes: Nodes, inputs: list[Block], widest: int) -> None:
         self._circuit, self._uses, self.nodes, self._widest = circuit, uses, nodes, widest
         self.vectors = Vectors(nodes)
+        self._matrices = MatrixEmitter(circuit, nodes, self.vectors)
         self.element = onnx.helper.np_dtype_to_tensor_dtype(nodes.dtype)
         self._nan_tests: dict[str, str] = {}
         for block in inputs:
@@ -85,6 +107,8 @@ class _Emitter:
                 self.vectors.hold(block)
 
     def emit_group(self, place: int, group: list[int]) -> None:
+        if self._matrices.emit(group):
+            return
         parts, nodes = self._uses.parts(group), self.nodes
         lanes = {atom: self._circuit.atoms[atom].operands for part in parts for atom in part}
         kind = self._circuit.atoms[group[0]].kind

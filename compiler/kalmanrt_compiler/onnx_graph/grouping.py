@@ -38,6 +38,12 @@ def group_atoms(circuit: Circuit, outputs: list[Sum]) -> list[list[int]]:
         for source in sources:
             users[source].append(atom)
     heights = _heights(needs, users)
+
+    def urgency(kind: str) -> tuple[int, int]:
+        """Work on matrices shares no nodes, and so goes at once. Packing waits until no scalar is ready."""
+        rank = {"matrix": 2, "kept": 2, "parts": 1, "pack": -1}.get(kind.partition(" ")[0], 0)
+        return rank, max(heights[atom] for atom in ready[kind])
+
     waiting = {atom: len(sources) for atom, sources in needs.items()}
     ready: defaultdict[str, list[int]] = defaultdict(list)
     groups: list[list[int]] = []
@@ -49,8 +55,10 @@ def group_atoms(circuit: Circuit, outputs: list[Sum]) -> list[list[int]]:
                 ready[circuit.atoms[user].kind].append(user)
         if not ready:
             return groups
-        group = sorted(ready.pop(max(ready, key=lambda kind: max(heights[atom] for atom in ready[kind]))))
-        groups += _without_waste(circuit, group)
+        group = sorted(ready.pop(max(ready, key=urgency)))
+        if circuit.atoms[group[0]].kind in ("absent", "present"):  # as the input has them, so that none need be picked
+            group.sort(key=lambda atom: sorted(circuit.atoms[atom].operands[0].terms))
+        groups += [group] if group[0] in circuit.matrices else _without_waste(circuit, group)
 
 
 def _without_waste(circuit: Circuit, group: list[int]) -> list[list[int]]:

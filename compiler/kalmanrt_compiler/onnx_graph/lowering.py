@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanrt_compiler.graph import Graph
-from kalmanrt_compiler.onnx_graph.scalars import Circuit, Sum, constant, weighted
+from kalmanrt_compiler.onnx_graph.scalars import Circuit, Source, Sum, constant, weighted
 
 _SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "stop": (1,)}
 
@@ -16,11 +16,18 @@ def lowered(graph: Graph, weights: NDArray[Any], outputs: Sequence[int], circuit
     """The sum for each input, and for each node that `outputs` need."""
     sums = {place: circuit.input() for place, node in enumerate(graph.nodes) if node.kind == "input"}
     layers: dict[int, list[Sum]] = {}
+    matrices: dict[int, Source] = {}
     for place in graph.needed(outputs):
         kind, operands, detail = graph.nodes[place]
         if place in sums:
             continue
-        if kind == "part":
+        if kind == "matrix" and detail.operator == "pack":
+            matrices[place] = circuit.pack(detail, [sums[operand] for operand in operands])
+        elif kind == "matrix":
+            matrices[place] = circuit.operate(detail, [matrices[operand] for operand in operands])
+        elif kind == "part" and operands[0] in matrices:
+            sums[place] = circuit.entry(matrices[operands[0]], detail)
+        elif kind == "part":
             sums[place] = layers[operands[0]][detail]
         elif kind == "dense":
             places = (

@@ -14,20 +14,25 @@ UNCACHED_MULTIPLY_ADD = 1 / 600  # in a graph whose constants outgrow the proces
 GATHERED_VALUE = 1 / 80
 CONCAT = 1.6  # and Split
 CONCAT_PART = 0.15
+_MANY_PRODUCTS = 500
+MATRIX = "matrix_"  # begins the name of an operation on whole matrices
 NARROWEST = 16  # a product with fewer columns takes as long
 
 
 class Nodes:
-    def __init__(self, dtype: DTypeLike, is_large: bool = False) -> None:
-        self.dtype, self.is_large = np.dtype(dtype), is_large
-        self.multiply_add = UNCACHED_MULTIPLY_ADD if is_large else MULTIPLY_ADD
+    def __init__(self, dtype: DTypeLike, products: int = 0, is_compact: bool = False) -> None:
+        """`products` is how many of scalars the graph has. The more, the less its constants find room in the cache."""
+        self.dtype, self.is_large = np.dtype(dtype), is_compact or products > _MANY_PRODUCTS
+        crowding = max(1, products * self.dtype.itemsize / 4 / _MANY_PRODUCTS) ** 2
+        self.multiply_add = UNCACHED_MULTIPLY_ADD if is_compact else min(MULTIPLY_ADD * crowding, UNCACHED_MULTIPLY_ADD)
         self.nodes: list[onnx.NodeProto] = []
+        self.noted: list[str] = []  # tensors that only a node's note may name
         self._names: dict[Hashable, str] = {}
         self._constants: dict[str, NDArray[Any]] = {}
 
-    def add(self, operator: str, *inputs: str, **attributes: Any) -> str:
+    def add(self, operator: str, *inputs: str, prefix: str = "", **attributes: Any) -> str:
         """Append a node, and give the name of its result."""
-        name = f"{operator.lower()}_{len(self.nodes)}"
+        name = f"{prefix}{operator.lower()}_{len(self.nodes)}"
         self.nodes.append(onnx.helper.make_node(operator, inputs, [name], **attributes))
         return name
 
@@ -72,7 +77,7 @@ class Nodes:
         return self._constants[constant]
 
     def initializers(self) -> list[onnx.TensorProto]:
-        used = {name for node in self.nodes for name in node.input}
+        used = {name for node in self.nodes for name in node.input} | {*self.noted}
         return [onnx.numpy_helper.from_array(array, name) for name, array in self._constants.items() if name in used]
 
     def rename(self, tensor: str, name: str) -> None:

@@ -8,7 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmanrt_compiler.matrices import Matrix
+
+Source = int | NDArray[np.float64]  # of a whole matrix: its atom, or its constant entries
 WIDE = 16  # a sum of more terms than this is a network layer's output
+_SHORT = 6  # terms
 _FOLDING_SLACK = 256  # the multiply-adds that are worth spending to save a node
 
 
@@ -48,10 +52,20 @@ def weighted(parts: Iterable[tuple[float, Sum]], offset: float = 0.0) -> Sum:
     return Sum({atom: weight for atom, weight in terms.items() if weight}, offset)
 
 
+def _unscaled(value: Sum) -> tuple[float, Sum]:
+    """A short sum as ±2ᵏ times another, which is exact. Products that differ only by such a factor are then made once."""
+    weight = value.terms[min(value.terms)]
+    if len(value.terms) > _SHORT or value.offset or weight == 1:
+        return 1.0, value
+    factor = weight if abs(weight) in (0.125, 0.25, 0.5, 1, 2, 4, 8) else math.copysign(1, weight)
+    return factor, weighted([(1 / factor, value)])
+
+
 class Atom(NamedTuple):
     # An element-wise ONNX operator, or one of:
     #   input;  settle(x) = x;  absent(x) = 1 for NaN, else 0;  present(x) = 0 for NaN, else x;
-    #   hide(flag, x) = NaN where the flag is 0, else x;  rough_atan(x) = atan(x) to float32's precision
+    #   hide(flag, x) = NaN where the flag is 0, else x;  rough_atan(x) = atan(x) to float32's precision;
+    #   for whole matrices: pack, matrix N, kept N, parts N
     kind: str
     operands: tuple[Sum, ...]
 
@@ -70,6 +84,8 @@ class Circuit:
     def __init__(self) -> None:
         self.atoms: list[Atom] = []
         self._made: dict[Hashable, Sum] = {}
+        self.matrices: dict[int, tuple[Matrix, Sequence[Source]]] = {}  # by atom
+        self.parts: dict[int, tuple[int, ...]] = {}  # each matrix's entries, once one is asked for
 
     def input(self) -> Sum:
         return self._new(Atom("input", ()))
@@ -87,6 +103,31 @@ class Circuit:
         self.atoms.append(atom)
         return Sum({len(self.atoms) - 1: 1.0})
 
+    def pack(self, matrix: Matrix, values: Sequence[Sum]) -> Source:
+        if not any(value.terms for value in values):
+            return np.reshape([value.offset for value in values], matrix[1:])
+        self._new(Atom("pack", tuple(values)))
+        self.matrices[len(self.atoms) - 1] = matrix, ()
+        return len(self.atoms) - 1
+
+    def operate(self, matrix: Matrix, sources: Sequence[Source]) -> Source:
+        """Each has a kind of its own, and so a group; but those that are kept together share one."""
+        kind = f"kept {sources[1]}" if matrix.operator == "kept" else f"matrix {len(self.atoms)}"
+        self._new(Atom(kind, tuple(Sum({own: 1.0}) for own in sources if isinstance(own, int))))
+        self.matrices[len(self.atoms) - 1] = matrix, sources
+        return len(self.atoms) - 1
+
+    def entry(self, source: Source, place: int) -> Sum:
+        if not isinstance(source, int):
+            return constant(float(source.flat[place]))
+        if self.atoms[source].kind == "pack":
+            return self.atoms[source].operands[place]
+        if source not in self.parts:
+            (_, rows, columns), first = self.matrices[source][0], len(self.atoms)
+            self.atoms += [Atom(f"parts {source}", (Sum({source: 1.0}),))] * (rows * columns)
+            self.parts[source] = tuple(range(first, len(self.atoms)))
+        return Sum({self.parts[source][place]: 1.0})
+
     def settle(self, value: Sum) -> Sum:
         """`value` as an atom, so that it is computed once rather than written out in later sums."""
         return value if not value.terms or value.atom is not None else self.apply("settle", value)
@@ -96,7 +137,8 @@ class Circuit:
 
     def multiply(self, left: Sum, right: Sum) -> Sum:
         if left.terms and right.terms:
-            return self.apply("Mul", left, right)
+            (first, left), (second, right) = _unscaled(left), _unscaled(right)
+            return weighted([(first * second, self.apply("Mul", left, right))])
         factor, other = (right.offset, left) if left.terms else (left.offset, right)
         return other if factor == 1 else weighted([(factor, other)])
 

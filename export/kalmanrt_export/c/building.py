@@ -1,35 +1,37 @@
-"""Compiling a model's C on this machine: to run its self-test, or as a native library."""
+"""Compiling a model's C: to run its self-test, or as a native library for this processor or another."""
 
+import platform
+import re
+import shutil
 import subprocess
+from pathlib import Path
+from typing import NamedTuple
 
 from kalmanrt import KalmanrtError, Model
 from kalmanrt.engines import native_file
 from kalmanrt.engines.native_engine import NativeEngine
-from kalmanrt_compiler.toolchain import ADVICE, CompileError, built, find_compiler
+from kalmanrt.errors import quoted
+from kalmanrt_compiler.toolchain import ADVICE, CompileError, built, find_compiler, find_cross_compiler
 from kalmanrt_export.c.sources import Sources
-from kalmanrt_export.verification import ExportError
+from kalmanrt_export.errors import ExportError
 
 # None of these changes what NaN means, as -ffast-math would.
-_NATIVE_FLAGS = (
-    "-O3",
-    "-march=native",
-    "-ffp-contract=fast",
-    "-fno-math-errno",
-    "-fPIC",
-    "-shared",
-    "-fvisibility=hidden",
-)
+_NATIVE_FLAGS = ("-std=c99", "-O3", "-ffp-contract=fast", "-fno-math-errno")
+_LIBRARY_FLAGS = ("-fPIC", "-shared", "-fvisibility=hidden", "native-library.c", "-lm")
+_TARGET = re.compile(r"([a-z][a-z0-9_]*)(?:-[a-z]+)?-linux-[a-z0-9.]+")
 
 
-def run_self_test(sources: Sources) -> bool:
-    """False if it cannot be run here: there is no compiler, or it builds for another machine. Raises if it fails."""
-    if (compiler := find_compiler()) is None:
-        return False
+class Library(NamedTuple):
+    content: bytes  # of a `.so` file
+    assurance: str  # how it was checked
+
+
+def _self_test(sources: Sources, compiler: list[str], *flags: str, emulator: str | None = None) -> bool:
+    """False if it cannot be run here. Raises if it fails."""
+    files = [name for name in sources.files if name.endswith(".c")]
     try:
-        with built(
-            compiler, sources.files, "-std=c99", *(n for n in sources.files if n.endswith(".c")), "-lm"
-        ) as program:
-            result = subprocess.run([program], capture_output=True, text=True)
+        with built(compiler, sources.files, *flags, *files, "-lm") as program:
+            result = subprocess.run([*filter(None, [emulator]), program], capture_output=True, text=True)
     except (CompileError, OSError):
         return False
     if result.returncode:
@@ -37,18 +39,30 @@ def run_self_test(sources: Sources) -> bool:
     return True
 
 
-def native_library(sources: Sources, model: Model) -> bytes:
-    """The content of a `.so` file, which has been loaded and found to agree with `model`."""
-    if (compiler := find_compiler()) is None:
-        raise KalmanrtError(f"--format native needs a C compiler, which CC may name. {ADVICE}")
-    files = sources.files | {"native-library.c": sources.native}
+def run_self_test(sources: Sources) -> bool:
+    """False if there is no compiler, or it builds for another machine. Raises if the test fails."""
+    return (compiler := find_compiler()) is not None and _self_test(sources, compiler, "-std=c99")
+
+
+def native_library(sources: Sources, model: Model, target: str | None = None) -> Library:
+    """With a `target` it is for any processor of that kind, and otherwise for this very one."""
+    if target is not None and not (triple := _TARGET.fullmatch(target)):
+        raise KalmanrtError(f"--target names a Linux system, as aarch64-linux-gnu does; got {quoted(target)}.")
+    if (compiler := find_compiler() if target is None else find_cross_compiler(target)) is None:
+        advice = ADVICE if target is None else f"Install {target}-gcc, or run: pip install ziglang"
+        raise KalmanrtError(f"--format native needs a C compiler, which CC may name. {advice}")
+    files, machine = sources.files | {"native-library.c": sources.native}, triple[1] if target and triple else None
     try:
-        with built(compiler, files, "-std=c99", *_NATIVE_FLAGS, "native-library.c", "-lm") as library:
-            content = native_file.pack(
-                library.read_bytes(), model.description, model.engine.identity, model.engine.sensors
-            )
+        with built(compiler, files, *_NATIVE_FLAGS, *["-march=native"] * (not target), *_LIBRARY_FLAGS) as library:
+            engine, binary = model.engine, library.read_bytes()
     except CompileError as error:
         raise KalmanrtError(str(error)) from None
-    if not sources.reference.agrees_with(NativeEngine(content, "The native library")):
-        raise ExportError("The native library differs from its model, so it was not written.")
-    return content
+    content = native_file.pack(binary, model.description, engine.identity, engine.sensors, machine, sources.max_delay)
+    if machine in (None, platform.machine()):
+        if not sources.reference.agrees_with(NativeEngine(content, "The native library")):
+            raise ExportError("The native library differs from its model, so it was not written.")
+        return Library(content, "It agrees with onnxruntime.")
+    emulator = shutil.which(f"qemu-{re.sub('(?<=^arm).*', '', str(machine))}")
+    if emulator and _self_test(sources, compiler, *_NATIVE_FLAGS, "-static", emulator=emulator):
+        return Library(content, f"Its C passes the self-test under {Path(emulator).name}.")
+    return Library(content, "It could not be run here. With qemu-user installed, export tests it.")

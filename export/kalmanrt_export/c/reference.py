@@ -3,19 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from kalmanrt import Model
 from kalmanrt.engines.engine import Engine, Floats
-from kalmanrt_export.verification import ExportError, made_up_readings
-from kalmanrt_models.systems.system import System
+from kalmanrt.space import Space
+from kalmanrt_export.errors import ExportError
+from kalmanrt_logs.forecasts import Forecaster
 
-_STEPS, _CANDIDATES, _TOLERANCE = 16, 32, 1e-3
+_STEPS, _CANDIDATES, _NUDGES, _TOLERANCE = 16, 32, 6, 1e-3
 
 
 class Reference(NamedTuple):
     readings: Floats  # steps × reading size
-    expected: Floats  # steps × outputs: the estimate, the covariance's upper triangle, and the system's outputs
+    expected: Floats  # steps × outputs: the estimate, the variances, and the system's outputs
     tolerances: Floats  # outputs
 
     def agrees_with(self, engine: Engine) -> bool:
@@ -24,28 +24,19 @@ class Reference(NamedTuple):
         return bool(((np.abs(found - expected) <= self.tolerances) | (np.isnan(found) & np.isnan(expected))).all())
 
 
-@torch.no_grad()
 @np.errstate(all="ignore")
 def reference_track(model: Model) -> Reference:
     """Of many made-up tracks, the one that rounding disturbs the least, so that a correct build cannot fail."""
-    system, random = System(model.description.system, model.name, may_leave_out=True), torch.Generator().manual_seed(0)
-    states = np.zeros((_CANDIDATES, model.description.state_layout.size), model.dtype)
-    steps, mean = [], None
-    for _ in range(_STEPS):
-        steps.append(made_up_readings(system, _CANDIDATES, mean, random).numpy())
-        mean = torch.from_numpy(model.engine.step_batch(steps[-1], states).mean)
-    readings = np.stack(steps)
-    expected, nudged = _run(model.engine, readings), _run(model.engine, readings * np.float32(1 + 1e-6))
+    readings = made_up(model, _STEPS)
+    nudges = 1 + 1e-6 * np.random.default_rng(1).standard_normal((_NUDGES, *readings.shape))
+    expected = _run(model.engine, readings)
+    nudged = np.stack([_run(model.engine, (readings * own).astype(model.dtype)) for own in nudges])
     size = np.nan_to_num(np.abs(expected)).max(axis=0)
-    if model.description.covariance:  # an entry near zero is as precise as its two variances allow
-        space, first = model.description.space, len(model.states)
-        rows, columns = np.triu_indices(len(space.errors))
-        spread = np.sqrt(size[:, first : first + len(rows)][:, rows == columns])
-        size[:, : first + len(rows)] = np.hstack(
-            [size[:, :first] + spread[:, space.axis_of], spread[:, rows] * spread[:, columns]]
-        )
+    if model.description.covariance:  # an estimate near zero is as precise as its variance allows
+        first = len(model.states)
+        size[:, :first] += np.sqrt(size[:, first:][:, model.description.space.axis_of])
     tolerances = _TOLERANCE * size + np.float32(1e-30)
-    disturbance = np.nan_to_num(np.abs(nudged - expected) / tolerances).max(axis=(0, 2))
+    disturbance = np.nan_to_num(np.abs(nudged - expected) / tolerances).max(axis=(0, 1, 3))
     disturbance[np.isinf(expected).any(axis=(0, 2)) | np.isnan(expected[_STEPS // 2]).any(axis=1)] = np.inf
     if np.isinf(disturbance.min()):
         raise ExportError(
@@ -55,13 +46,35 @@ def reference_track(model: Model) -> Reference:
     return Reference(readings[:, best], expected[:, best], tolerances[best])
 
 
+def made_up(model: Model, length: int) -> Floats:
+    """steps × tracks of readings near what each expects. A fifth of the values and some whole rows are absent."""
+    description, forecaster = model.description, Forecaster(model) if model.engine.sensors else None
+    count, inputs = len(description.observations), Space((*description.observations, *description.controls))
+    random, sizes = np.random.default_rng(0), np.geomspace(0.3, 10, _CANDIDATES)[:, None]  # of the first observations
+    states, steps = np.zeros((_CANDIDATES, description.state_layout.size), model.dtype), []
+    for _ in range(length):
+        values = random.random((_CANDIDATES, len(model.inputs) + 1))
+        values[:, :count], values[:, -1] = sizes, model.dt * (values[:, -1] + 0.5) * (random.random(_CANDIDATES) > 0.1)
+        if forecaster:
+            ahead, plain = states.copy(), values.astype(model.dtype)
+            plain[states[:, description.running_place] > 0, :count] = np.nan  # a new track needs them to start
+            model.engine.step_batch(plain, ahead)
+            values[:, :count] = np.nan_to_num(forecaster.expected(plain, ahead)[:, :count], nan=1, posinf=1, neginf=1)
+        values[:, :count] += np.array(description.observation_std or 1) * random.standard_normal((_CANDIDATES, count))
+        values[:, :-1] = inputs.whole(values[:, :-1])
+        values[(random.random(values.shape) < 0.2) | (random.random((_CANDIDATES, 1)) < 0.1)] = np.nan
+        model.engine.step_batch(reading := values.astype(model.dtype), states)
+        steps.append(reading)
+    return np.stack(steps)
+
+
 def _run(engine: Engine, readings: Floats) -> Floats:
     """steps × tracks × outputs, with infinity for a refused reading."""
     states = np.zeros((readings.shape[1], engine.description.state_layout.size), engine.dtype)
-    upper, steps = np.triu_indices(len(engine.description.errors)), []
+    steps = []
     for step in readings:
         mean, covariance, refused, outputs = engine.step_batch(np.ascontiguousarray(step), states)
-        triangle = None if covariance is None else covariance[:, *upper]
-        steps.append(np.hstack([part for part in (mean, triangle, outputs) if part is not None]))
+        variances = None if covariance is None else covariance.diagonal(0, 1, 2)
+        steps.append(np.hstack([part for part in (mean, variances, outputs) if part is not None]))
         steps[-1][refused] = np.inf
     return np.stack(steps)

@@ -1,21 +1,26 @@
 """The C files of a model."""
 
+import math
 from pathlib import Path
 from string import Template
 from typing import NamedTuple
 
-from kalmanrt import Model, ModelError, recovery
+from kalmanrt import KalmanrtError, Model, ModelError, recovery
 from kalmanrt.description import Description, Quantity
-from kalmanrt_compiler.c.body import body_of
-from kalmanrt_compiler.c.statements import PRECISIONS, Needs, wrapped
+from kalmanrt.engines.onnx_engine import OnnxEngine
+from kalmanrt.recent import MOST_KEPT
+from kalmanrt_compiler.c.body import Needs, body_of
+from kalmanrt_compiler.c.statements import PRECISIONS, Precision, wrapped
 from kalmanrt_compiler.c.together import parted
 from kalmanrt_compiler.c.translating import UnknownOperatorError
+from kalmanrt_compiler.c.weights import Storage
 from kalmanrt_export.c import names
 from kalmanrt_export.c.reference import Reference, reference_track
 
 _TEMPLATES = Path(__file__).with_name("templates")
 # Measured on a Cortex-M4F at -O2: the code for one scalar operation, the kernels and libm, and the stack for scalars.
 _BYTES_PER_OPERATION, _FIXED_FLASH, _SPILL_PER_OPERATION, _FIXED_STACK = 8, 10_000, 0.4, 600
+_SPARE_READINGS = 8
 
 
 class Footprint(NamedTuple):
@@ -32,26 +37,27 @@ class Sources(NamedTuple):
     native: str  # the native library's own file, which includes the others
     footprint: Footprint
     reference: Reference
+    rounded: Model | None  # with its weights as the C has them, if they differ
+    max_delay: float | None
 
 
-def c_sources(content: bytes, model: Model) -> Sources:
+def c_sources(content: bytes, model: Model, weights: Storage = "float32", max_delay: float | None = None) -> Sources:
     """`content` is the ONNX file of `model`."""
     prefix, description, layout = names.prefix_for(model.name), model.description, model.description.state_layout
-    precision = PRECISIONS[description.precision]
+    precision, ring = PRECISIONS[description.precision], _ring_size(max_delay, model.dt)
 
     def template(file: str, /, **values: object) -> str:
         values |= {"name": prefix, "NAME": prefix.upper(), **precision._asdict()}
         return Template((_TEMPLATES / file).read_text()).substitute(values)
 
     try:
-        body = body_of(content, {"reading": "reading", "state": "old"}, "next_state", precision)
+        body = body_of(content, {"reading": "reading", "state": "old"}, "next_state", precision, weights)
     except UnknownOperatorError as error:
         raise ModelError(
             f"The model has a {error} node, which `kalmanrt export` does not write. Export it anew."
         ) from None
-    # Nothing is written until the next state is known to be finite. It holds the estimate and the covariance.
-    ending = f"if (!all_finite({body.result}, S)) return 1;\nfor (int i = 0; i < S; i++) next[i] = ({body.result})[i];"
-    reference = reference_track(model)
+    rounded = Model(OnnxEngine(body.rounded, model.name), model.name) if body.rounded else None
+    reference = reference_track(rounded or model)
     vectors = {
         key: wrapped([*map(precision.spelt, array.ravel().tolist())]) for key, array in reference._asdict().items()
     }
@@ -59,23 +65,59 @@ def c_sources(content: bytes, model: Model) -> Sources:
     space = description.space
     axes = ", ".join(str(-1 if place in space.rotations else axis) for place, axis in enumerate(space.axis_of))
     files = {
-        f"{prefix}.h": template("model.h", identity=model.identity, **_header_values(prefix, description)),
+        f"{prefix}.h": template(
+            "model.h",
+            identity=model.identity,
+            storage=weights if rounded else precision.real,
+            **_header_values(prefix, description),
+            **_delay_values(prefix, precision, max_delay, ring),
+        ),
         f"{prefix}.c": template(
             "model.c",
             tables=body.tables,
             kernels=body.kernels,
-            body=body.text(ending),
+            body=body.text,
             recovery=rules,
             axes=axes,
-            takes_start_std=int(description.takes_start_std),
+            stepping=template("late.c" if ring else "stepping.c"),
+            takes_std="false"
+            if not description.covariance
+            else "true"
+            if description.takes_start_std
+            else "has_started(state->values)",
         ),
         f"{prefix}_selftest.c": template(
             "selftest.c", steps=len(reference.readings), outputs=len(reference.tolerances), **vectors
         ),
     }
-    parts = parted(body.statements, ending, {"reading": len(model.inputs) + 1, "old": layout.size}, precision.real)
+    parts = parted(body.statements, {"reading": len(model.inputs) + 1, "old": layout.size}, precision.real)
     native = template("native.c", together=template("together.c", **parts) if parts else "")
-    return Sources(prefix, files, native, _footprint(body.needs, layout.size, precision.size), reference)
+    return Sources(prefix, files, native, _footprint(body.needs, description, ring), reference, rounded, max_delay)
+
+
+def _ring_size(max_delay: float | None, dt: float) -> int:
+    """Room for twice the usual rate, since each sensor's reading may come in a step of its own."""
+    if max_delay is None or max_delay == 0:
+        return 0
+    if not 0 < 2 * max_delay / dt <= MOST_KEPT:
+        raise KalmanrtError(
+            f"--max-delay is in seconds, from 0 to {MOST_KEPT * dt / 2:g} for this model; got {max_delay:g}."
+        )
+    return math.ceil(2 * max_delay / dt) + _SPARE_READINGS
+
+
+def _delay_values(prefix: str, precision: Precision, max_delay: float | None, ring: int) -> dict[str, str]:
+    name, real = prefix.upper(), precision.real
+    values = {
+        "delay_macros": f"#define {name}_MAX_DELAY {precision.spelt(float(max_delay or 0))} /* seconds */\n"
+        f"#ifndef {name}_RING_SIZE\n"
+        f"#define {name}_RING_SIZE {ring} /* more than the readings in that time. Define it alike in every file */\n#endif\n",
+        "delay_fields": f"    {real} before[{name}_STATE_SIZE]; /* this and the rest are for late readings */\n"
+        f"    {real} ring[{name}_RING_SIZE][{name}_NUM_READING_VALUES];\n    int oldest;\n    int kept;\n    int has_forgotten;\n",
+        "delay_note": " *               dt counts from the newest reading so far. Down to -MAX_DELAY, the reading is put in its place,\n"
+        " *               and the estimate is then that for the newest time.\n",
+    }
+    return values if ring else dict.fromkeys(values, "")
 
 
 def _recovery_values(model: Model) -> dict[str, object]:
@@ -89,14 +131,19 @@ def _recovery_values(model: Model) -> dict[str, object]:
         },
         "rounds": recovery.ROUNDS,
         "turns": ", ".join(spelt(2 * space.half_turns[axis]) for axis in space.axis_of),
-        "waits": ", ".join(str(int(waits)) for waits in model.recovery.waits),
+        "waits": ", ".join(str(bool(waits)).lower() for waits in model.recovery.waits),
     }
 
 
 def _header_values(prefix: str, description: Description) -> dict[str, object]:
     def indices(role: str, quantities: tuple[Quantity, ...]) -> str:
         words = names.macro_words([quantity.name for quantity in quantities[::-1]])[::-1]
-        notes = (names.comment(", ".join(filter(None, (q.name, q.unit, "an angle" * q.angle)))) for q in quantities)
+        notes = (
+            names.comment(
+                ", ".join(filter(None, (q.name, q.unit or "rad" * q.angle or "no unit stated", "an angle" * q.angle)))
+            )
+            for q in quantities
+        )
         return "\n".join(
             f"#define {prefix.upper()}_{role}_{word} {place} /* {note} */"
             for place, (word, note) in enumerate(zip(words, notes, strict=True))
@@ -104,6 +151,9 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
 
     return {
         "title": names.comment(f"{description.filter} for {description.name}"),
+        "origin": "\n * Positions count from latitude {!r}, longitude {!r} and height {!r}.".format(*description.origin)
+        if description.origin
+        else "",
         "patience": recovery.PATIENCE,
         "states": len(description.states),
         "errors": len(description.errors),
@@ -122,15 +172,13 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
     }
 
 
-def _footprint(needs: Needs, state_size: int, size: int) -> Footprint:
-    """`size` is that of a value, in bytes."""
-    weights = size * needs.weights
+def _footprint(needs: Needs, model: Description, ring: int) -> Footprint:
+    size, state = PRECISIONS[model.precision].size, model.state_layout.size
+    spills = round(_SPILL_PER_OPERATION * needs.operations) + _FIXED_STACK
     return Footprint(
-        weights,
-        weights + _BYTES_PER_OPERATION * needs.scalar_operations + _FIXED_FLASH,
-        size * state_size,
-        size * (needs.array_values + 2 * state_size)
-        + round(_SPILL_PER_OPERATION * needs.scalar_operations)
-        + _FIXED_STACK,
+        needs.table_bytes,
+        needs.table_bytes + _BYTES_PER_OPERATION * needs.operations + _FIXED_FLASH,
+        size * (state + bool(ring) * state + ring * (len(model.input_names) + 1)),
+        size * (needs.array_values + (2 + bool(ring)) * state) + spills,
         needs.multiply_adds,
     )

@@ -56,7 +56,7 @@ def text_table(source: Source, most_objects: int) -> Table:
             header = _header(seen, delimiter, cells) or [str(place + 1) for place in range(len(cells))]
             return Table(header, delimiter, rows_under(chain([line], lines), len(seen), delimiter, len(header), source))
         seen.append(line)
-    raise LogError(f"{source.name} is in no format that can be read here, or has no row of numbers.")
+    raise LogError(f"{source.name} is in no format of recording that can be read here, nor a table of numbers.")
 
 
 def _header(above: list[str], delimiter: str, data: list[str]) -> list[str] | None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from kalmanrt.description import Description, StateLayout
+from kalmanrt_compiler.tracer import whole
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.kalman import Belief, settled
 from kalmanrt_models.filters.registry import filter_name
@@ -69,14 +70,14 @@ class FlatFilter(nn.Module):
         covariance = system.calibrated(torch.diag_embed(system.start_std().square() * is_new))
         if has_covariance:
             lacks_std = 1 - old_triangle[:, self._places.diagonal()].sign()
-            covariance = covariance * lacks_std.unsqueeze(1) + old_triangle[:, self._places]
+            covariance = covariance * lacks_std.unsqueeze(1) + whole(old_triangle[:, self._places])
         covariance = system.uncalibrated(covariance)
         first = self.filter.begin(mean, reading)
         memory = type(first)(*(part + is_new * start for part, start in zip(stored, first, strict=True)))
 
         belief, memory = self.filter.step(reading, Belief(mean, covariance), memory)
         mean = system.settled(belief.mean)
-        triangle = system.calibrated(belief.covariance)[:, *self._upper] if has_covariance else old_triangle
+        triangle = whole(system.calibrated(belief.covariance)[:, *self._upper]) if has_covariance else old_triangle
         extra = [system.outputs(mean, system.context(reading))[0]] if system.outputs else []
         shown = [mean, *([triangle[:, self._places]] if has_covariance else []), *extra]
         if not self._may_wait:
@@ -87,9 +88,16 @@ class FlatFilter(nn.Module):
         ready = torch.relu(1 - (unknown * (absent @ system.start_needs)).sum(1, keepdim=True))
         waiting = 1 - ready
         kept = [ready * mean + waiting * given, ready + waiting * known, ready, reading.controls]
-        held = ready * triangle + waiting * old_triangle
+        held = ready * triangle + waiting * whole(old_triangle, like=triangle)
         next_state = torch.cat([*kept, held, ready * torch.cat([*memory, *extra], 1)], 1)
         return *(_hidden_unless(ready, output) for output in shown), next_state
+
+    def usual(self, values: Tensor, state: Tensor, is_blank: bool) -> tuple[Tensor, ...]:
+        """`forward` for running tracks and steps that are not long; with `is_blank`, for no observations too."""
+        size, count = self.system.space.size, len(self.system.observations) * is_blank
+        state = torch.cat([state[:, :size], torch.ones_like(state[:, : size + 1]), state[:, 2 * size + 1 :]], 1)
+        with self.system.expecting(long_steps=False):
+            return self.forward(torch.cat([torch.full_like(values[:, :count], math.nan), values[:, count:]], 1), state)
 
     def sensors(self, values: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """(what the sensors should read in `state`, and any variances of that; `Filter.weighing` of the last step)"""
@@ -101,7 +109,7 @@ class FlatFilter(nn.Module):
         weighing = torch.cat([part.expand(len(mean), -1)[:, : system.given_axes] for part in parts], 1)
         if not self.filter.has_covariance:
             return system.observe(mean, context)[:, :count], weighing
-        belief = Belief(mean, system.uncalibrated(triangle[:, self._places]))
+        belief = Belief(mean, system.uncalibrated(whole(triangle[:, self._places])))
         expected, variances = self.filter.forecast(belief, context)
         return torch.cat([expected[:, :count], variances[:, : system.given_axes]], 1), weighing
 

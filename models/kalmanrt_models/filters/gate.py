@@ -38,9 +38,9 @@ def jump_variances(sensitivity: Tensor, innovation: Tensor, variances: Tensor, f
 
     Of all the moves that would explain an innovation, it goes by the smallest for states of these `variances`.
     """
-    direction = sensitivity * variances.unsqueeze(-2)
-    direction = direction / ((direction * sensitivity).sum(-1) + floor).unsqueeze(-1)
-    return (innovation.unsqueeze(2) * direction).square().sum(1)
+    squares = sensitivity.square()
+    weights = (innovation / ((squares * variances.unsqueeze(-2)).sum(-1) + floor)).square()
+    return variances * (variances * (weights.unsqueeze(2) * squares).sum(1))
 
 
 @torch.no_grad()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kalmanrt_compiler.tracer import is_whole, unchanged_unless, whole
 from kalmanrt_models.systems.system import LongStep, Prior, System
 
 _ROUNDING = 16  # in units of the last digit
@@ -22,6 +23,8 @@ def settled(value: Tensor) -> Tensor:
 
 def symmetric(matrix: Tensor) -> Tensor:
     """`matrix` with its upper triangle mirrored, so that export need not compute the lower one."""
+    if is_whole(matrix):  # it then computes both anyway, and they differ only by rounding
+        return matrix
     upper = torch.ones(matrix.shape[1:], dtype=torch.bool).triu()
     return torch.where(upper, matrix, matrix.mT)
 
@@ -32,6 +35,8 @@ def variances(covariance: Tensor) -> Tensor:
 
 def rescaled(covariance: Tensor, factors: Tensor) -> Tensor:
     """`covariance` with each standard deviation multiplied by its factor (batch × m)."""
+    if is_whole(covariance):
+        return covariance * factors.unsqueeze(2) * factors.unsqueeze(1)
     return covariance * (factors.unsqueeze(2) * factors.unsqueeze(1))
 
 
@@ -70,9 +75,10 @@ def gathered(system: System, noise: Tensor, long_step: LongStep | None) -> Tenso
     """
     if long_step is None:
         return noise
-    total = noise * (1 - sum(weight for weight, _ in long_step.parts))
-    for weight, transition in long_step.parts:
-        total = total + _slackened(symmetric(((weight * noise) @ transition.mT).mT @ transition.mT))
+    total = noise * (1 - sum(weight for weight, _, _ in long_step.parts))
+    for _, weight, transition in long_step.parts:
+        total = total + _slackened(symmetric((whole(weight * noise) @ transition.mT).mT @ transition.mT))
+    total = unchanged_unless(long_step.share, [noise], [total])[0]
     return total if system.ceiling is None else capped(total, system.ceiling)
 
 
@@ -142,10 +148,13 @@ def correct(
             largest = (variances(covariance).unsqueeze(2) * projected).detach().relu().sqrt()
             cross = torch.addcmul(cross, tilt[:, :, index, None], largest)
         gain = cross * (is_present / (projected + r))
-        shift = torch.addcmul(shift, gain, innovation - _project(shift, row))
-        covariance = settled(joseph(covariance, gain, row, joseph_r))
+        moved = torch.addcmul(shift, gain, innovation - _project(shift, row))
+        shrunk = settled(joseph(covariance, gain, row, joseph_r))
+        covariance, shift = unchanged_unless(is_present, (covariance, shift), (shrunk, moved))
     return Belief(system.space.plus(prior.mean, shift.squeeze(2)), covariance)
 
 
 def _project(column: Tensor, row: Tensor) -> Tensor:
+    if is_whole(column):
+        return row.expand(len(column), 1, -1) @ column
     return column.mT @ row.mT if row.dim() == 2 else (column * row.mT).sum(1, keepdim=True)

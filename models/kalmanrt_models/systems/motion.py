@@ -38,6 +38,11 @@ class RungeKutta(nn.Module):
         self.base, self._space = base, Space(quantities_of(equations.state_variables))
         self.change = Function(equations, changes, tangents)  # rate × step
 
+    def euler_slope(self, state: Tensor, context: Tensor) -> Tensor:
+        """The Jacobian from the first stage alone, which is exact for a steady turn too."""
+        change, slope = self.change(state, context, True)
+        return self._space.carried(change, self.base(state, context, True)[1], slope)
+
     def forward(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
         space = self._space
         change, slope = self.change(state, context, jacobian)
@@ -109,6 +114,7 @@ class Motion(nn.Module):
             self.substep = RungeKutta(equations, base, changes, tangents) if any(changes) else base
         self.is_integrated = not isinstance(self.substep, Function)
         self.is_timed = self.is_integrated or any(value.has(equations.dt) for value in following)
+        self._has_rotations = any(state.is_rotation for state in equations.state_variables)
         self.horizon = math.inf
         self._dt_place = len(equations.controls)
 
@@ -122,6 +128,15 @@ class Motion(nn.Module):
     def with_dt(self, context: Tensor, dt: Tensor) -> Tensor:
         before, _, after = context.expand(len(dt), -1).tensor_split([self._dt_place, self._dt_place + 1], 1)
         return torch.cat([before, dt, after], 1)
+
+    def roughly(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
+        """As `forward`. But where rotations are integrated, the Jacobian is one that takes a quarter of the work."""
+        if not (jacobian and isinstance(self.substep, RungeKutta) and self._has_rotations and self._substeps == 1):
+            return self.forward(state, context, jacobian)
+        stretch = self.stretch(context)
+        within = context if stretch is None else self.with_dt(context, self.dt_of(context) / stretch)
+        slope = self.substep.euler_slope(state, within)
+        return self.forward(state, context, False)[0], slope if stretch is None else slope * stretch.unsqueeze(2)
 
     def forward(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
         """Beyond the horizon the state stands still, and its uncertainty grows in proportion to the time."""

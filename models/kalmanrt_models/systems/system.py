@@ -47,7 +47,8 @@ class LongStep(NamedTuple):
     """What carries the noise of a step's early parts on to its end: see `kalman.gathered`."""
 
     share: Tensor  # batch × 1 × 1: 0 for a step of about the usual length, and 1 from two of those on
-    parts: tuple[tuple[Tensor, Tensor], ...]  # (a weight, F) for the step's second half, and for all of it
+    # For the step's second half and for all of it: a weight, the same over the square of F's stretch, and F.
+    parts: tuple[tuple[Tensor, Tensor, Tensor], ...]
 
 
 class Prior(NamedTuple):
@@ -99,6 +100,7 @@ class System(nn.Module):
         if not may_leave_out:
             equations.require_all()
         self.text, self.name, self.dt = text, file.name, file.dt
+        self.longest_usual_step = _USUAL_STEP * self.dt
         self.origin: Origin | None = None  # of the positions in the training logs
         self.precision = precision or file.precision
         self.dtype: torch.dtype = getattr(torch, self.precision)
@@ -289,9 +291,12 @@ class System(nn.Module):
             columns[place] = columns[place].clamp_max(high) if high < math.inf else columns[place]
         return torch.stack(columns, -1)
 
-    def linearised_motion(self, state: Tensor, context: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    def linearised_motion(
+        self, state: Tensor, context: Tensor, is_rough: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         """f(x), F, and the noise that the controls' own bring, if they have any"""
-        moved, slope = self.motion(state, context, True)
+        moved, slope = (self.motion.roughly if is_rough else self.motion.forward)(state, context, True)
+        assert slope is not None
         transition, driven = slope[..., : self.m], None
         if count := len(self.first_control_std):
             root = slope[..., self.m : self.m + count] * self.control_std(state, context).unsqueeze(1)
@@ -341,7 +346,7 @@ class System(nn.Module):
         return noise.expand(len(state), -1, -1)
 
     def has_long_steps(self, readings: Reading) -> bool:
-        return self._carries_noise and bool((readings.dt > _USUAL_STEP * self.dt).any())
+        return self._carries_noise and bool((readings.dt > self.longest_usual_step).any())
 
     @contextmanager
     def expecting(self, long_steps: bool) -> Iterator[None]:
@@ -363,15 +368,14 @@ class System(nn.Module):
         share, part = (1 - (2 - steps).relu() / (2 - _USUAL_STEP)).relu(), 1 / (2 + (steps - 2).relu())
         weights = 2 / 3 * share * (1 - part * part), (1 - part) * (1 - 2 * part) / 6
         halved = self.motion.with_dt(context, self.motion.dt_of(context) / 2)
-        half = self.linearised_motion(state, halved)[1]
         stretch, half_stretch = (self.motion.stretch(own) for own in (context, halved))
+        half = self.linearised_motion(state, halved, is_rough=True)[1]
         if stretch is None or half_stretch is None:
-            return LongStep(share, ((weights[0], half), (weights[1], transition)))
+            return LongStep(share, ((weights[0], weights[0], half), (weights[1], weights[1], transition)))
         # Beyond the horizon the state stands still, and carries nothing on.
         stretch, half_stretch = stretch.unsqueeze(2), half_stretch.unsqueeze(2)
-        return LongStep(
-            share, ((weights[0] / stretch, half / half_stretch), (weights[1] / stretch, transition / stretch))
-        )
+        parts = (weights[0] / stretch, half_stretch, half), (weights[1] / stretch, stretch, transition)
+        return LongStep(share, tuple((weight, weight / own / own, slope) for weight, own, slope in parts))
 
     def difference(self, reading: Reading, expected: Tensor) -> Tensor:
         """The observations minus `expected`, and 0 where absent."""

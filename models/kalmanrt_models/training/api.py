@@ -45,6 +45,10 @@ class Trained(Checkpoint):
         lines.append(table(*score_table(["filter", "loss"], rows)))
         if outcome.idle_network:
             lines.append("The network adds nothing beyond the spread of the held-out runs. Export will leave it out.")
+        if outcome.is_wary:
+            lines.append(
+                "The logs have wild readings and no truth, so the network has learned to doubt a sensor's jump."
+            )
         if (low := min(calibration), high := max(calibration)) != (1, 1):
             factors = " to ".join(dict.fromkeys([f"{low:.2f}", f"{high:.2f}"]))
             lines.append(f"Standard deviations are scaled by {factors}, so that they cover the held-out errors.")

@@ -10,21 +10,22 @@ _COVERAGES = (0.935, 0.95, 0.98, 0.99)  # outside the two ends, it is brought to
 _FEWEST_ROWS, _FEWEST_DRAWS = 200, 6
 
 
-def widening(errors: Array, covariance: Array, pieces: Indices, runs: Indices) -> float:
+def widening(errors: Array, covariance: Array, pieces: Indices, runs: Indices, needs_margin: bool) -> float:
     """The factor on the standard deviations of one scalar, vector or rotation.
 
     It is the geometric mean of the pieces' own, so that one bad spell does not widen all the rest. New data is seldom
-    easier than the logs, so a region that is too wide is narrowed only to hold 98%.
+    easier than the logs, so a region that is too wide is narrowed only to hold 98%. With `needs_margin` it also allows for
+    how few independent errors the logs hold: a network has learned its own margin, from the errors that training adds.
     """
     if len(errors) < _FEWEST_ROWS:
         return 1.0
     size = errors.shape[1]
     point = chi_square_points(size)[LEVELS.index(0.95)]
-    # A spread that is measured on few draws is itself unsure: the 95% point is then Fisher's, and this is near it.
-    point *= np.exp(-(point - size + 2) / (2 * _draws(errors, covariance, runs)))
+    if needs_margin:  # the 95% point is then Fisher's and not chi-square's, and this is near it
+        point *= np.exp(-(point - size + 2) / (2 * _draws(errors, covariance, runs)))
     distances, (names, counts) = mahalanobis(errors, covariance) / point, np.unique(pieces, return_counts=True)
     points = [np.quantile(distances[pieces == piece], _COVERAGES) for piece in names]
-    least, low, high, most = np.exp(np.average(np.log(np.maximum(points, 1e-12)), 0, counts))
+    least, low, high, most = np.exp(np.average(np.log(np.maximum(points, 1e-12)), 0, counts.clip(max=_FEWEST_ROWS)))
     return float(np.clip((low if least > 1 else high if most < 1 else 1) ** 0.5, 0.1, 100))
 
 

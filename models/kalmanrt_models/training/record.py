@@ -14,11 +14,14 @@ from kalmanrt_models.training.plan import REAL_GAIN, Verdict
 from kalmanrt_report.scoring.scores import Scorer
 
 _TOLERATED = 0.02  # the share by which an error may grow, for a gain in something else
+_CONCEDED = 0.2  # in the loss without truth. A network that loses more has learned to ignore its sensors
+_WILD, _WILD_SHARE = 12.0, 1e-3  # in a row's negative log-likelihood, which is about five standard deviations
 _LOST = 1e30  # stands for a square or a surprise that is not finite
 
 
-# The rows as they were logged, but for the user's outages; with trial outages; with errors from elsewhere in the logs.
-Kind = Literal["logged", "outages", "transplanted"]
+# The rows as they were logged, but for the user's outages; with trial outages; with errors from elsewhere in the logs;
+# with lasting offsets.
+Kind = Literal["logged", "outages", "transplanted", "offsets"]
 
 
 class Trial(NamedTuple):
@@ -95,6 +98,13 @@ class Record:
     def loss(self) -> float:
         return self.overall["logged"][1]
 
+    @property
+    def has_wild_forecasts(self) -> bool:
+        """Whether some readings were far more surprising than any Gaussian noise would make them."""
+        trial = self._trials["logged"]
+        surprises = trial.surprise[trial.forecasts > 0]
+        return bool(len(surprises) and np.mean(surprises > np.median(surprises) + _WILD) > _WILD_SHARE)
+
     def _leads(self, other: "Record", kind: Kind, in_loss: bool) -> bool:
         gains = other.by_piece[kind][in_loss] - self.by_piece[kind][in_loss]
         return _is_clear(gains, np.bincount(self._trials[kind].pieces))
@@ -102,7 +112,10 @@ class Record:
     def beats(self, other: "Record", may_be_in_loss: bool) -> bool:
         """By more than the spread: in error, or without truth in the loss. It may not trail on the rows as logged."""
         if np.isnan(self.overall["logged"][0]):
-            return self._leads(other, "logged", True)
+            if "offsets" not in self._trials:
+                return self._leads(other, "logged", True)
+            # Following a slow error makes the next reading likely, so an honest network must lose a little on the logs.
+            return self._leads(other, "offsets", True) and self.loss <= other.loss + _CONCEDED
         if self._trails(other, "logged"):
             return False
         return any(
@@ -120,7 +133,7 @@ class Record:
     def bridges_outages_like(self, other: "Record") -> bool:
         return "outages" not in self._trials or not self._trails(other, "outages")
 
-    def calibration(self) -> Array:
+    def calibration(self, needs_margin: bool) -> Array:
         """For each axis of the state, a factor on its standard deviation that makes the 95% region hold the truth."""
         trial, factors = self._trials["logged"], np.ones(self._rows.system.m)
         errors, is_known = self._errors(trial)
@@ -129,7 +142,7 @@ class Record:
                 rows = is_known[:, own].all(axis=1)
                 covariance = trial.covariance[rows][:, own][:, :, own]
                 factors[self._axes[own]] = widening(
-                    errors[rows][:, own], covariance, trial.pieces[rows], trial.runs[rows]
+                    errors[rows][:, own], covariance, trial.pieces[rows], trial.runs[rows], needs_margin
                 )
         return factors
 

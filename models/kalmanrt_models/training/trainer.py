@@ -69,7 +69,8 @@ class _Run:
         self._ekf = ExtendedKalman(self._system, Settings())
         self._outages = training_outages(rows, plan.outages)
         random = np.random.default_rng(plan.seed)
-        may_cross = filter_.starts_as_ekf and plan.origin is Origin.NEW and plan.scheme != "truncated"
+        is_descended = filter_.starts_as_ekf and not isinstance(filter_, MaximumLikelihood)
+        may_cross = is_descended and plan.origin is Origin.NEW and plan.scheme != "truncated"
         self._folds = cross_validation(rows, random) if may_cross else [split(rows, random)]
         if plan.scheme == "truncated":
             (fitted, held_out), usual = self._folds[0], filter_.recipe.window
@@ -78,7 +79,7 @@ class _Run:
         self._is_crossed = len(self._folds) > 1
         self._all = scored_tracks(rows) if self._is_crossed else self._folds[0].fitted
         self._done, self._done_before, self._total, self._is_hurried = 0, 0, 0, False  # of the updates
-        self._progress, self._reserve = 0.0, 0.0
+        self._progress, self._reserve, self._offset_share = 0.0, 0.0, 0.0
         self._validations: list[Validation] = []
         self._starts = Survey(np.nan_to_num(held(rows.truth)), np.zeros(0))
 
@@ -105,19 +106,23 @@ class _Run:
             kept, final = self._tune(tuning, final, plain, bool(network))
             tuned = kept.record if network else None
         if network:
+            self._choose_offsets(tuned)
             kept, final, tried = self._add_network(network, kept, final, plain)
         record = (kept or self._judged(filter_, [final])).record
 
-        calibration = record.calibration()
+        calibration = record.calibration(needs_margin := not network or bool(filter_.is_idle))
         if self._is_crossed:  # the last fit has learned from the errors that took each fold's by surprise
-            calibration = np.sqrt(calibration * self._judged(filter_, [final] * count).record.calibration())
+            calibration = np.sqrt(calibration * self._judged(filter_, [final] * count).record.calibration(needs_margin))
         final.put(filter_)
         if plan.origin is Origin.TRAINED:  # it may have been fitted on the rows that are now held out
             calibration = np.maximum(calibration, system.calibration.numpy())
         system.calibration.copy_(system.tensor(calibration))
+        is_wary = bool(self._offset_share and not self._rows.has_truth.any() and not filter_.is_idle)
         first, second, third = (own.verdict() if own else None for own in (plain, tuned, tried))
         held_out = sum(int(fold.held_out.lengths.sum()) for fold in self._folds)
-        return Outcome(self._done, self._is_hurried, held_out, count, first, second, third, record.verdict(calibration))
+        return Outcome(
+            self._done, self._is_hurried, held_out, count, first, second, third, record.verdict(calibration), is_wary
+        )
 
     def _tune(self, stage: Stage, first: Weights, plain: Record | None, goes_on: bool) -> tuple[_Candidate, Weights]:
         """The winner, and its weights for all the rows."""
@@ -258,4 +263,16 @@ class _Run:
         self._starts = window_starts(system, rows, found, fitted)
 
     def _maker(self, fitted: Spans, for_network: bool) -> WindowMaker:
-        return WindowMaker(self._system, self._rows, self._starts, fitted, for_network, self._outages)
+        share = self._offset_share * for_network
+        return WindowMaker(self._system, self._rows, self._starts, fitted, for_network, self._outages, share)
+
+    def _choose_offsets(self, tuned: Record | None) -> None:
+        """They cost some accuracy on clean data, so they are only for a network that can be left out again."""
+        if not (self._filter.starts_as_ekf and tuned):
+            return
+        if not self._rows.is_blind.any():
+            self._offset_share = self._maker(self._all, False).scarcity / 2
+        elif tuned.has_wild_forecasts:
+            self._offset_share = 1.0
+            for validation in self._validations if not self._rows.has_truth.any() else ():
+                validation.add_offsets()

@@ -51,13 +51,25 @@ class Validation:
                 maker.transplanted(spans, rows.tracks(), _SPELL, random, scored_from),
                 owners,
             )
+        self._runs, self._maker, self._random = runs, maker, random
+
+    def add_offsets(self) -> None:
+        """From now on a network is also judged on these rows with lasting offsets added."""
+        spans, scored_from, owners = self._runs(_FEWEST_RUNS)
+        self._batches["offsets"] = self._maker.with_offsets(spans, _SPELL, self._random, scored_from), owners
 
     @torch.no_grad()
     def loss(self, filter_: Filter[Any]) -> float:
         """As in training, and far quicker than a record."""
-        sums = self._batches["logged"][0].sums(filter_, filter_.has_covariance, self._engine)
-        diverged = sums.weights[~sums.is_sound].sum() / sums.weights.sum().clamp(min=1)
-        return float(sums.loss().nan_to_num() + _DIVERGED * diverged)
+        kinds: list[Kind] = [
+            "logged",
+            *["offsets"] * ("offsets" in self._batches and bool(filter_.network_parameters())),
+        ]
+        losses = []
+        for sums in (self._batches[kind][0].sums(filter_, filter_.has_covariance, self._engine) for kind in kinds):
+            diverged = sums.weights[~sums.is_sound].sum() / sums.weights.sum().clamp(min=1)
+            losses.append(float(sums.loss().nan_to_num() + _DIVERGED * diverged))
+        return float(np.mean(losses))
 
     def record(self, filter_: Filter[Any], may_split: bool = False) -> Record:
         """`may_split` cuts a few long runs into pieces, where no other fold will give a spread."""

@@ -103,10 +103,19 @@ class Windows(NamedTuple):
 
 
 class WindowMaker:
-    def __init__(self, system: System, rows: Rows, found: Survey, fitted: Spans, closer: bool, outages: Array) -> None:
+    def __init__(
+        self,
+        system: System,
+        rows: Rows,
+        found: Survey,
+        fitted: Spans,
+        closer: bool,
+        outages: Array,
+        offset_share: float = 0.0,
+    ) -> None:
         """`closer` lets windows start nearer the truth than the EKF would be, as a better filter may."""
         self.outages, self._clock = outages, rows.dt.cumsum()
-        self._reach = _CLOSER if closer else 0
+        self._reach, self._offset_share = _CLOSER if closer else 0, offset_share
         self._system, self._rows, self._survey = system, rows, found
         self._transplanter = Transplanter(system, rows, fitted, found.mean)
         self.scarcity = self._transplanter.scarcity
@@ -114,7 +123,17 @@ class WindowMaker:
         self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth[:, system.space.place_of]).all(axis=0)).tolist())
         self._is_blind = rows.is_blind.any()
         sizes = system.typical_innovation.numpy()[system.sensor_space.axis_of[: len(system.observations)]]
+        self._owners = [place for place, own in enumerate(system.equations.given_variables) for _ in own.parts]
         self._offset_sizes = sizes * [not quantity.rotation for quantity in system.observations]
+
+    def with_offsets(self, spans: Spans, length: int, random: np.random.Generator, scored_from: Indices) -> Windows:
+        """`spans`, with a chance of an offset in each `length` rows."""
+        grid = spans.grid()[0]
+        parts = np.split(self._rows.observations[grid], range(length, len(grid), length))
+        observations = np.concatenate(
+            [own + random_offsets(own.shape, self._offset_sizes, self._owners, 1, random) for own in parts]
+        )
+        return self._windows(spans, observations, 1, 0, random, grid >= scored_from, False)
 
     def plain(self, spans: Spans, random: np.random.Generator, scored_from: Indices, outages: Array) -> Windows:
         """`spans` as the logs have them, but for the `outages`."""
@@ -166,8 +185,10 @@ class WindowMaker:
         """`chosen`, some with errors from `donors`, with gaps, or with a poor start. `is_scored` is for all rows."""
         grid = chosen.grid()[0]
         (length, count), observations = grid.shape, self._with_errors(grid, donors, random)
-        if self._reach and (share := 1.0 if self._is_blind else self.scarcity):
-            observations = observations + random_offsets(observations.shape, self._offset_sizes, share, random)
+        if share := self._offset_share:
+            observations = observations + random_offsets(
+                observations.shape, self._offset_sizes, self._owners, share, random
+            )
         gaps = random_gaps(observations.shape, length / 5 if length <= LONGEST_WINDOW else _GAP_IN_A_RUN, random)
         if self.outages.any():
             gaps |= regular_gaps(self._clock[grid] - outages_from, self.outages)

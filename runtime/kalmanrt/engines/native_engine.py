@@ -18,7 +18,7 @@ from kalmanrt.errors import ModelError
 
 class NativeEngine:
     def __init__(self, content: bytes, source: str) -> None:
-        library, self.description, self.identity, self.sensors = native_file.unpack(content, source)
+        library, self.description, self.identity, self.sensors, self.max_delay = native_file.unpack(content, source)
         self.dtype: np.dtype[Any] = np.dtype(self.description.precision)
         try:
             loaded = _load(library)

@@ -28,16 +28,26 @@ class NativeFile(NamedTuple):
     description: Description
     identity: bytes  # that of the ONNX file that it came from
     sensors: str
+    max_delay: float | None  # of its tracks, unless they are given another
 
 
-def pack(library: bytes, description: Description, identity: bytes, sensors: str) -> bytes:
+def pack(
+    library: bytes,
+    description: Description,
+    identity: bytes,
+    sensors: str,
+    machine: str | None = None,
+    max_delay: float | None = None,
+) -> bytes:
+    """With a `machine`, it runs on Linux on any processor of that kind."""
     fields = {
         "format": FORMAT,
         "description": description.to_dict(),
         "identity": identity.hex(),
         "sensors": sensors,
-        "platform": _platform(),
-        "instructions": sorted(_instructions() or ()),
+        "platform": _platform() if machine is None else f"Linux on {machine}",
+        "instructions": sorted(_instructions() or ()) if machine is None else [],
+        **({"max_delay": float(max_delay)} if max_delay else {}),
     }
     text = json.dumps(fields).encode()
     body = library + text + _LENGTH.pack(len(text))
@@ -55,6 +65,7 @@ def unpack(content: bytes, source: str) -> NativeFile:
         check_format(source, "native", field(fields, "format", int), FORMAT)
         built_for, needed = field(fields, "platform", str), set(map(str, field(fields, "instructions", list)))
         description = Description.from_json(json.dumps(field(fields, "description", dict)), source)
+        max_delay = field({"max_delay": 0.0} | fields, "max_delay", float) or None
         identity, sensors = (
             bytes.fromhex(field(fields, "identity", str)),
             field({"sensors": ""} | fields, "sensors", str),
@@ -62,11 +73,11 @@ def unpack(content: bytes, source: str) -> NativeFile:
     except (ValueError, RecursionError, struct.error) as error:
         raise ModelError(f"{source} has damaged kalmanrt metadata: {error}.") from None
     advice = "Export it on this machine, or use the .onnx file."
-    if built_for != _platform():
+    if built_for not in (_platform(), re.sub(r"armv\d+l$", "arm", _platform())):
         raise ModelError(f"{source} was built for {built_for}, and this is {_platform()}. {advice}")
     if (ours := _instructions()) is not None and (lacking := needed - ours):
         raise ModelError(f"{source} was built for a processor with {', '.join(sorted(lacking))}. {advice}")
-    return NativeFile(body[:start], description, identity, sensors)
+    return NativeFile(body[:start], description, identity, sensors, max_delay)
 
 
 def _platform() -> str:

@@ -13,6 +13,7 @@ import onnxruntime
 from numpy.typing import NDArray
 
 from kalmanrt.description import METADATA_KEY, SENSORS_KEY, Description
+from kalmanrt.engines import shortcuts
 from kalmanrt.engines.engine import Floats, Outputs, blank_outputs, waves
 from kalmanrt.engines.self_contained import has_external_data
 from kalmanrt.errors import ModelError
@@ -22,43 +23,56 @@ _TYPES = {"float32": "tensor(float)", "float64": "tensor(double)"}
 _BEST_BATCH = 256  # with more rows, a wide layer no longer fits in the cache
 
 
+class _Graph:
+    """A session whose tensors for a single step lie in `parts`, and are bound once."""
+
+    def __init__(self, session: Any, description: Description, parts: dict[str, Floats], source: str) -> None:
+        _check_tensors(session, description, source)
+        shapes = _tensor_shapes(description)
+        self.session, self._binding = session, session.io_binding()
+        for name, part in parts.items():
+            bind = self._binding.bind_input if name in ("reading", "state") else self._binding.bind_output
+            bind(name, "cpu", 0, part.dtype.type, (1, *shapes[name]), part.ctypes.data)
+        try:  # the public method spends as long as three nodes on checks that hold once and for all here
+            self.run = partial(session._sess.run_with_iobinding, self._binding._iobinding, None)
+            self.run()
+        except (AttributeError, TypeError):
+            self.run = partial(session.run_with_iobinding, self._binding)
+
+
 class OnnxEngine:
     def __init__(self, content: bytes, source: str) -> None:
-        self._session = open_session(content, source)
-        metadata = self._session.get_modelmeta().custom_metadata_map
+        session = open_session(content, source)
+        metadata = session.get_modelmeta().custom_metadata_map
         if METADATA_KEY not in metadata:
             raise ModelError(
                 f"{source} is an ONNX file but not a kalmanrt model: it has no {METADATA_KEY!r} metadata. "
                 "Make one with `kalmanrt export`."
             )
-        self.description = Description.from_json(metadata[METADATA_KEY], source)
+        self.description = description = Description.from_json(metadata[METADATA_KEY], source)
         self.sensors = str(metadata.get(SENSORS_KEY, ""))
         self.identity = hashlib.sha256(content).digest()
-        shapes = _tensor_shapes(self.description)
-        tensors = [*self._session.get_inputs(), *self._session.get_outputs()]
-        found = {tensor.name: tuple(tensor.shape[1:]) for tensor in tensors}
-        if found != shapes:
-            raise ModelError(f"{source} is damaged: its tensors are {found}, and its metadata says {shapes}.")
-        if {tensor.type for tensor in tensors} != {_TYPES[precision := self.description.precision]}:
-            raise ModelError(f"{source} is damaged: its metadata says {precision}, and its tensors are not.")
-        self.dtype: np.dtype[Any] = np.dtype(precision)
-        self._outputs = list(shapes)[2:]
-        self._bind(shapes)
+        self.dtype: np.dtype[Any] = np.dtype(description.precision)
+        self._outputs, self._observations = list(_tensor_shapes(description))[2:], len(description.observations)
+        _check_tensors(session, description, source)  # before any memory is laid out by the metadata's sizes
+        parts = self._lay_out()
+        self._whole = self._usual = self._blank = _Graph(session, description, parts, source)
+        self._longest_dt = -1.0
+        if shortcuts.KEY in metadata and (own := shortcuts.unpack(metadata[shortcuts.KEY], source)):
+            self._usual, self._blank = (
+                _Graph(open_session(graph, source), description, parts, source) for graph in own[1:]
+            )
+            self._longest_dt = own.longest_dt
+        self._flags = slice(description.state_layout.known, description.running_place + 1)
+        self._flag_bytes = slice(self._flags.start * self.dtype.itemsize, self._flags.stop * self.dtype.itemsize)
+        self._running = np.ones(self._flags.stop - self._flags.start, self.dtype).tobytes()
 
-    def _bind(self, shapes: dict[str, tuple[int, ...]]) -> None:
-        """Lay the tensors of a single step end to end in one buffer, and bind them once."""
+    def _lay_out(self) -> dict[str, Floats]:
+        """The tensors of a single step, end to end in one buffer."""
+        shapes = _tensor_shapes(self.description)
         ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
         self._buffer = np.zeros(ends[-1], self.dtype)
-        self._binding = self._session.io_binding()
         parts = dict(zip(shapes, np.split(self._buffer, ends[:-1]), strict=True))
-        for name, part in parts.items():
-            bind = self._binding.bind_output if name in self._outputs else self._binding.bind_input
-            bind(name, "cpu", 0, self.dtype.type, (1, *shapes[name]), part.ctypes.data)
-        try:  # the public method spends as long as three nodes on checks that hold once and for all here
-            self._run = partial(self._session._sess.run_with_iobinding, self._binding._iobinding, None)
-            self._run()
-        except (AttributeError, TypeError):
-            self._run = partial(self._session.run_with_iobinding, self._binding)
         self._pack = struct.Struct(f"{ends[0]}{self.dtype.char}").pack_into
         self._reading = parts["reading"].data.cast("B")
         self._state = parts["state"].data.cast("B")
@@ -67,12 +81,17 @@ class OnnxEngine:
         width = self.dtype.itemsize
         self._top_bytes = slice(width - 1 if sys.byteorder == "little" else 0, None, width)
         self._lock = threading.Lock()  # onnxruntime lets other threads run while it uses the buffer
+        return parts
 
     def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
+        graph = self._whole
+        if reading[-1] <= self._longest_dt and state[self._flag_bytes] == self._running:
+            is_blank = reading[0] != reading[0] and all(value != value for value in reading[: self._observations])
+            graph = self._blank if is_blank else self._usual
         with self._lock:
             self._pack(self._reading, 0, *reading)
             self._state[:] = state
-            self._run()
+            graph.run()
             estimate, state = self._estimate.tobytes(), self._next_state.tobytes()
         # The state holds the estimate, so one test covers both. Only NaN, infinity and the very largest
         # numbers have these top bytes, and searching for them costs a tenth of a numpy call.
@@ -82,7 +101,10 @@ class OnnxEngine:
         return estimate, state
 
     def step_batch(self, readings: Floats, states: Floats) -> Outputs:
-        *results, next_states = self._run_rows(readings, states)
+        graph = self._whole
+        if (readings[:, -1] <= self._longest_dt).all() and (states[:, self._flags] == 1).all():
+            graph = self._blank if np.isnan(readings[:, : self._observations]).all() else self._usual
+        *results, next_states = self._run_rows(graph, readings, states)
         refused = np.zeros(len(states), np.bool_)
         if not (finite := np.isfinite(next_states)).all():
             refused[:] = ~finite.all(axis=1)
@@ -93,11 +115,11 @@ class OnnxEngine:
         named = dict(zip(self._outputs, results, strict=False))
         return Outputs(named["estimate"], named.get("covariance"), refused, named.get("outputs"))
 
-    def _run_rows(self, readings: Floats, states: Floats) -> list[Floats]:
+    def _run_rows(self, graph: _Graph, readings: Floats, states: Floats) -> list[Floats]:
         if (count := round(len(states) / _BEST_BATCH)) > 1:
-            runs = map(self._run_rows, np.array_split(readings, count), np.array_split(states, count))
+            runs = map(partial(self._run_rows, graph), np.array_split(readings, count), np.array_split(states, count))
             return [np.concatenate(parts) for parts in zip(*runs, strict=True)]
-        results: list[Floats] = self._session.run(self._outputs, {"reading": readings, "state": states})
+        results: list[Floats] = graph.session.run(self._outputs, {"reading": readings, "state": states})
         return results
 
     def step_log(self, readings: Floats, tracks: NDArray[np.intp], states: Floats) -> Outputs:
@@ -123,6 +145,15 @@ class OnnxEngine:
         for part in (outputs.mean, outputs.covariance, outputs.outputs):
             if part is not None:
                 part[row].flat, values = values[: part[row].size], values[part[row].size :]
+
+
+def _check_tensors(session: Any, description: Description, source: str) -> None:
+    shapes, tensors = _tensor_shapes(description), [*session.get_inputs(), *session.get_outputs()]
+    found = {tensor.name: tuple(tensor.shape[1:]) for tensor in tensors}
+    if found != shapes:
+        raise ModelError(f"{source} is damaged: its tensors are {found}, and its metadata says {shapes}.")
+    if {tensor.type for tensor in tensors} != {_TYPES[description.precision]}:
+        raise ModelError(f"{source} is damaged: its metadata says {description.precision}, and its tensors are not.")
 
 
 def _tensor_shapes(description: Description) -> dict[str, tuple[int, ...]]:

@@ -3,62 +3,123 @@
 
 #include <float.h>
 #include <math.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
 
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && (__FINITE_MATH_ONLY__ > 0))
 #error "Build this file without -ffast-math and -ffinite-math-only: NaN marks an absent value."
 #endif
 
-#ifdef __cplusplus
-#define RESTRICT __restrict
-#else
-#define RESTRICT restrict
+/* MISRA C forbids the keyword. Where it is allowed, -DRESTRICT=restrict may help the compiler to vectorise. */
+#ifndef RESTRICT
+#define RESTRICT
 #endif
 
-enum { M = ${NAME}_NUM_STATES, N = ${NAME}_NUM_OBSERVATIONS, WIDTH = ${NAME}_NUM_READING_VALUES, S = ${NAME}_STATE_SIZE };
-enum { E = ${NAME}_NUM_ERRORS, OUTPUTS = ${NAME}_NUM_OUTPUTS };
-enum { KNOWN = M, RUNNING = 2 * M, TRIANGLE = RUNNING + 1 + ${NAME}_NUM_CONTROLS }; /* places in the state */
+/* The step is one long run of arithmetic. Scheduled before its registers are chosen, it would spill many more of them. */
+#if defined(__GNUC__) && defined(__arm__) && !defined(__clang__)
+#pragma GCC optimize("no-schedule-insns")
+#endif
 
-static const signed char axes[M] = {$axes}; /* of the covariance; -1 for a rotation's w */
+/* Keeps a rare path's arrays off the stack of the usual one. */
+#ifdef __GNUC__
+#define SELDOM __attribute__((noinline))
+#else
+#define SELDOM
+#endif
+
+#define M ${NAME}_NUM_STATES
+#define N ${NAME}_NUM_OBSERVATIONS
+#define E ${NAME}_NUM_ERRORS
+#define S ${NAME}_STATE_SIZE
+#define WIDTH ${NAME}_NUM_READING_VALUES
+#define KNOWN M /* this and the next two are places in the state */
+#define RUNNING (2 * M)
+#define TRIANGLE (RUNNING + 1 + ${NAME}_NUM_CONTROLS)
+
+#if (${NAME}_HAS_COVARIANCE > 0) || (E < M)
+static const int8_t axes[M] = {$axes}; /* of the covariance; -1 for a rotation's w */
+#endif
 
 $tables
 
-${kernels}static int all_finite(const $real *values, int count)
+static void copy($real *to, const $real *from, int count)
 {
-    int finite = 1;
-    for (int i = 0; i < count; i++) finite &= fabs$f(values[i]) <= $largest;
-    return finite;
+    for (int i = 0; i < count; i++) {
+        to[i] = from[i];
+    }
 }
 
-static int has_infinity(const $real *reading)
+static void clear($real *values, int count)
+{
+    for (int i = 0; i < count; i++) {
+        values[i] = 0.0$f;
+    }
+}
+
+${kernels}static bool all_finite(const $real *values, int count)
+{
+    int others = 0;
+    for (int i = 0; i < count; i++) {
+        others += (fabs$f(values[i]) <= $largest) ? 0 : 1;
+    }
+    return others == 0;
+}
+
+static bool has_infinity(const $real *reading)
 {
     int found = 0;
-    for (int i = 0; i < WIDTH; i++) found |= fabs$f(reading[i]) > $largest;
-    return found;
+    for (int i = 0; i < WIDTH; i++) {
+        found += (fabs$f(reading[i]) > $largest) ? 1 : 0;
+    }
+    return found > 0;
 }
 
-/* The filter's step. `next` may be `old`, and is written only if all of it is finite. */
-static int advance(const $real *old, const $real *reading, $real *next)
+static bool has_started(const $real *values)
+{
+    return values[RUNNING] != 0.0$f;
+}
+
+/* The filter's step, into `next`, which is not `old`. Returns whether all of that is finite. */
+static bool advance(const $real *RESTRICT old, const $real *RESTRICT reading, $real *RESTRICT next)
 {
 $body
-    return ${NAME}_OK;
+    return all_finite(next, S);
 }
 
 static void read_out(const $real *values, $real *estimate, $real *covariance)
 {
-    const int has_started = values[RUNNING] != 0.0$f;
-    const $real *entry = values + TRIANGLE;
-    for (int i = 0; i < M; i++) estimate[i] = has_started ? values[i] : ($real)NAN;
-    for (int i = 0; ${NAME}_HAS_COVARIANCE && covariance && i < E; i++) {
-        for (int j = i; j < E; j++, entry++) {
-            covariance[i * E + j] = has_started ? *entry : ($real)NAN;
-            covariance[j * E + i] = covariance[i * E + j];
+    const bool is_known = has_started(values);
+    for (int i = 0; i < M; i++) {
+        estimate[i] = is_known ? values[i] : ($real)NAN;
+    }
+#if ${NAME}_HAS_COVARIANCE > 0
+    if (covariance != NULL) {
+        int entry = TRIANGLE;
+        for (int i = 0; i < E; i++) {
+            for (int j = i; j < E; j++) {
+                const $real value = is_known ? values[entry] : ($real)NAN;
+                covariance[(i * E) + j] = value;
+                covariance[(j * E) + i] = value;
+                entry++;
+            }
         }
     }
+#else
+    (void)covariance;
+#endif
 }
 
 static void read_outputs(const $real *values, $real *outputs)
 {
-    for (int i = S - OUTPUTS; i < S; i++) *outputs++ = values[RUNNING] != 0.0$f ? values[i] : ($real)NAN;
+#if ${NAME}_NUM_OUTPUTS > 0
+    for (int i = 0; i < ${NAME}_NUM_OUTPUTS; i++) {
+        outputs[i] = has_started(values) ? values[(S - ${NAME}_NUM_OUTPUTS) + i] : ($real)NAN;
+    }
+#else
+    (void)values;
+    (void)outputs;
+#endif
 }
 
 void ${name}_outputs(const ${name}_state *state, $real *outputs)
@@ -68,28 +129,44 @@ void ${name}_outputs(const ${name}_state *state, $real *outputs)
 
 int ${name}_set_start(${name}_state *state, int index, $real value)
 {
-    if (index < 0 || index >= M || !all_finite(&value, 1)) return ${NAME}_BAD_READING;
+    if ((index < 0) || (index >= M) || !(fabs$f(value) <= $largest)) {
+        return ${NAME}_BAD_READING;
+    }
     state->values[index] = value;
     state->values[KNOWN + index] = 1.0$f;
+#ifdef ${NAME}_RING_SIZE
+    state->kept = 0;
+#endif
     return ${NAME}_OK;
 }
 
 int ${name}_reset(${name}_state *state, int index, $real value, $real std)
 {
-    $real *entry = state->values + TRIANGLE;
-    const $real variance = std * std + 1e-30$f; /* before the start, 0 stands for the system's own */
-    const int has_std = !isnan(std), has_started = state->values[RUNNING] != 0.0$f;
-    const int takes_std = ${NAME}_HAS_COVARIANCE && (has_started || $takes_start_std);
-    if (has_std && (!takes_std || std < 0.0$f || !all_finite(&variance, 1))) return ${NAME}_BAD_READING;
-    if (${name}_set_start(state, index, value) != ${NAME}_OK) return ${NAME}_BAD_READING;
+    const $real variance = (std * std) + 1e-30$f; /* before the start, 0 stands for the system's own */
+    const bool has_std = isnan(std) == 0;
+    const bool takes_std = $takes_std;
+    if (has_std && (!takes_std || (std < 0.0$f) || (variance > $largest))) {
+        return ${NAME}_BAD_READING;
+    }
+    if (${name}_set_start(state, index, value) != ${NAME}_OK) {
+        return ${NAME}_BAD_READING;
+    }
     state->refusals = 0;
-    if (!has_std || axes[index] < 0) return ${NAME}_OK;
-    for (int i = 0; ${NAME}_HAS_COVARIANCE && i < E; i++) {
-        for (int j = i; j < E; j++, entry++) {
-            if (i == axes[index] || j == axes[index]) *entry = i == j ? variance : 0.0$f;
+#if ${NAME}_HAS_COVARIANCE > 0
+    if (has_std) {
+        int entry = TRIANGLE;
+        for (int i = 0; i < E; i++) {
+            for (int j = i; j < E; j++) {
+                if ((i == axes[index]) || (j == axes[index])) {
+                    state->values[entry] = (i == j) ? variance : 0.0$f;
+                }
+                entry++;
+            }
         }
     }
+#endif
     return ${NAME}_OK;
 }
 
 $recovery
+$stepping

@@ -1,13 +1,13 @@
 /* The two functions that the runtime's native engine calls. */
+#define RESTRICT restrict
 #include "${name}.c"
 
-#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
 #define PUBLIC __attribute__((visibility("default")))
 
-enum { COVARIANCE_SIZE = ${NAME}_HAS_COVARIANCE * E * E };
+enum { COVARIANCE_SIZE = ${NAME}_HAS_COVARIANCE * E * E, OUTPUTS = ${NAME}_NUM_OUTPUTS };
 
 /* The runtime judges the results, so these functions take the filter's step alone. */
 static int is_bad(const $real *reading)
@@ -15,14 +15,22 @@ static int is_bad(const $real *reading)
     return reading[WIDTH - 1] < 0.0$f || has_infinity(reading);
 }
 
+static int step_in_place($real *state, const $real *reading)
+{
+    $real next[S];
+    if (is_bad(reading) || !advance(state, reading, next)) return 1;
+    memcpy(state, next, sizeof next);
+    return 0;
+}
+
 $together
 /* `out` takes the next state, the estimate, the covariance and the outputs. */
 PUBLIC int krt_native_one(const char *reading, const char *state, $real *out)
 {
-    $real values[WIDTH], *const estimate = out + ${NAME}_STATE_SIZE;
+    $real values[WIDTH], old[S], *const estimate = out + ${NAME}_STATE_SIZE;
     memcpy(values, reading, sizeof values);
-    memcpy(out, state, S * sizeof *out);
-    if (is_bad(values) || advance(out, values, out)) return 1;
+    memcpy(old, state, sizeof old);
+    if (is_bad(values) || !advance(old, values, out)) return 1;
     read_out(out, estimate, estimate + M);
     read_outputs(out, estimate + M + COVARIANCE_SIZE);
     return 0;
@@ -65,7 +73,7 @@ PUBLIC void krt_native_many(intptr_t rows, const $real *readings, const intptr_t
         if (started) refused[row] = last_part(all + TOGETHER - started--, state) != 0;
         else
 #endif
-            refused[row] = is_bad(reading) || advance(state, reading, state);
+            refused[row] = step_in_place(state, reading);
         read_out(state, mean, covariance);
         for (int i = 0; refused[row] && i < M; i++) mean[i] = NAN;
         for (int i = 0; refused[row] && i < COVARIANCE_SIZE; i++) covariance[i] = NAN;

@@ -1,162 +1,245 @@
 /* The rules of the Python runtime, for a reading that would ruin a track and a track that no reading fits. */
 static const $real turns[M] = {$turns}; /* 0 for a state that is no angle and no rotation */
-static const unsigned char waits[M] = {$waits}; /* its start reads observations */
+static const bool waits[M] = {$waits}; /* its start reads observations */
 
-static void copy($real *to, const $real *from, int count)
+typedef struct {
+    bool exists;
+    $real mean[M];
+    $real spread[M];
+} prediction;
+
+static $real spread_of(const $real *values, int i)
 {
-    for (int i = 0; i < count; i++) to[i] = from[i];
+#if ${NAME}_HAS_COVARIANCE > 0
+    const int k = (axes[i] < 0) ? axes[i + 1] : axes[i];
+    return sqrt$f(fabs$f(values[(TRIANGLE + (k * E)) - ((k * (k - 1)) / 2)]));
+#else
+    (void)values;
+    (void)i;
+    return $plain_spread;
+#endif
 }
 
-static $real spread(const $real *values, int i)
+static bool is_calm(const $real *before, const $real *after)
 {
-    const int k = axes[i + (axes[i] < 0)];
-    return ${NAME}_HAS_COVARIANCE ? sqrt$f(fabs$f(values[TRIANGLE + k * E - k * (k - 1) / 2])) : $plain_spread;
+    for (int i = 0; i < M; i++) {
+        if (!(fabs$f(after[i] - before[i]) <= ($wild * spread_of(after, i)))) {
+            return false;
+        }
+    }
+    return true;
 }
 
-static int is_calm(const $real *before, const $real *after)
-{
-    int calm = 1;
-    for (int i = 0; i < M; i++) calm &= fabs$f(after[i] - before[i]) <= $wild * spread(after, i);
-    return calm;
-}
-
-/* The step with no observations. Returns 0 if the track has no prediction. */
-static int predict(const $real *before, const $real *reading, $real *prior)
+/* The step with no observations. */
+static void predict(prediction *prior, const $real *before, const $real *reading, $real *spare)
 {
     $real blank[WIDTH];
-    for (int i = 0; i < WIDTH; i++) blank[i] = i < N ? ($real)NAN : reading[i];
-    return advance(before, blank, prior) == ${NAME}_OK && prior[RUNNING] != 0.0$f;
+    for (int i = 0; i < WIDTH; i++) {
+        blank[i] = (i < N) ? ($real)NAN : reading[i];
+    }
+    prior->exists = advance(before, blank, spare);
+    prior->exists = prior->exists && (spare[RUNNING] != 0.0$f);
+    for (int i = 0; i < M; i++) {
+        prior->mean[i] = spare[i];
+        prior->spread[i] = spread_of(spare, i);
+    }
 }
 
 #if ${NAME}_NUM_ERRORS < ${NAME}_NUM_STATES
-/* The rotation vector that leads from one quaternion to another. It replaces the x, y and z of `from`. */
-static void turn_between($real *from, const $real *to)
+/* The rotation vector that leads from one quaternion to another. */
+static void turn_between($real *axis, const $real *from, const $real *to)
 {
-    $real axis[3], w = from[0] * to[0], length = 0.0$f;
+    $real w = from[0] * to[0];
+    $real length = 0.0$f;
     for (int i = 1; i < 4; i++) {
-        const int j = i % 3 + 1, k = j % 3 + 1;
-        axis[i - 1] = from[0] * to[i] - to[0] * from[i] - from[j] * to[k] + from[k] * to[j];
+        const int j = (i % 3) + 1;
+        const int k = (j % 3) + 1;
+        axis[i - 1] = (((from[0] * to[i]) - (to[0] * from[i])) - (from[j] * to[k])) + (from[k] * to[j]);
         w += from[i] * to[i];
         length += axis[i - 1] * axis[i - 1];
     }
     length = sqrt$f(length) + 1e-30$f;
-    for (int i = 0; i < 3; i++) from[i + 1] = axis[i] / length * 2.0$f * atan2$f(length, fabs$f(w));
+    for (int i = 0; i < 3; i++) {
+        axis[i] *= (2.0$f * atan2$f(length, fabs$f(w))) / length;
+    }
 }
 #endif
 
-/* How many of its standard deviations the observations moved the prediction, to `mean`. `spare` may be `before`. */
-static $real pull(const $real *before, const $real *reading, const $real *mean, $real *spare)
+/* By how many of its standard deviations the observations moved `prior`, to `mean`. */
+static $real pull(const prediction *prior, const $real *mean)
 {
+    $real moves[M];
     $real most = 0.0$f;
-    int turned_until = 0;
-    if (!predict(before, reading, spare)) return most;
     for (int i = 0; i < M; i++) {
-        $real move = i < turned_until ? spare[i] : mean[i] - spare[i];
+        moves[i] = mean[i] - prior->mean[i];
+    }
+    for (int i = 0; prior->exists && (i < M); i++) {
+        $real move = moves[i];
 #if ${NAME}_NUM_ERRORS < ${NAME}_NUM_STATES
-        if (i + 3 < M && axes[i] < 0) {
-            turn_between(spare + i, mean + i);
-            turned_until = i + 4;
-            continue;
+        if (((i + 3) < M) && (axes[i] < 0)) {
+            turn_between(&moves[i + 1], &prior->mean[i], &mean[i]);
+            move = 0.0$f;
         }
 #endif
-        if (turns[i] > 0.0$f) move -= turns[i] * floor$f(move / turns[i] + 0.5$f);
-        move = fabs$f(move) / (spread(spare, i) + $epsilon * fabs$f(spare[i]) + 1e-30$f);
-        most = move > most ? move : most;
+        if (turns[i] > 0.0$f) {
+            move -= turns[i] * floor$f((move / turns[i]) + 0.5$f);
+        }
+        move = fabs$f(move) / (prior->spread[i] + ($epsilon * fabs$f(prior->mean[i])) + 1e-30$f);
+        most = (move > most) ? move : most;
     }
     return most;
 }
 
 /* A filter that takes a jump whole agrees with the same reading afterwards. One that is ruined does not. */
-static int is_wild(const $real *before, const $real *reading, const $real *after, $real *spare)
+SELDOM static bool is_ruined(const $real *before, const $real *reading, const $real *after)
 {
-    $real again[WIDTH], mean[M];
-    if (is_calm(before, after) || pull(before, reading, after, spare) <= $wild) return 0;
+    prediction prior;
+    $real spare[S];
+    $real again[WIDTH];
+    predict(&prior, before, reading, spare);
+    if (pull(&prior, after) <= $wild) {
+        return false;
+    }
     copy(again, reading, WIDTH);
     again[WIDTH - 1] = 0.0$f;
-    if (advance(after, again, spare) != ${NAME}_OK) return 1;
-    copy(mean, spare, M);
-    return pull(after, again, mean, spare) > $wild;
+    predict(&prior, after, again, spare);
+    if (!advance(after, again, spare)) {
+        return true;
+    }
+    return pull(&prior, spare) > $wild;
+}
+
+/* The step, and what is to be made of it. */
+static int judged(const $real *before, const $real *reading, $real *after)
+{
+    if (!advance(before, reading, after)) {
+        return ${NAME}_RESULT_NOT_FINITE;
+    }
+    if (is_calm(before, after)) {
+        return ${NAME}_OK;
+    }
+    return is_ruined(before, reading, after) ? ${NAME}_WILD_READING : ${NAME}_OK;
 }
 
 /* After this long step the linearisation means nothing: it is endless, or leaves an angle unknown. */
-static int is_lost(const $real *before, const $real *reading, int has_observations, $real *spare)
+SELDOM static bool is_lost(const $real *before, const $real *reading, bool has_observations)
 {
-    int can_start = has_observations, lost = 0;
-    for (int i = 0; i < M; i++) can_start |= waits[i];
-    if (!can_start || before[RUNNING] == 0.0$f) return 0;
-    if (reading[WIDTH - 1] > $endless * ${NAME}_DT || !predict(before, reading, spare)) return 1;
-    for (int i = 0; ${NAME}_HAS_COVARIANCE && i < M; i++) lost |= turns[i] > 0.0$f && spread(spare, i) > $lost * turns[i];
-    return lost;
+    prediction prior;
+    $real spare[S];
+    bool can_start = has_observations;
+    bool lost = reading[WIDTH - 1] > ($endless * ${NAME}_DT);
+    for (int i = 0; i < M; i++) {
+        can_start = can_start || waits[i];
+    }
+    if (!can_start || (before[RUNNING] == 0.0$f)) {
+        return false;
+    }
+    predict(&prior, before, reading, spare);
+#if ${NAME}_HAS_COVARIANCE > 0
+    for (int i = 0; i < M; i++) {
+        lost = lost || ((turns[i] > 0.0$f) && (prior.spread[i] > ($lost * turns[i])));
+    }
+#endif
+    return lost || !prior.exists;
 }
 
-enum { FITTING, UNFIT, NO_START };
+typedef enum { FITTING, UNFIT, NO_START } fit;
 
 /* A new track's first step, into `fresh`. States that do not wait start at their estimates in `kept`, if given. */
-static int afresh(const $real *kept, const $real *reading, $real *fresh, $real *spare)
+SELDOM static fit afresh(const $real *kept, const $real *reading, $real *fresh)
 {
+    prediction prior;
+    $real begun[S];
     $real first[WIDTH];
     copy(first, reading, WIDTH);
     for (int pass = 0; pass < $rounds; pass++) {
-        for (int i = 0; i < S; i++) spare[i] = 0.0$f;
-        for (int i = 0; i < M; i++) {
-            if (pass > 0 || (kept && !waits[i] && kept[KNOWN + i] > 0.0$f)) {
-                spare[i] = pass > 0 ? fresh[i] : kept[i];
-                spare[KNOWN + i] = 1.0$f;
+        const $real *const source = (pass > 0) ? fresh : kept;
+        clear(begun, S);
+        for (int i = 0; (source != NULL) && (i < M); i++) {
+            if ((pass > 0) || (!waits[i] && (source[KNOWN + i] > 0.0$f))) {
+                begun[i] = source[i];
+                begun[KNOWN + i] = 1.0$f;
             }
         }
-        first[WIDTH - 1] = pass > 0 ? 0.0$f : ${NAME}_DT;
-        if (advance(spare, first, fresh) != ${NAME}_OK) return NO_START;
-        if (pull(spare, first, fresh, spare) <= $agreeing) return FITTING;
+        first[WIDTH - 1] = (pass > 0) ? 0.0$f : ${NAME}_DT;
+        predict(&prior, begun, first, fresh);
+        if (!advance(begun, first, fresh)) {
+            return NO_START;
+        }
+        if (pull(&prior, fresh) <= $agreeing) {
+            return FITTING;
+        }
     }
     return UNFIT;
 }
 
-static int afresh_if_need_be_plain(const $real *kept, const $real *reading, $real *fresh, $real *spare)
+static fit afresh_if_need_be_plain(const $real *kept, const $real *reading, $real *fresh)
 {
-    const int start = afresh(kept, reading, fresh, spare);
-    return start == NO_START && kept ? afresh((const $real *)0, reading, fresh, spare) : start;
+    const fit start = afresh(kept, reading, fresh);
+    if ((start == NO_START) && (kept != NULL)) {
+        return afresh(NULL, reading, fresh);
+    }
+    return start;
 }
 
-int ${name}_step(${name}_state *state, const $real *reading, $real *estimate, $real *covariance)
+/* A step that is not put back in time. `next` is room for a state. */
+static int step_on(${name}_state *state, const $real *reading, $real *next, $real *estimate, $real *covariance)
 {
-    $real *const old = state->values, next[S], spare[S];
-    const int is_old = reading[WIDTH - 1] < 0.0$f, is_long = reading[WIDTH - 1] > $long * ${NAME}_DT;
-    int status, start, has_observations = 0, suspects = 0;
-    if (has_infinity(reading)) return ${NAME}_BAD_READING;
-    status = is_old ? ${NAME}_BAD_READING : advance(old, reading, next);
-    if (status == ${NAME}_OK && is_wild(old, reading, next, spare)) status = ${NAME}_WILD_READING;
+    $real *const old = state->values;
+    const bool is_old = reading[WIDTH - 1] < 0.0$f;
+    const bool is_long = reading[WIDTH - 1] > ($long * ${NAME}_DT);
+    bool has_observations = false;
+    bool has_suspects = false;
+    bool restarts = false;
+    int status = ${NAME}_BAD_READING;
+    if (!is_old) {
+        status = judged(old, reading, next);
+    }
     for (int i = 0; i < N; i++) {
-        const int is_present = !isnan(reading[i]);
-        state->suspects[i] = (unsigned char)(status == ${NAME}_OK ? state->suspects[i] && !is_present : is_present && !is_old);
-        has_observations |= is_present;
-        suspects |= state->suspects[i];
+        const bool is_present = isnan(reading[i]) == 0;
+        const bool is_suspect = (status == ${NAME}_OK) ? ((state->suspects[i] != 0u) && !is_present) : (is_present && !is_old);
+        state->suspects[i] = is_suspect ? 1u : 0u;
+        has_observations = has_observations || is_present;
+        has_suspects = has_suspects || is_suspect;
     }
 
     if (status == ${NAME}_OK) {
         read_out(next, estimate, covariance);
-        state->restarted = is_long && is_lost(old, reading, has_observations, spare);
-        if (state->restarted && afresh_if_need_be_plain(old, reading, next, spare) == NO_START) {
-            state->restarted = 0;
-            (void)advance(old, reading, next);
+        if (is_long) {
+            restarts = is_lost(old, reading, has_observations);
         }
-        /* If this reading cannot start the track, its estimate is the last that the old one gives. */
-        if (state->restarted && next[RUNNING] != 0.0$f) read_out(next, estimate, covariance);
-        if (state->restarted || !suspects) state->refusals = 0;
-        copy(old, next, S);
-        return status;
-    }
-
-    if (state->refusals < ${NAME}_PATIENCE) state->refusals++;
-    if (state->refusals < ${NAME}_PATIENCE) return status;
-    start = afresh_if_need_be_plain(is_old || is_long ? old : (const $real *)0, reading, next, spare);
-    if (start == NO_START || (status == ${NAME}_WILD_READING && next[RUNNING] == 0.0$f)) return status;
-    if (start == UNFIT && status == ${NAME}_WILD_READING) {
-        (void)advance(old, reading, next); /* no start suits the reading, so the filter must find its own way */
+        if (restarts) {
+            restarts = afresh_if_need_be_plain(old, reading, next) != NO_START;
+            if (!restarts) {
+                (void)advance(old, reading, next);
+            }
+            /* If this reading cannot start the track, its estimate is the last that the old one gives. */
+            if (has_started(next)) {
+                read_out(next, estimate, covariance);
+            }
+        }
+        if (restarts || !has_suspects) {
+            state->refusals = 0;
+        }
     } else {
-        state->refusals = 0;
+        fit start = NO_START;
+        if (state->refusals < ${NAME}_PATIENCE) {
+            state->refusals++;
+        }
+        if (state->refusals >= ${NAME}_PATIENCE) {
+            start = afresh_if_need_be_plain((is_old || is_long) ? old : NULL, reading, next);
+        }
+        if ((start == NO_START) || ((status == ${NAME}_WILD_READING) && (next[RUNNING] == 0.0$f))) {
+            return status;
+        }
+        if ((start == UNFIT) && (status == ${NAME}_WILD_READING)) {
+            (void)advance(old, reading, next); /* no start suits the reading, so the filter must find its own way */
+        } else {
+            state->refusals = 0;
+        }
+        restarts = true;
+        read_out(next, estimate, covariance);
     }
-    state->restarted = 1;
-    copy(old, next, S);
-    read_out(old, estimate, covariance);
+    state->restarted = restarts ? 1 : 0;
     return ${NAME}_OK;
 }

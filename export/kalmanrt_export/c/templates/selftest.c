@@ -4,61 +4,67 @@
 #include "${name}.h"
 
 #include <math.h>
+#include <stdbool.h>
+#include <stddef.h>
 
-enum { STEPS = $steps, OUTPUTS = $outputs };
+#define STEPS $steps
+#define CHECKED $outputs
 
 static const $real readings[STEPS * ${NAME}_NUM_READING_VALUES] = {
 $readings
 };
 
-/* For each step the estimate, the covariance's upper triangle, and the system file's outputs. */
-static const $real expected[STEPS * OUTPUTS] = {
+/* For each step the estimate, the variances, and the system file's outputs. A wrong correlation spoils the next step's. */
+static const $real expected[STEPS * CHECKED] = {
 $expected
 };
 
-static const $real tolerances[OUTPUTS] = {
+static const $real tolerances[CHECKED] = {
 $tolerances
 };
 
-static int agrees($real found, int step, int output)
-{
-    const $real wanted = expected[step * OUTPUTS + output];
-    return isnan(wanted) ? isnan(found) != 0 : fabs$f(found - wanted) <= tolerances[output];
-}
-
 int ${name}_selftest(void)
 {
-    enum { M = ${NAME}_NUM_STATES, E = ${NAME}_NUM_ERRORS };
-    static const ${name}_state new_track = {{0}, 0, 0, {0}};
-    ${name}_state state = new_track;
-    $real estimate[M], covariance[E * E], outputs[${NAME}_NUM_OUTPUTS + 1];
+    ${name}_state state;
+    $real found[CHECKED + 1];
+    unsigned char *const bytes = (unsigned char *)&state;
+    for (size_t i = 0u; i < sizeof state; i++) {
+        bytes[i] = 0u;
+    }
     for (int step = 0; step < STEPS; step++) {
-        const $real *const reading = readings + step * ${NAME}_NUM_READING_VALUES;
-        int output = 0, good = ${name}_step(&state, reading, estimate, covariance) == ${NAME}_OK;
-        for (int i = 0; i < M; i++) good = good && agrees(estimate[i], step, output++);
-#if ${NAME}_HAS_COVARIANCE
-        for (int i = 0; i < E; i++) {
-            for (int j = i; j < E; j++) good = good && agrees(covariance[i * E + j], step, output++);
+        bool is_good = ${name}_step(&state, &readings[step * ${NAME}_NUM_READING_VALUES], found, NULL) == ${NAME}_OK;
+#if ${NAME}_HAS_COVARIANCE > 0
+        int entry = (2 * ${NAME}_NUM_STATES) + 1 + ${NAME}_NUM_CONTROLS;
+        for (int i = 0; i < ${NAME}_NUM_ERRORS; i++) {
+            found[${NAME}_NUM_STATES + i] = (isnan(found[0]) != 0) ? found[0] : state.values[entry];
+            entry += ${NAME}_NUM_ERRORS - i;
         }
 #endif
-        ${name}_outputs(&state, outputs);
-        for (int i = 0; good && output < OUTPUTS; i++) good = agrees(outputs[i], step, output++);
-        if (!good) return step + 1;
+        ${name}_outputs(&state, &found[CHECKED - ${NAME}_NUM_OUTPUTS]);
+        for (int i = 0; i < CHECKED; i++) {
+            const $real wanted = expected[(step * CHECKED) + i];
+            const bool agrees = (isnan(wanted) != 0) ? (isnan(found[i]) != 0) : (fabs$f(found[i] - wanted) <= tolerances[i]);
+            is_good = is_good && agrees;
+        }
+        if (!is_good) {
+            return step + 1;
+        }
     }
     return 0;
 }
 
 #ifndef KALMANRT_NO_MAIN
+/* cppcheck-suppress misra-c2012-21.6 */
 #include <stdio.h>
 
 int main(void)
 {
     const int step = ${name}_selftest();
-    if (step) {
-        printf("${name}: the self-test FAILED at step %d\n", step);
+    if (step != 0) {
+        (void)printf("${name}: the self-test FAILED at step %d\n", step);
         return 1;
     }
-    printf("${name}: the self-test passed\n");
+    (void)printf("${name}: the self-test passed\n");
     return 0;
 }
 #endif

@@ -40,6 +40,8 @@ static int last_part(const work *own, $real *next)
 {
     if (is_bad(own->reading)) return ${NAME}_BAD_READING;
 $last_part
+    if (!all_finite(result, S)) return ${NAME}_RESULT_NOT_FINITE;
+    copy(next, result, S);
     return ${NAME}_OK;
 }
 
