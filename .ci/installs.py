@@ -49,11 +49,14 @@ def check(folder: Path, source: str, with_torch: bool) -> None:
         finally:
             demo.terminate()
 
+    install("[compile]")
+    run("kalmanrt", "export", model, "--format", "c", "--weights", "int8", "-o", "car_c")
+    assert not (bundled.parents[1] / "torch").exists()
+
     if with_torch:
         install("[all]")
         run("kalmanrt", "train", "vehicle", drive, "--updates", 5, "-o", "car.safetensors")
         run("kalmanrt", "export", "car.safetensors", "-o", "car.onnx")
-        run("kalmanrt", "export", "car.onnx", "--format", "c", "-o", "car_c")
     print(f"{source} installs and works.")
 
 

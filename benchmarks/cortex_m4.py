@@ -1,4 +1,4 @@
-"""Flash, RAM and the instructions of a step on an emulated Cortex-M4F, for each built-in system and some real drives."""
+"""Flash, RAM and the instructions of a step on an emulated Cortex-M4F, for the built-in systems and real drives."""
 
 import argparse
 import re
@@ -51,7 +51,7 @@ def on_board(content: bytes, log: LogSource, weights: Storage = "float32") -> Me
             (folder / file).write_text(text)
         (folder / "board.ld").write_text(re.sub(r"LENGTH = \d+K", "LENGTH = 512K", (BOARD / "board.ld").read_text()))
         readings_of(model, log).tofile(folder / "in")
-        files = [BOARD / "board.c", Path(__file__).with_name("stepping_board.c").resolve(), "model.c"]
+        files: list[Path | str] = [BOARD / "board.c", Path(__file__).with_name("stepping_board.c").resolve(), "model.c"]
         subprocess.run([*COMPILER.split(), "-I.", "-T", "board.ld", *files, "-lm", "-o", "elf"], cwd=folder, check=True)
         sizes = subprocess.check_output(["arm-none-eabi-size", "elf"], cwd=folder).splitlines()[1].split()
         command = [*EMULATOR.split(), "-icount", "shift=3", "-kernel", "elf"]

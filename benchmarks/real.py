@@ -1,4 +1,4 @@
-"""Five real data sets: what the system's structure, the tuning and the network each add, beside the best other filter."""
+"""Five real data sets: what structure, tuning and the network each add, beside the best other filter."""
 
 import argparse
 import math

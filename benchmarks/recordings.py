@@ -1,4 +1,4 @@
-"""Converting a bag that is mostly camera images: its time over what rosbags needs for the same topics, and its memory."""
+"""Converting a bag that is mostly images: its time over what rosbags needs for the same topics, and its memory."""
 
 import io
 import subprocess
@@ -25,7 +25,9 @@ _MAP = "[columns]\n" + "".join(
     for name, field in (("gyro", "angular_velocity"), ("accel", "linear_acceleration"))
     for axis in "xyz"
 )
-_PEAK = "import resource, runpy, atexit; atexit.register(lambda: print(resource.getrusage(0).ru_maxrss)); runpy.run_module('kalmanrt_cli')"
+_PEAK = """import atexit, resource, runpy
+atexit.register(lambda: print(resource.getrusage(0).ru_maxrss))
+runpy.run_module("kalmanrt_cli", run_name="__main__")"""
 
 
 def write_bag(path: Path, seconds: int) -> None:
@@ -80,7 +82,7 @@ def main() -> None:
             (map_ := Path(name, "map.toml")).write_text(_MAP)
             write_bag(bag := Path(name, "bag"), seconds)
             ratio = paired({"library": partial(by_library, bag), "ours": partial(by_us, bag, map_)}, 5)["ours"].ratio
-            command = [sys.executable, "-c", _PEAK, "convert", bag, "--map", map_, "-o", Path(name, "log.csv")]
+            command = [sys.executable, "-c", _PEAK, "convert", str(bag), "--map", str(map_), "-o", f"{name}/log.csv"]
             size, peak = sum(file.stat().st_size for file in bag.iterdir()), int(subprocess.check_output(command))
             rows.append([str(seconds), f"{size / 1e6:,.0f}", f"{ratio:.2f}", f"{peak / 1024:.0f}"])
     print(table(rows))

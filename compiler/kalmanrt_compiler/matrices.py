@@ -19,7 +19,7 @@ ELEMENTWISE = {"add": "Add", "sub": "Sub", "mul": "Mul", "div": "Div"}
 class Matrix(NamedTuple):
     """The detail of a `matrix` node.
 
-    The operator is ONNX's; or `pack`; or `kept`, which is its first operand. That equals its third where the second is 0.
+    The operator is ONNX's; or `pack`; or `kept`, its first operand, which equals its third where the second is 0.
     """
 
     operator: str
@@ -45,7 +45,8 @@ class Matrices:
             return None
         if node.detail.rows * node.detail.columns != entries.size:
             return None
-        matrix, own = first.operands[0], self.entries(first.operands[0])
+        matrix: int = first.operands[0]
+        own = self.entries(matrix)
         if np.array_equal(own, entries):
             return matrix
         if not np.array_equal(own.T, entries):

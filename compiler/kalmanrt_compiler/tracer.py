@@ -65,7 +65,7 @@ def whole(matrix: Tensor, like: Tensor | None = None) -> Tensor:
 
 
 def unchanged_unless(flag: Tensor, befores: Sequence[Tensor], afters: Sequence[Tensor]) -> Sequence[Tensor]:
-    """`afters`, with a promise that they equal `befores` where `flag` is 0. Work on whole matrices can then be skipped."""
+    """`afters`, with a promise that they equal `befores` where `flag` is 0. The C then skips their matrix work."""
     if (tracer := _keeping.get()) is None or not is_whole(afters[0]):
         return afters
     if (known := tracer.graph.constants.get(int(tracer.entries(flag)[0, 0]))) is not None:

@@ -1,6 +1,5 @@
-"""Writing estimates files and logs."""
+"""Writing estimates files."""
 
-import re
 from typing import TextIO
 
 import numpy as np
@@ -12,10 +11,8 @@ from kalmanrt.estimate import standard_deviations
 from kalmanrt.fleet import Estimates
 from kalmanrt.units import conversion
 from kalmanrt_logs.block import Block
+from kalmanrt_logs.cells import in_quotes, name_cell, number_columns
 from kalmanrt_logs.reader import Log
-
-_FORMULA_MARKS = tuple("=+-@\t\r＝＋－＠")
-_NEEDS_QUOTES = re.compile('[",;\t\r\n]')  # a spreadsheet may split at any of these
 
 
 class EstimateColumns:
@@ -85,31 +82,11 @@ def estimates_header(log: Log, columns: EstimateColumns) -> list[str]:
     return [*["track"] * log.has_track, *["time"] * log.has_time, *columns.names]
 
 
-def name_cell(name: str) -> str:
-    return _in_quotes(_inert(name))
-
-
 def leading_columns(log: Log, block: Block) -> list[list[str]]:
     """The cells of `track` and of `time`, as far as the log has them."""
     columns = []
     if log.has_track:
         columns.append([name_cell(log.track_names[track]) for track in block.tracks.tolist()])
     if log.has_time:
-        columns.append([*map(_in_quotes, block.time_texts.tolist())])
+        columns.append([*map(in_quotes, block.time_texts.tolist())])
     return columns
-
-
-def number_columns(table: Floats, digits: int | None = None) -> list[list[str]]:
-    """Each column as text, by default with the digits to read back the same numbers. NaN is an empty cell."""
-    spell = f"{{:.{digits or 9}g}}".format if digits or table.dtype == np.float32 else repr
-    return [[spell(value) if value == value else "" for value in column] for column in table.T.tolist()]
-
-
-def _in_quotes(text: str) -> str:
-    return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
-
-
-def _inert(name: str) -> str:
-    """`name`, with an apostrophe before it if a spreadsheet would take it for a formula."""
-    is_plain_number = name[1:].replace(".", "", 1).isdigit() and name[0] in "+-"
-    return f"'{name}" if name.startswith(_FORMULA_MARKS) and not is_plain_number else name

@@ -47,8 +47,8 @@ class Model(Stepper):
     ) -> Track:
         """A new track, or with `resume` a saved one. `start` and `start_std` replace the system's, for some states.
 
-        A reading may be up to `max_delay` seconds older than the latest. By default that is 0, or as the track was saved, or as a
-        native library was exported.
+        A reading may be up to `max_delay` seconds older than the latest. By default that is 0, or as the track was
+        saved, or as a native library was exported.
         """
         if resume is not None and (start is not None or start_std is not None):
             raise KalmanrtError("Give `start` or `resume`, not both.")

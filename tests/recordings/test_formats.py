@@ -218,7 +218,8 @@ def test_nmea_passes_midnight_and_drops_what_is_bad(kalmanrt):
 POS = {
     "dates": "%  GPST  latitude(deg) longitude(deg) height(m) Q\n2020/12/24 21:28:42.500 -0.5 90.0 10.0 1\n",
     "weeks": "%  GPST ,latitude(deg),longitude(deg),height(m),Q\n2137,422922.500,-0.5,90.0,10.0,1\n",
-    "minutes": "%  UTC  latitude(d'\") longitude(d'\") height(m) Q\n2020/12/24 21:28:24.5 -0 30 00.0 90 00 00.0 10.0 1\n",
+    "minutes": "%  UTC  latitude(d'\") longitude(d'\") height(m) Q\n"
+    "2020/12/24 21:28:24.5 -0 30 00.0 90 00 00.0 10.0 1\n",
     "ecef": "%  JST  x-ecef(m) y-ecef(m) z-ecef(m) Q\n2020/12/25 06:28:24.5 0.0 6377905.7654 -55286.5376 1\n",
 }
 

@@ -192,9 +192,8 @@ def test_a_mistake_in_a_map_is_named(text, message, tmp_path):
         load_map(tmp_path / "map.toml")
 
 
-KEYS = st.sampled_from(
-    "format dbc columns positions origin estimates times time track field unit scale latitude longitude north east a".split()
-)  # noqa: SIM905
+WORDS = "format dbc columns positions origin estimates times time track field unit scale latitude longitude north east"
+KEYS = st.sampled_from([*WORDS.split(), "a"])
 
 
 @given(

@@ -5,7 +5,6 @@ Run it once, in a checkout of that release. The files that it writes are never c
 
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -16,7 +15,6 @@ import numpy as np
 import redis
 
 from kalmanrt import Model
-from kalmanrt.engines import native_file
 from kalmanrt_export.c import building
 from kalmanrt_export.c.sources import c_sources
 from kalmanrt_service.app import create_app
@@ -83,10 +81,7 @@ def write_checkpoints(scratch):
 def write_c(model):
     sources = c_sources(Path("robot.onnx").read_bytes(), model)
     Path("robot.h").write_text(sources.files["robot.h"])
-    # For any x86-64 processor, and not this one alone.
-    building._NATIVE_FLAGS = [re.sub("native", "x86-64", flag) for flag in building._NATIVE_FLAGS]
-    native_file._instructions = set
-    Path("robot.so").write_bytes(building.native_library(sources, model).content)
+    Path("robot.so").write_bytes(building.native_library(sources, model, "x86_64-linux-gnu").content)
 
 
 def write_tracks(model, scratch):

@@ -67,5 +67,6 @@ def _layer_calls(statement: Statement) -> list[str]:
     assert layer is not None
     inputs, start = (_LOCAL.sub(r"all->\g<0>", address) for address in (layer.inputs, layer.start))
     (rows, columns), weights = layer.weights.shape, statement.steps[0].split(", ")[2]
-    product = f"layer(all->{name}, {inputs}, {weights}, {start}, {'STRIDE' if start != layer.start else 0}, {rows}, {columns});"
+    stride = "STRIDE" if start != layer.start else 0
+    product = f"layer(all->{name}, {inputs}, {weights}, {start}, {stride}, {rows}, {columns});"
     return [product, *[f"for (int k = 0; k < TOGETHER; k++) relu(all[k].{name}, {columns});"] * layer.relu]

@@ -4,7 +4,6 @@ import json
 import re
 from collections import Counter
 from collections.abc import Callable
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -58,9 +57,8 @@ def translate(graph: onnx.GraphProto, code: Statements, inputs: dict[str, str]) 
         if node.op_type == "Identity":
             flag = notes[node.output[0]]["where_zero"]
             alike = [own for own in graph.node if notes.get(own.output[0], {}).get("where_zero") == flag]
-            alike = list(
-                takewhile(lambda own: own.input[0] in tensors, (own for own in alike if own.output[0] not in tensors))
-            )
+            alike = [own for own in alike if own.output[0] not in tensors]
+            alike = alike[: [*(own.input[0] in tensors for own in alike), False].index(False)]
             pairs = [
                 (_matrix(tensors[notes[own.output[0]]["equals"]]), _matrix(tensors[own.input[0]])) for own in alike
             ]
@@ -135,8 +133,8 @@ def _other(code: Statements, operator: str, operands: list[Values], attributes: 
         case "Add" | "Sub":
             return _each(lambda x, y: weighted_sum(code, [(1, x), (1 if operator == "Add" else -1, y)]), *operands)
         case "Tanh" | "Sigmoid":
-            values = operands[0][0].tolist()
-            filling = f"squash(@, {code.pointer(values)}, {len(values)}, {code.spelt(0.5 if operator == 'Sigmoid' else 1.0)});"
+            values, scale = operands[0][0].tolist(), code.spelt(0.5 if operator == "Sigmoid" else 1.0)
+            filling = f"squash(@, {code.pointer(values)}, {len(values)}, {scale});"
             return _row(code.array(Statement("t", [filling], len(values), 4, 12 * len(values))))
         case _ if operator in _EXPRESSIONS:
             return _each(lambda *values: _elementwise(code, operator, *values), *operands)

@@ -41,7 +41,8 @@ def network_layers(statements: Sequence[Statement], result: str) -> set[str]:
 
 def write_layer(code: Statements, statement: Statement, storage: Storage) -> Stored:
     """Give `statement` its call. Each output has a scale of its own, which brings its weights into the type's range."""
-    assert (layer := statement.layer)
+    layer = statement.layer
+    assert layer is not None
     (inputs, outputs), weights = layer.weights.shape, layer.weights
     if storage == "float32":
         # Either way the inner loop runs along memory and needs no regrouping of sums, so it vectorises.

@@ -53,7 +53,7 @@ def weighted(parts: Iterable[tuple[float, Sum]], offset: float = 0.0) -> Sum:
 
 
 def _unscaled(value: Sum) -> tuple[float, Sum]:
-    """A short sum as ±2ᵏ times another, which is exact. Products that differ only by such a factor are then made once."""
+    """A short sum as ±2ᵏ times another, which is exact. Products that differ only by that are then made once."""
     weight = value.terms[min(value.terms)]
     if len(value.terms) > _SHORT or value.offset or weight == 1:
         return 1.0, value

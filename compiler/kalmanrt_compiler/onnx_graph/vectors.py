@@ -181,7 +181,7 @@ class Vectors:
                 if columns is not None:
                     name, matrix = nodes.add("Gather", name, nodes.indices(columns), axis=1), matrix[columns]
                 extra, beta = ([total], {"beta": sign} if sign != 1 else {}) if total else ([], {})
-                total, sign = nodes.add("Gemm", name, nodes.numbers(matrix), *extra, **beta), 1
+                total, sign = nodes.add("Gemm", name, nodes.numbers(matrix), *extra, prefix="", **beta), 1
             assert total is not None
             for block in signs:
                 if block is not free:

@@ -108,16 +108,24 @@ def _ring_size(max_delay: float | None, dt: float) -> int:
 
 def _delay_values(prefix: str, precision: Precision, max_delay: float | None, ring: int) -> dict[str, str]:
     name, real = prefix.upper(), precision.real
-    values = {
-        "delay_macros": f"#define {name}_MAX_DELAY {precision.spelt(float(max_delay or 0))} /* seconds */\n"
-        f"#ifndef {name}_RING_SIZE\n"
-        f"#define {name}_RING_SIZE {ring} /* more than the readings in that time. Define it alike in every file */\n#endif\n",
-        "delay_fields": f"    {real} before[{name}_STATE_SIZE]; /* this and the rest are for late readings */\n"
-        f"    {real} ring[{name}_RING_SIZE][{name}_NUM_READING_VALUES];\n    int oldest;\n    int kept;\n    int has_forgotten;\n",
-        "delay_note": " *               dt counts from the newest reading so far. Down to -MAX_DELAY, the reading is put in its place,\n"
-        " *               and the estimate is then that for the newest time.\n",
+    lines = {
+        "delay_macros": [
+            f"#define {name}_MAX_DELAY {precision.spelt(float(max_delay or 0))} /* seconds */",
+            f"#ifndef {name}_RING_SIZE /* if you define it, do so alike in every file */",
+            f"#define {name}_RING_SIZE {ring} /* more than the readings in that time */",
+            "#endif",
+        ],
+        "delay_fields": [
+            f"    {real} before[{name}_STATE_SIZE]; /* this and the rest are for late readings */",
+            f"    {real} ring[{name}_RING_SIZE][{name}_NUM_READING_VALUES];",
+            *(f"    int {field};" for field in ("oldest", "kept", "has_forgotten")),
+        ],
+        "delay_note": [
+            " *               dt counts from the newest reading so far. Down to -MAX_DELAY, the reading is put",
+            " *               in its place, and the estimate is then that for the newest time.",
+        ],
     }
-    return values if ring else dict.fromkeys(values, "")
+    return {key: "".join(f"{line}\n" for line in own if ring) for key, own in lines.items()}
 
 
 def _recovery_values(model: Model) -> dict[str, object]:

@@ -303,6 +303,7 @@ class System(nn.Module):
             driven = (root @ root.mT).expand(len(state), -1, -1)
         if "motion" in self.corrections:
             change, change_slope = self._motion_correction(state, context, True)
+            assert change_slope is not None
             moved, transition = moved + change, transition + change_slope
         return moved, transition, driven
 

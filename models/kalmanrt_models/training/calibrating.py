@@ -14,8 +14,8 @@ def widening(errors: Array, covariance: Array, pieces: Indices, runs: Indices, n
     """The factor on the standard deviations of one scalar, vector or rotation.
 
     It is the geometric mean of the pieces' own, so that one bad spell does not widen all the rest. New data is seldom
-    easier than the logs, so a region that is too wide is narrowed only to hold 98%. With `needs_margin` it also allows for
-    how few independent errors the logs hold: a network has learned its own margin, from the errors that training adds.
+    easier than the logs, so a region that is too wide is narrowed only to hold 98%. `needs_margin` also allows for how
+    few independent errors the logs hold: a network has learned its own margin, from the errors that training adds.
     """
     if len(errors) < _FEWEST_ROWS:
         return 1.0

@@ -22,7 +22,10 @@ def _log_uniform(ends: tuple[float, float], count: int, random: np.random.Genera
 def random_offsets(
     shape: tuple[int, ...], typical: Array, owners: Sequence[int], share: float, random: np.random.Generator
 ) -> Array:
-    """steps × windows × values: one stretch in this `share` of the windows, with a constant offset in some of the sensors. Those of one `owners` go together."""
+    """steps × windows × values: one stretch in this `share` of the windows, with an offset in some sensors.
+
+    Values with the same one of `owners` go together.
+    """
     steps, count, sensors = shape
     since = np.arange(steps)[:, None] - random.integers(steps, size=count)
     during = (since >= 0) & (since < steps * _log_uniform(_LENGTHS, count, random))

@@ -61,10 +61,9 @@ class Validation:
     @torch.no_grad()
     def loss(self, filter_: Filter[Any]) -> float:
         """As in training, and far quicker than a record."""
-        kinds: list[Kind] = [
-            "logged",
-            *["offsets"] * ("offsets" in self._batches and bool(filter_.network_parameters())),
-        ]
+        kinds: list[Kind] = ["logged"]
+        if "offsets" in self._batches and filter_.network_parameters():
+            kinds.append("offsets")
         losses = []
         for sums in (self._batches[kind][0].sums(filter_, filter_.has_covariance, self._engine) for kind in kinds):
             diverged = sums.weights[~sums.is_sound].sum() / sums.weights.sum().clamp(min=1)

@@ -20,8 +20,9 @@ static void forget_oldest(${name}_state *state, $real *spare)
 static int place_of(${name}_state *state, $real delay, $real *lead)
 {
     const $real slack = 1e-3$f * ${NAME}_DT; /* for the rounding of a sum of steps */
+    const bool is_allowed = delay <= (${NAME}_MAX_DELAY + slack);
     *lead = delay;
-    for (int place = state->kept - 1; (place >= 0) && (delay <= (${NAME}_MAX_DELAY + slack)); place--) {
+    for (int place = state->kept - 1; is_allowed && (place >= 0); place--) {
         const $real step = kept_reading(state, place)[WIDTH - 1];
         if ((*lead <= (step + slack)) || ((place == 0) && (state->has_forgotten == 0))) {
             return place;

@@ -154,8 +154,9 @@ SELDOM static fit afresh(const $real *kept, const $real *reading, $real *fresh)
     copy(first, reading, WIDTH);
     for (int pass = 0; pass < $rounds; pass++) {
         const $real *const source = (pass > 0) ? fresh : kept;
+        const bool has_source = source != NULL;
         clear(begun, S);
-        for (int i = 0; (source != NULL) && (i < M); i++) {
+        for (int i = 0; has_source && (i < M); i++) {
             if ((pass > 0) || (!waits[i] && (source[KNOWN + i] > 0.0$f))) {
                 begun[i] = source[i];
                 begun[KNOWN + i] = 1.0$f;
@@ -240,6 +241,9 @@ static int step_on(${name}_state *state, const $real *reading, $real *next, $rea
         restarts = true;
         read_out(next, estimate, covariance);
     }
-    state->restarted = restarts ? 1 : 0;
+    state->restarted = 0;
+    if (restarts) {
+        state->restarted = 1;
+    }
     return ${NAME}_OK;
 }

@@ -9,6 +9,8 @@
 
 #define STEPS $steps
 #define CHECKED $outputs
+#define FIRST_OUTPUT (CHECKED - ${NAME}_NUM_OUTPUTS)
+#define TRIANGLE ((2 * ${NAME}_NUM_STATES) + 1 + ${NAME}_NUM_CONTROLS)
 
 static const $real readings[STEPS * ${NAME}_NUM_READING_VALUES] = {
 $readings
@@ -25,22 +27,18 @@ $tolerances
 
 int ${name}_selftest(void)
 {
-    ${name}_state state;
+    ${name}_state state = {0};
     $real found[CHECKED + 1];
-    unsigned char *const bytes = (unsigned char *)&state;
-    for (size_t i = 0u; i < sizeof state; i++) {
-        bytes[i] = 0u;
-    }
     for (int step = 0; step < STEPS; step++) {
         bool is_good = ${name}_step(&state, &readings[step * ${NAME}_NUM_READING_VALUES], found, NULL) == ${NAME}_OK;
 #if ${NAME}_HAS_COVARIANCE > 0
-        int entry = (2 * ${NAME}_NUM_STATES) + 1 + ${NAME}_NUM_CONTROLS;
+        int entry = TRIANGLE;
         for (int i = 0; i < ${NAME}_NUM_ERRORS; i++) {
             found[${NAME}_NUM_STATES + i] = (isnan(found[0]) != 0) ? found[0] : state.values[entry];
             entry += ${NAME}_NUM_ERRORS - i;
         }
 #endif
-        ${name}_outputs(&state, &found[CHECKED - ${NAME}_NUM_OUTPUTS]);
+        ${name}_outputs(&state, &found[FIRST_OUTPUT]);
         for (int i = 0; i < CHECKED; i++) {
             const $real wanted = expected[(step * CHECKED) + i];
             const bool agrees = (isnan(wanted) != 0) ? (isnan(found[i]) != 0) : (fabs$f(found[i] - wanted) <= tolerances[i]);
