@@ -33,4 +33,4 @@ def innovation_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str]
 
 
 def figure(value: float | None, spelling: str) -> str:
-    return "-" if value is None else format(value, spelling)
+    return "-" if value is None else format(value, ".2g" if "f" in spelling and abs(value) >= 1e6 else spelling)

@@ -114,7 +114,7 @@ def test_the_self_test_fails_when_the_code_is_wrong(kalmanrt):
     command = [*SANITIZED, "model.c", "model_selftest.c", "-lm", "-o", "selftest"]
     subprocess.run(command, check=True)
     assert "passed" in subprocess.check_output(["./selftest"], text=True)
-    Path("model.c").write_text(Path("model.c").read_text().replace("+ quarters +", "+"))
+    Path("model.c").write_text(Path("model.c").read_text().replace("+ quarters +", "- quarters +"))
     subprocess.run(command, check=True)
     result = subprocess.run(["./selftest"], capture_output=True, text=True)
     assert result.returncode == 1 and "FAILED at step" in result.stdout

@@ -76,7 +76,7 @@ def test_exporting_twice_gives_the_same_file():
 
 
 def test_the_metadata_describes_the_model():
-    entry, _ = onnx.load_from_string(model_bytes(CART)).metadata_props
+    entry, *_ = onnx.load_from_string(model_bytes(CART)).metadata_props
     fields = json.loads(entry.value)
     assert (entry.key, fields["format"], fields["name"], fields["filter"]) == ("kalmanrt", 1, "cart", "ekf")
     assert (fields["dt"], fields["system"], fields["states"][0]) == (

@@ -4,7 +4,6 @@ import json
 import os
 import queue
 import shutil
-import signal
 import struct
 import subprocess
 import sys
@@ -148,7 +147,7 @@ def test_mqtt_goes_in_and_out_through_a_bad_message_and_a_restart(tmp_path, comm
             broker.start()
             with listening(port) as (client, inbox):
                 assert exchange(client, inbox)["x_std"] < first["x_std"] * 2
-            run.send_signal(signal.SIGINT)
+            run.terminate()
             assert run.wait(30) == 0
         finally:
             run.kill()

@@ -57,7 +57,7 @@ def made_up(model: Model, length: int) -> Floats:
         values[:, :count], values[:, -1] = sizes, model.dt * (values[:, -1] + 0.5) * (random.random(_CANDIDATES) > 0.1)
         if forecaster:
             ahead, plain = states.copy(), values.astype(model.dtype)
-            plain[states[:, description.running_place] > 0, :count] = np.nan  # a new track needs them to start
+            plain[(states[:, description.running_place] > 0) | (not any(model.recovery.waits)), :count] = np.nan
             model.engine.step_batch(plain, ahead)
             values[:, :count] = np.nan_to_num(forecaster.expected(plain, ahead)[:, :count], nan=1, posinf=1, neginf=1)
         values[:, :count] += np.array(description.observation_std or 1) * random.standard_normal((_CANDIDATES, count))

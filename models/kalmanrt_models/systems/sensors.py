@@ -17,7 +17,7 @@ class Sensors(nn.Module):
     def __init__(self, equations: Equations, motion: Motion) -> None:
         super().__init__()
         # As methods, so that the motion is not registered a second time.
-        self._move: Callable[..., Linearised] = motion.roughly
+        self._move: Callable[..., Linearised] = motion.forward
         self._with_dt = motion.with_dt
         tangents, variables = state_tangents(equations), equations.sensor_variables
         owners = [place for place, variable in enumerate(variables) for _ in variable.parts]

@@ -21,7 +21,7 @@ from kalmanrt_models.training import trainer
 from kalmanrt_models.training.continuing import continued
 from kalmanrt_models.training.data import read_rows
 from kalmanrt_models.training.plan import Origin, Outcome, Plan, Scheme, Status
-from kalmanrt_report.tables import score_table
+from kalmanrt_report.tables import figure, score_table
 from kalmanrt_report.text import table
 
 
@@ -39,7 +39,7 @@ class Trained(Checkpoint):
             "with a network": outcome.idle_network,
             f"trained {filter_name(self.filter)}": outcome.trained,
         }
-        rows = [([label, f"{verdict.loss:.3f}"], verdict.scores) for label, verdict in verdicts.items() if verdict]
+        rows = [([label, figure(verdict.loss, ".3f")], verdict.scores) for label, verdict in verdicts.items() if verdict]
         folds = f", out of fold in {outcome.folds} folds" * (outcome.folds > 1)
         lines = [f"Validation on {outcome.held_out_rows:,} held-out rows{folds} (a lower loss is better):"]
         lines.append(table(*score_table(["filter", "loss"], rows)))

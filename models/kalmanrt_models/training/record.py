@@ -14,6 +14,7 @@ from kalmanrt_models.training.plan import REAL_GAIN, Verdict
 from kalmanrt_report.scoring.scores import Scorer
 
 _TOLERATED = 0.02  # the share by which an error may grow, for a gain in something else
+_MAKING_UP = 2  # times the error that is lost on the logs, which must be gained with transplants
 _CONCEDED = 0.2  # in the loss without truth. A network that loses more has learned to ignore its sensors
 _WILD, _WILD_SHARE = 12.0, 1e-3  # in a row's negative log-likelihood, which is about five standard deviations
 _LOST = 1e30  # stands for a square or a surprise that is not finite
@@ -116,13 +117,18 @@ class Record:
                 return self._leads(other, "logged", True)
             # Following a slow error makes the next reading likely, so an honest network must lose a little on the logs.
             return self._leads(other, "offsets", True) and self.loss <= other.loss + _CONCEDED
-        if self._trails(other, "logged"):
+        if self._trails(other, "logged") and not self._makes_up(other):
             return False
         return any(
             self._leads(other, kind, in_loss) and self._is_near(other, kind)
             for kind in self._trials.keys() - {"outages"}
             for in_loss in {False, may_be_in_loss}
         )
+
+    def _makes_up(self, other: "Record") -> bool:
+        """A stretch of good readings favours whoever trusts them most. Transplants show what that trust costs."""
+        gains = {kind: other.overall[kind][0] - self.overall[kind][0] for kind in self._trials}
+        return gains.get("transplanted", 0) > _MAKING_UP * -gains["logged"]
 
     def _is_near(self, other: "Record", kind: Kind) -> bool:
         return self.overall[kind][0] <= other.overall[kind][0] + _TOLERATED

@@ -14,6 +14,7 @@ from kalmanrt_models.systems.system import System
 _MOST = 0.7  # the share of windows that get a transplant when errors are scarcest
 _SCARCE, _PLENTIFUL = 500, 20_000  # counts of independent errors
 _RESCALING = 0.35  # the standard deviation of the log of a transplant's scale, when errors are scarcest
+_WIDEST_GAP = 1.5  # in the truth, as intervals of the sensor whose errors it is to show
 
 
 class Transplanter:
@@ -21,7 +22,8 @@ class Transplanter:
     def __init__(self, system: System, rows: Rows, fitted: Spans, guesses: Array) -> None:
         """`guesses` stand in for the states that have no truth."""
         self._rows = rows
-        known = ~np.isnan(rows.truth)
+        truth, gaps = _interpolated_truth(rows)
+        known = ~np.isnan(truth)
         equations = system.equations
         count = len(system.observations)
         symbols = [
@@ -33,11 +35,13 @@ class Transplanter:
         reads |= "sensors" in system.corrections
         reads &= np.asarray(known.any(axis=0))[:, None]
         context = system.context(rows.reading(np.arange(len(rows.dt))))
-        ideal = system.observe(system.tensor(np.where(known, rows.truth, guesses)), context)[:, :count].double().numpy()
+        ideal = system.observe(system.tensor(np.where(known, truth, guesses)), context)[:, :count].double().numpy()
         # A rotation's error is no sum, and a noise that varies belongs to its own row.
         varies = np.array(system.sensor_variation.varies)[system.sensor_space.axis_of[:count]]
         is_bound = ~reads.any(axis=0) | varies | [quantity.rotation for quantity in system.observations]
-        self._ideal = np.where(~known @ reads | ~np.isfinite(ideal) | is_bound, np.nan, ideal)
+        intervals = rows.sensor_intervals[system.sensor_space.axis_of[:count]]
+        is_far = gaps.max(axis=1, keepdims=True) > _WIDEST_GAP * np.nan_to_num(intervals)
+        self._ideal = np.where(~known @ reads | is_far | ~np.isfinite(ideal) | is_bound, np.nan, ideal)
         self._errors: Array = wrapped(rows.observations - self._ideal, system.observations)
         with_truth = fitted.rows()[~rows.is_blind[fitted.rows()]]
         sample = self._errors[with_truth]
@@ -62,6 +66,19 @@ class Transplanter:
         moved = self._ideal[grid] + self._centres + scale * (self._errors[source] - self._centres)
         chosen = (random.random((count, 1)) < _MOST * self.scarcity) & self._usable
         return np.where(chosen & ~np.isnan(self._ideal[grid]), moved, own)
+
+
+def _interpolated_truth(rows: Rows) -> tuple[Array, Array]:
+    """A recording has its truth in rows of its own. This gives it in the others too, and the gap that was bridged."""
+    places, is_known = np.arange(len(rows.dt))[:, None], ~np.isnan(rows.truth)
+    before = np.maximum.accumulate(np.where(is_known, places, 0))
+    after = np.minimum.accumulate(np.where(is_known, places, places[-1])[::-1])[::-1]
+    clock, owners, space = rows.dt.cumsum(), rows.is_first.cumsum(), rows.system.space
+    first, last = (torch.from_numpy(np.take_along_axis(rows.truth, own, 0)) for own in (before, after))
+    gaps = clock[after] - clock[before]
+    shares = torch.from_numpy(((clock[places] - clock[before]) / np.maximum(gaps, 1e-300))[:, space.place_of])
+    between = np.where(owners[before] == owners[after], space.plus(first, shares * space.minus(last, first)), np.nan)
+    return np.where(is_known, rows.truth, between), np.where(np.isnan(between), 0, gaps)
 
 
 def _independent_count(errors: Array) -> float:
