@@ -15,6 +15,7 @@ import torch
 import kalmanrt_models
 from kalmanrt.description import Quantity
 from kalmanrt.engines.engine import Floats
+from kalmanrt.space import Space
 from kalmanrt_logs.reader import Log
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.flat import FlatFilter
@@ -59,6 +60,8 @@ def scores(filter_: Filter[Any], name: str, logs: list[Path], by_vqf: bool = Fal
     """The mean over the logs of the RMS of the error's length, and of the 95% coverage."""
     (_, size, mark, unit, _), system, found = SETS[name], filter_.system, []
     model, engine, side = FlatFilter(filter_).describe(), engine_named(), system.space.axis_of[size - 1] + 1
+    states = load_system(Path("examples", name, "system.toml")).states[:size]
+    has_own = not by_vqf and system.states[0].rotation == states[0].rotation  # a covariance of the scored errors
     for path in logs:
         block = (log := Log(path, model)).whole()
         rows, places = started_tracks(system, log, block)
@@ -68,14 +71,14 @@ def scores(filter_: Filter[Any], name: str, logs: list[Path], by_vqf: bool = Fal
         mean = _vqf(system, block.values) if by_vqf else belief.mean[:, 0].numpy()
         marks = replace(model, observations=(Quantity(mark or ""),), controls=(), observation_std=())
         kept = Log(path, marks).whole().values[places, 0] == 1 if mark else slice(None)
-        scorer, covariance = Scorer(system.states[:size]), system.calibrated(belief.covariance[:, 0]).numpy()
-        scorer.add(rows.truth[kept, :size], mean[kept, :size], covariance[kept, :side, :side])
+        scorer, covariance = Scorer(states), system.calibrated(belief.covariance[:, 0]).numpy()[kept, :side, :side]
+        scorer.add(rows.truth[kept, :size], Space(states).whole(mean[kept, :size]), covariance if has_own else None)
         found.append([math.hypot(*scorer.scores().rmse.values()), scorer.scores().coverage or 0.0])
     error, coverage = np.mean(found, axis=0)
     return (
         f"{np.degrees(error):#.3g}°" * (unit == "°")
         + f"{error:#.3g} m" * (unit == "m")
-        + f", {coverage:.0%}" * (not by_vqf)
+        + f", {coverage:.0%}" * has_own
     )
 
 

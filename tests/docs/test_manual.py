@@ -7,9 +7,12 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import gpxpy
 import numpy as np
+import pymap3d
 import pytest
 
+import kalmanrt_models
 from kalmanrt_cli.main import app
 from tests.servers import Process, free_port
 from tests.systems import read_columns
@@ -18,30 +21,47 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_the_tutorial_runs_as_it_is_written(kalmanrt):
-    """But on a free port, and with short logs and a short training."""
-    port, printed = free_port(), []
-    text = (ROOT / "docs/tutorial.md").read_text().replace("8000", str(port))
-    text = text.replace("--steps 300", "--steps 80").replace("kalmanrt train", "kalmanrt train --updates 20")
+def opening(page):
+    return (ROOT / "docs" / page).read_text().split("\n## ")[0]
+
+
+def test_the_tutorial_and_the_pages_that_follow_it_run_as_they_are_written(kalmanrt):
+    """But on a free port, and with a short training."""
+    port, printed = free_port(), {}
+    text = (ROOT / "docs/tutorial.md").read_text() + opening("service.md") + opening("embedded.md")
+    text = text.replace("8000", str(port)).replace("kalmanrt train", "kalmanrt train --updates 100")
     with ExitStack() as stack:
         for name, language, code in re.findall(r"(?:as `(\S+)`:\n\n)?```(\w*)\n(.*?)```", text, re.DOTALL):
             if name:
                 Path(name).write_text(code)
             elif language == "python":
-                printed.append(subprocess.check_output([sys.executable, "-c", code], text=True))
+                printed["client"] = subprocess.check_output([sys.executable, "-c", code], text=True)
             for words in map(shlex.split, code.splitlines() if language == "sh" else ()):
                 if words[:2] == ["kalmanrt", "serve"]:
                     stack.enter_context(Process([sys.executable, "-m", "kalmanrt_cli", *words[1:]], port))
                 elif words[0] == "kalmanrt":
-                    printed.append(kalmanrt(*words[1:]).out)
+                    printed[words[1]] = kalmanrt(*words[1:]).out
+                elif words[0] == "python":
+                    subprocess.run([sys.executable, ROOT / words[1], *words[2:]], check=True)
                 else:
-                    printed.append(subprocess.check_output(words, text=True))
-    _, _, scores, in_python, served, _, in_c = filter(None, printed)
-    trained, plain = (line.split() for line in scores.splitlines()[1:])
-    assert float(plain[-1][:-1]) < 85 < float(trained[-1][:-1])
-    assert [float(in_python.split()[0]), float(served)] == pytest.approx([float(in_c)] * 2, abs=1e-3)
-    ran, streamed = (read_columns(Path(name).read_text())["north"] for name in ("estimates.csv", "served.csv"))
-    np.testing.assert_allclose(ran, streamed, atol=0.05)
+                    printed[words[0]] = subprocess.check_output(words, text=True)
+    trained, plain = (line.split() for line in printed["evaluate"].splitlines()[1:])
+    assert float(plain[-1][:-1]) < 60 < 80 < float(trained[-1][:-1]) and float(trained[-3]) < float(plain[-3]) - 3
+    assert float(printed["client"]) == pytest.approx(float(printed["./main"]), abs=1e-3)
+    ran, streamed = (read_columns(Path(name).read_text()) for name in ("estimates.csv", "served.csv"))
+    np.testing.assert_allclose(ran["north"], streamed["north"], atol=0.05)
+
+    last = gpxpy.parse(Path("track.gpx").read_text()).tracks[0].segments[0].points[-1]
+    drive = kalmanrt_models.simulate("vehicle", steps=2400, seed=2)
+    north, east, _ = pymap3d.geodetic2ned(last.latitude, last.longitude, 520, 48.1, 11.6, 520)
+    assert np.hypot(north - drive["north"][-1], east - drive["east"][-1]) < 30
+
+
+def test_the_notebook_page_runs(kalmanrt):
+    code = re.search(r"```python\n(.*?)```", opening("notebooks.md"), re.DOTALL)[1]
+    exec(code.replace("tracks=100", "tracks=12").replace('"adaptive"', '"adaptive", updates=10'), names := {})
+    errors = [(names[own]["north"] - names["friday"]["north"]).pow(2).mean() ** 0.5 for own in ("estimates", "smoothed")]
+    assert errors[1] < errors[0] == pytest.approx(names["report"].scores[0]["rmse"]["north"], rel=1e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

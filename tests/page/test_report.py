@@ -26,6 +26,15 @@ def test_it_draws_each_model_with_its_bands_outages_and_calibration(page, kalman
     eventually(lambda: fits(page))
 
 
+def test_it_draws_each_sensors_noise_and_the_readings_that_were_gated(page, kalmanrt):
+    Path("walk.onnx").write_bytes(model_bytes(WALK.replace("noise_std = 1.0", "noise_std = 1.0, gate = 4")))
+    Path("log.csv").write_text("gauge,level\n" + "".join(f"{50 * (k % 10 == 5)},0\n" for k in range(40)))
+    kalmanrt("evaluate", "walk.onnx", "--log", "log.csv", "--report", "report.html")
+    page.goto(Path("report.html").absolute().as_uri())
+    expect(page.locator("#sensors")).to_contain_text("4 of 40 gated")
+    assert pixels(page, "#sensors", "model-0") > 200
+
+
 def test_it_takes_unlike_models_no_truth_and_markup_for_names(page, kalmanrt):
     name = "<script>$x<!--"
     Path(f"{name}.onnx").write_bytes(model_bytes(CART))
