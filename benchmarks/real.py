@@ -76,9 +76,7 @@ def scores(filter_: Filter[Any], name: str, logs: list[Path], by_vqf: bool = Fal
         found.append([math.hypot(*scorer.scores().rmse.values()), scorer.scores().coverage or 0.0])
     error, coverage = np.mean(found, axis=0)
     return (
-        f"{np.degrees(error):#.3g}°" * (unit == "°")
-        + f"{error:#.3g} m" * (unit == "m")
-        + f", {coverage:.0%}" * has_own
+        f"{np.degrees(error):#.3g}°" * (unit == "°") + f"{error:#.3g} m" * (unit == "m") + f", {coverage:.0%}" * has_own
     )
 
 

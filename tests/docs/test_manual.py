@@ -60,7 +60,9 @@ def test_the_tutorial_and_the_pages_that_follow_it_run_as_they_are_written(kalma
 def test_the_notebook_page_runs(kalmanrt):
     code = re.search(r"```python\n(.*?)```", opening("notebooks.md"), re.DOTALL)[1]
     exec(code.replace("tracks=100", "tracks=12").replace('"adaptive"', '"adaptive", updates=10'), names := {})
-    errors = [(names[own]["north"] - names["friday"]["north"]).pow(2).mean() ** 0.5 for own in ("estimates", "smoothed")]
+    errors = [
+        (names[own]["north"] - names["friday"]["north"]).pow(2).mean() ** 0.5 for own in ("estimates", "smoothed")
+    ]
     assert errors[1] < errors[0] == pytest.approx(names["report"].scores[0]["rmse"]["north"], rel=1e-3)
 
 

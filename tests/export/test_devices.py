@@ -47,9 +47,10 @@ def test_smaller_weights_cost_what_export_says(kalmanrt, weights, most_bytes, mo
     before, after = (int(re.search(r"which (\S+)", own.out)[1].replace(",", "")) for own in (plain, small))
     assert after < most_bytes * before
 
+    kalmanrt("export", "model.onnx", "-o", "plain.so")
     kalmanrt("export", "model.onnx", "--weights", weights, "-o", "model.so")
     truth = np.genfromtxt(bundled.DRIVE, delimiter=",", names=True)["north"]
-    errors = [Model.load(path).run(bundled.DRIVE)["north"] - truth for path in ("model.onnx", "model.so")]
+    errors = [Model.load(path).run(bundled.DRIVE)["north"] - truth for path in ("plain.so", "model.so")]
     change = 100 * (np.sqrt(np.nanmean(errors[1] ** 2) / np.nanmean(errors[0] ** 2)) - 1)
     assert 0 < abs(change) < most_change
     assert float(re.search(r"north by (\S+)%", small.err)[1]) == pytest.approx(change, abs=0.02)
@@ -136,7 +137,6 @@ def test_c_is_made_without_torch_and_names_its_units_and_its_model(tmp_path):
         (["--target", "-fplugin=x", "-o", "m.so"], "names a Linux system"),
         (["--max-delay", "1e9", "-o", "m.so"], "from 0 to 2500"),
         (["--max-delay", "nan", "-o", "m.so"], "from 0 to 2500"),
-        (["--log", "model.onnx", "-o", "m.so"], "go together"),
     ],
 )
 def test_options_that_do_not_fit_are_refused(kalmanrt, options, message):

@@ -14,6 +14,7 @@ from kalmanrt_models.checkpoint import load_checkpoint
 from kalmanrt_models.filters.kalman import cholesky
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.systems.catalogue import built_in_text
+from kalmanrt_report import evaluate
 from tests.models.test_training import trained
 from tests.systems import CART, ROBOT, gappy_track, made_model, model_bytes, model_of, read_columns, system, write_log
 
@@ -65,10 +66,13 @@ def test_the_cholesky_factor_of_a_singular_or_badly_scaled_matrix(rank):
 
 
 def test_the_ukf_tunes_its_noises(tmp_path):
-    guess = PENDULUM.replace('"sin(a)", noise_std = 0.1', '"sin(a)", noise_std = 1.0')
-    log = write_log(tmp_path / "log.csv", PENDULUM, 150, 15)
-    ours, best = (trained(text, log, "ukf", updates=count)[1] for text, count in ((guess, 80), (PENDULUM, 1)))
-    assert ours.trained.scores.mse_db < best.trained.scores.mse_db + 0.1 < ours.plain_ekf.scores.mse_db
+    """The start stays short of the fold of sin(a). Beyond it tracks get lost, and the true noises are not the best."""
+    true = PENDULUM.replace("start = 1.0, start_std = 0.5", "start = 1.0, start_std = 0.2")
+    guess = true.replace('"sin(a)", noise_std = 0.1', '"sin(a)", noise_std = 1.0')
+    tuned, _ = trained(guess, write_log(tmp_path / "log.csv", true, 150, 15), "ukf", updates=80)
+    models = [model_of(export_onnx(own)) for own in (tuned, *(build_filter("ukf", system(t)) for t in (true, guess)))]
+    ours, best, plain = evaluate(models, write_log(tmp_path / "fresh.csv", true, 2000, 15, 1), plots=False).scores
+    assert ours["mse_db"] < best["mse_db"] + 0.1 < plain["mse_db"]
 
 
 def test_kalman_mle_is_the_sample_covariance_of_the_residuals(kalmanrt):

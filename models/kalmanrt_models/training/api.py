@@ -39,7 +39,9 @@ class Trained(Checkpoint):
             "with a network": outcome.idle_network,
             f"trained {filter_name(self.filter)}": outcome.trained,
         }
-        rows = [([label, figure(verdict.loss, ".3f")], verdict.scores) for label, verdict in verdicts.items() if verdict]
+        rows = [
+            ([label, figure(verdict.loss, ".3f")], verdict.scores) for label, verdict in verdicts.items() if verdict
+        ]
         folds = f", out of fold in {outcome.folds} folds" * (outcome.folds > 1)
         lines = [f"Validation on {outcome.held_out_rows:,} held-out rows{folds} (a lower loss is better):"]
         lines.append(table(*score_table(["filter", "loss"], rows)))

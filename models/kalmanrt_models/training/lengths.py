@@ -8,7 +8,7 @@ from kalmanrt_models.rows import Array, Rows, Spans
 from kalmanrt_models.training.plan import Plan
 
 BATCH = 128  # windows in an update
-LANES = 32  # for scarce data, where more would only repeat the same rows
+TUNING_BATCH = 32  # for scarce data. A network gets a full batch even then: its result varies less with the seed
 LONGEST_RUN = 30_000  # rows: a longer track is cut
 _USUAL = 300  # rows: longer windows come fewer to a batch
 _SLOW_READINGS, LONGEST_WINDOW = 60, 6000  # in a long window: of the slowest sensor, and rows at most

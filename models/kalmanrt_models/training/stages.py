@@ -6,7 +6,7 @@ from typing import Any
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.rows import Array, Rows, Spans
 from kalmanrt_models.training.fitting import Stage
-from kalmanrt_models.training.lengths import BATCH, LANES, tuning_lengths, window_lengths
+from kalmanrt_models.training.lengths import BATCH, TUNING_BATCH, tuning_lengths, window_lengths
 from kalmanrt_models.training.plan import Origin, Plan
 
 _GOING_ON = 0.25  # the share of its learning rate that a trained network gets
@@ -38,7 +38,7 @@ def stages(
     # Where every state has truth, a window can start near that. Otherwise only a run from the start knows the rest.
     may_carry = plan.scheme == "chunks" and not rows.has_whole_truth.any() and longest > lengths.short
 
-    batch = LANES if is_scarce else BATCH
+    batch = TUNING_BATCH if is_scarce else BATCH
     own = tuning_lengths(longest, lengths, plan) if may_carry else lengths
     # Noises are slow to move without truth, and get few updates where the windows are long.
     is_slow = bool(rows.is_blind.any()) or lengths.long > lengths.short
@@ -57,7 +57,7 @@ def stages(
         groups,
         max(1, total - first),
         lengths,
-        batch,
+        BATCH,
         is_carried,
         False,
         pull,
