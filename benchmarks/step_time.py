@@ -14,7 +14,7 @@ from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 
 from benchmarks.pairing import paired
 from benchmarks.reference import reference_rkn
-from kalmanrt import Model, bundled
+from kalmanrt import Model
 from kalmanrt.engines.engine import Floats
 from kalmanrt.engines.native_engine import NativeEngine
 from kalmanrt.engines.onnx_engine import OnnxEngine
@@ -156,9 +156,11 @@ def report(name: str, content: bytes, filter_: Filter[Any], filterpy: Callable[[
 def main() -> None:
     torch.set_num_threads(1)
     report("reference RKN", export_onnx(reference_rkn()), reference_rkn(), filterpy_linear)
-    for path in bundled.MODELS:  # the torch step's time does not depend on its weights
-        filter_ = build_filter(Model.load(path).description.filter, load_system("vehicle"))
-        report(path.stem, path.read_bytes(), filter_, filterpy_vehicle)
+    for name in ("ekf", "adaptive", "rkn"):
+        filter_ = build_filter(name, load_system("vehicle")).requires_grad_(False)
+        for weights in filter_.network_parameters():  # export would leave out a layer of zeros
+            weights.add_(1e-3 * torch.randn(weights.shape, generator=torch.Generator().manual_seed(0)))
+        report(f"vehicle {name}", export_onnx(filter_), filter_, filterpy_vehicle)
 
 
 if __name__ == "__main__":

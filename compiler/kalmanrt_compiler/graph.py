@@ -71,6 +71,7 @@ class Graph:
         self.constants: dict[int, float] = {}
         self._made: dict[Hashable, int] = {}
         self._inputs = 0
+        self.inputs_may_be_nan = True
         self.zero, self.one = self.constant(0), self.constant(1)  # torch pads with zeros, so node 0 is that
 
     def node(self, kind: str, operands: tuple[int, ...] = (), detail: Any = None) -> int:
@@ -106,6 +107,8 @@ class Graph:
                 return self.apply("neg", x)
             case "neg", x if self.nodes[x].kind == "neg":
                 return self.nodes[int(x)].operands[0]
+            case "absent" | "present", x if not self.inputs_may_be_nan and self.nodes[x].kind == "input":
+                return int(x) if kind == "present" else 0
             case "settle" | "stop", x if self.nodes[x].kind == kind:
                 return int(x)
         return self.node(kind, operands)

@@ -31,12 +31,15 @@ def trace(
     examples: Sequence[Tensor],
     weights: Sequence[Tensor] = (),
     keeps_matrices: bool = False,
+    may_be_nan: bool = True,
 ) -> Trace:
     """Each example has a batch of one. `weights`, laid end to end, may change later. Other tensors are constants.
 
     With `keeps_matrices`, what the function marks as `whole` stays matrix work. Such a graph has no derivative.
+    Without `may_be_nan`, tests of the inputs for NaN drop out.
     """
     tracer, count = _Tracer(keeps_matrices), 0
+    tracer.graph.inputs_may_be_nan = may_be_nan
     examples = [example.detach().clone() for example in examples]
     for example in examples:
         tracer.record(example, _numbered([tracer.graph.input() for _ in range(example.numel())], example.shape))

@@ -20,6 +20,7 @@ from kalmanrt_export.verification import verify
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.flat import FlatFilter
 
+_SMALL = 100_000  # bytes of a graph, beside its weights
 _MOST_REPEATED = 200_000  # weights: with more, their arithmetic takes the time, and a shortcut would only copy them
 
 
@@ -38,10 +39,10 @@ def export_onnx(filter_: Filter[Any], keeps_matrices: bool | None = None) -> byt
         keeps_matrices = description.covariance and is_quicker_whole(system.m)
 
     def converted(
-        function: Callable[..., Sequence[Tensor]], *outputs: str, is_compact: bool = False
+        function: Callable[..., Sequence[Tensor]], *outputs: str, is_compact: bool = False, may_be_nan: bool = True
     ) -> onnx.ModelProto:
-        traced = trace(function, examples, weights, keeps_matrices)
-        return to_onnx(traced, numbers, {"reading": True, "state": False}, outputs, is_compact)
+        traced = trace(function, examples, weights, keeps_matrices, may_be_nan)
+        return to_onnx(traced, numbers, {"reading": may_be_nan, "state": False}, outputs, is_compact)
 
     outputs = (
         "estimate",
@@ -53,9 +54,14 @@ def export_onnx(filter_: Filter[Any], keeps_matrices: bool | None = None) -> byt
     sensors = converted(flat.sensors, "expected", "weighing", is_compact=True).SerializeToString()
     metadata = {METADATA_KEY: json.dumps(description.to_dict()), SENSORS_KEY: base64.b64encode(sensors).decode()}
     if len(numbers) <= _MOST_REPEATED:
-        graphs = (converted(partial(flat.usual, is_blank=is_blank), *outputs) for is_blank in (False, True))
+        graphs = (
+            converted(partial(flat.usual, is_blank=kind == "blank"), *outputs, may_be_nan=kind != "full")
+            for kind in shortcuts.Shortcuts._fields[1:]
+        )
         own = shortcuts.Shortcuts(system.longest_usual_step, *(graph.SerializeToString() for graph in graphs))
         metadata[shortcuts.KEY] = shortcuts.pack(own)
+        if not keeps_matrices and model.ByteSize() > _SMALL + 2 * numbers.nbytes:  # it now serves only the rare rows
+            model = converted(flat, *outputs, is_compact=True)
     onnx.helper.set_model_props(model, metadata)
     onnx.checker.check_model(model, full_check=True)
     content: bytes = model.SerializeToString()

@@ -126,7 +126,7 @@ def _nudged_step(flat: FlatFilter, reading: Tensor, state: Tensor, random: torch
 
 
 def made_up_readings(system: System, tracks: int, mean: Tensor | None, random: torch.Generator) -> Tensor:
-    """Readings near what each track expects, of which a fifth of the values and some whole rows are absent."""
+    """Readings near what each track expects, of which some lack all their values, and most a fifth."""
 
     def uniform(width: int) -> Tensor:
         return torch.rand(tracks, width, generator=random).to(system.dtype)
@@ -140,4 +140,5 @@ def made_up_readings(system: System, tracks: int, mean: Tensor | None, random: t
     errors = system.sensor_std(mean, context).nan_to_num(1, 1, 1) * torch.randn(tracks, system.n, generator=random)
     observations = system.sensor_space.plus(expected, errors)[:, : len(system.observations)]
     values = torch.cat([observations, reading.controls, dt], 1)
-    return torch.where((uniform(values.shape[1]) < 0.2) | (uniform(1) < 0.1), np.nan, values)
+    kinds = uniform(1)
+    return torch.where(((uniform(values.shape[1]) < 0.2) & (kinds < 0.75)) | (kinds < 0.1), np.nan, values)

@@ -77,7 +77,7 @@ def test_shortcuts_of_a_newer_format_are_ignored_and_damaged_ones_refused():
     content = model_bytes(ROBOT)
     assert_alike(run(with_shortcuts(content, '{"format": 2}'), ROBOT), run(model_of(content), ROBOT))
     own = json.loads(next(e.value for e in onnx.load_from_string(content).metadata_props if e.key == shortcuts.KEY))
-    other = shortcuts.pack(shortcuts.Shortcuts(1.0, model_bytes(RADAR), model_bytes(RADAR)))
+    other = shortcuts.pack(shortcuts.Shortcuts(1.0, *[model_bytes(RADAR)] * 3))
     for text in ("[", "[]", json.dumps(own | {"usual": own["usual"][:40]}), json.dumps(own | {"blank": 1}), other):
         with pytest.raises(ModelError, match="damaged"):
             with_shortcuts(content, text)

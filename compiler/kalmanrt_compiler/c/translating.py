@@ -37,6 +37,16 @@ class UnknownOperatorError(Exception):
     """Its message is the operator's name."""
 
 
+def _note(node: onnx.NodeProto, tensors: dict[str, Values]) -> dict[str, str]:
+    """The names of the tensors in an Identity's note. A constant that is written out there joins `tensors`."""
+    names = {}
+    for key, own in json.loads(node.doc_string).items():
+        names[key] = own if isinstance(own, str) else f"{node.output[0]}_{key}"
+        if not isinstance(own, str):
+            tensors[names[key]] = np.array(own)
+    return names
+
+
 def translate(graph: onnx.GraphProto, code: Statements, inputs: dict[str, str]) -> dict[str, list[Value]]:
     """The values of each output. `inputs` names the C array of each of the graph's inputs."""
     tensors: dict[str, Values] = {t.name: onnx.numpy_helper.to_array(t) for t in graph.initializer}
@@ -46,10 +56,8 @@ def translate(graph: onnx.GraphProto, code: Statements, inputs: dict[str, str]) 
     uses = Counter([*(name for node in graph.node for name in node.input), *(output.name for output in graph.output)])
     sums = {node.output[0] for node in graph.node if node.op_type == "Gemm"}
     rectified = {n.input[0] for n in graph.node if n.op_type == "Relu" and uses[n.input[0]] == 1} & sums
-    matrices, notes = (
-        Matrices(code),
-        {n.output[0]: json.loads(n.doc_string) for n in graph.node if n.op_type == "Identity"},
-    )
+    matrices = Matrices(code)
+    notes = {node.output[0]: _note(node, tensors) for node in graph.node if node.op_type == "Identity"}
     uses.update(name for note in notes.values() for name in note.values())
     for node in (node for node in graph.node if node.output[0] not in tensors):
         operands, once = [tensors[name] for name in node.input], [uses[name] == 1 for name in node.input]

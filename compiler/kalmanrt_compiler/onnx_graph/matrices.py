@@ -35,8 +35,9 @@ class MatrixEmitter:
         names = [self._names[own] if isinstance(own, int) else self._nodes.numbers(own) for own in sources]
         if matrix.operator == "kept":  # an engine drops this node. The C reads its note, and skips the work
             self._names[atom] = self._nodes.add("Identity", names[0], prefix=MATRIX)
-            self._nodes.nodes[-1].doc_string = json.dumps({"equals": names[2], "where_zero": names[1]})
-            self._nodes.noted += names[1:3]
+            # A constant stands in the note itself, as onnxruntime warns of one that no node reads.
+            flag, equal = (self._nodes.value(n).tolist() if self._nodes.is_constant(n) else n for n in names[1:3])
+            self._nodes.nodes[-1].doc_string = json.dumps({"equals": equal, "where_zero": flag})
         elif matrix.operator == "Transpose":
             self._names[atom] = self._nodes.add("Transpose", *names, perm=[0, 2, 1])
         else:

@@ -26,7 +26,6 @@ class Nodes:
         crowding = max(1, products * self.dtype.itemsize / 4 / _MANY_PRODUCTS) ** 2
         self.multiply_add = UNCACHED_MULTIPLY_ADD if is_compact else min(MULTIPLY_ADD * crowding, UNCACHED_MULTIPLY_ADD)
         self.nodes: list[onnx.NodeProto] = []
-        self.noted: list[str] = []  # tensors that only a node's note may name
         self._names: dict[Hashable, str] = {}
         self._constants: dict[str, NDArray[Any]] = {}
 
@@ -77,7 +76,7 @@ class Nodes:
         return self._constants[constant]
 
     def initializers(self) -> list[onnx.TensorProto]:
-        used = {name for node in self.nodes for name in node.input} | {*self.noted}
+        used = {name for node in self.nodes for name in node.input}
         return [onnx.numpy_helper.from_array(array, name) for name, array in self._constants.items() if name in used]
 
     def rename(self, tensor: str, name: str) -> None:

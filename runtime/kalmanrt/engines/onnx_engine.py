@@ -56,10 +56,10 @@ class OnnxEngine:
         self._outputs, self._observations = list(_tensor_shapes(description))[2:], len(description.observations)
         _check_tensors(session, description, source)  # before any memory is laid out by the metadata's sizes
         parts = self._lay_out()
-        self._whole = self._usual = self._blank = _Graph(session, description, parts, source)
+        self._whole = self._usual = self._blank = self._full = _Graph(session, description, parts, source)
         self._longest_dt = -1.0
         if shortcuts.KEY in metadata and (own := shortcuts.unpack(metadata[shortcuts.KEY], source)):
-            self._usual, self._blank = (
+            self._usual, self._blank, self._full = (
                 _Graph(open_session(graph, source), description, parts, source) for graph in own[1:]
             )
             self._longest_dt = own.longest_dt
@@ -86,8 +86,12 @@ class OnnxEngine:
     def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
         graph = self._whole
         if reading[-1] <= self._longest_dt and state[self._flag_bytes] == self._running:
-            is_blank = reading[0] != reading[0] and all(value != value for value in reading[: self._observations])
-            graph = self._blank if is_blank else self._usual
+            if (total := sum(reading)) == total:
+                graph = self._full
+            elif reading[0] != reading[0] and all(value != value for value in reading[: self._observations]):
+                graph = self._blank
+            else:
+                graph = self._usual
         with self._lock:
             self._pack(self._reading, 0, *reading)
             self._state[:] = state
@@ -103,7 +107,9 @@ class OnnxEngine:
     def step_batch(self, readings: Floats, states: Floats) -> Outputs:
         graph = self._whole
         if (readings[:, -1] <= self._longest_dt).all() and (states[:, self._flags] == 1).all():
-            graph = self._blank if np.isnan(readings[:, : self._observations]).all() else self._usual
+            is_absent = np.isnan(readings)
+            graph = self._usual if is_absent.any() else self._full
+            graph = self._blank if is_absent[:, : self._observations].all() else graph
         *results, next_states = self._run_rows(graph, readings, states)
         refused = np.zeros(len(states), np.bool_)
         if not (finite := np.isfinite(next_states)).all():
