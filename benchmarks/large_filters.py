@@ -18,6 +18,7 @@ from benchmarks.pairing import paired
 from benchmarks.step_time import Run, c_run, track_run
 from kalmanrt.engines.engine import Floats
 from kalmanrt_export.c.sources import c_sources
+from kalmanrt_logs.reader import Log
 from kalmanrt_report.text import table
 
 _STEPS = 100
@@ -92,8 +93,6 @@ def measured(name: str, system: Path, log: Path | None, folder: Path) -> list[st
     model = kalmanrt_export.export(system, path := folder / "model.onnx")
     native, count = kalmanrt_export.export(path, folder / "model.so"), len(model.description.observations)
     if log:  # the car is parked at first, so any row's values suit the next
-        from kalmanrt_logs.reader import Log
-
         full: Floats = np.tile(np.nanmedian(Log(log, model.description).whole().values[:2000], axis=0), (_STEPS, 1))
     else:
         columns = kalmanrt_models.simulate(system, steps=_STEPS)
@@ -106,13 +105,13 @@ def measured(name: str, system: Path, log: Path | None, folder: Path) -> list[st
     times = paired(runs)
     ratios = [f"{times[key].ratio:.2f}" for key in ("onnxruntime", "onnxruntime, empty", "native")]
     ratios.append(f"{paired({key: runs[key] for key in ('native', 'native, empty')})['native, empty'].ratio:.2f}")
+    in_c = ["-", "-"]
     if model.dtype == np.float32:
-        readings = np.column_stack([full, np.full(_STEPS, model.dt)]).astype(np.float32)
-        ours = c_run(c_sources(path.read_bytes(), model), readings)
-        ratios.append(
-            f"{paired({'dense': dense_run(len(model.states), count, folder), 'ours': ours})['ours'].ratio:.2f}"
-        )
-    return [name, f"{path.stat().st_size / 1000:.0f}", *ratios, *["-"] * (model.dtype != np.float32)]
+        sources, steps = c_sources(path.read_bytes(), model), np.full(_STEPS, model.dt)
+        ours, blank = (c_run(sources, np.column_stack([own, steps]).astype(np.float32)) for own in (full, empty))
+        pairs = {"full": ours, "ours": blank}, {"dense": dense_run(len(model.states), count, folder), "ours": ours}
+        in_c = [f"{paired(pair)['ours'].ratio:.2f}" for pair in pairs]
+    return [name, f"{path.stat().st_size / 1000:.0f}", *ratios, *in_c]
 
 
 def export_times(system: Path, folder: Path) -> str:
@@ -137,7 +136,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("../shared/real/rtk-drive"))
     data = parser.parse_args().data
     torch.set_num_threads(1)
-    rows = [["system", "kB", "onnxruntime", "an empty row", "native", "empty over full", "C over dense C"]]
+    rows = [["system", "kB", "onnxruntime", "an empty row", "native", "empty over full", "in C", "C over dense C"]]
     with tempfile.TemporaryDirectory() as name:
         system = (folder := Path(name)) / "system.toml"
         for states in (5, 15, 30):

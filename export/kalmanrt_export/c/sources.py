@@ -19,7 +19,7 @@ from kalmanrt_export.c.reference import Reference, reference_track
 
 _TEMPLATES = Path(__file__).with_name("templates")
 # Measured on a Cortex-M4F at -O2: the code for one scalar operation, the kernels and libm, and the stack for scalars.
-_BYTES_PER_OPERATION, _FIXED_FLASH, _SPILL_PER_OPERATION, _FIXED_STACK = 8, 10_000, 0.4, 600
+_BYTES_PER_OPERATION, _FIXED_FLASH, _SPILL_PER_OPERATION, _FIXED_STACK = 8, 3500, 0.05, 400
 _SPARE_READINGS = 8
 
 
