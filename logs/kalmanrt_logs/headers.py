@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from kalmanrt.description import Description
 from kalmanrt.errors import LogError, quoted, suggestion
 
-_UNIT = re.compile(r"(.*\S)\s*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
+_UNIT = re.compile(r"(.*\S)\s*(?:[(（](.*)[)）]|\[(.*)\])", re.DOTALL)
 _TIME_WORD = re.compile(
     r"time|stamp|epoch|zeit|^(?:t|ts|tow|itow|date|utc|clock|elapsed|secs?|seconds|millis|micros|nanos|[mun]s|[mun]sec)$"
 )

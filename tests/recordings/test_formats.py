@@ -3,6 +3,7 @@
 import gzip
 import json
 import random
+import re
 import struct
 import sys
 from datetime import UTC, datetime
@@ -313,3 +314,10 @@ def test_a_damaged_recording_is_read_or_refused_with_a_message(name, tmp_path, m
         except LogError:
             pass
     assert read >= 10
+
+
+@pytest.mark.parametrize("head", ["time,a,v\ns,-,km/h", "time,a,v\n,–,[km/h]", "time（s）,a,v（km/h）"])
+def test_a_table_states_units_below_or_beside_its_names(kalmanrt, head):
+    Path("set").mkdir()
+    Path("set/car.csv").write_text(f"{head}\n0.5,1,36\n1.5,2,72\n")
+    assert re.search(r"car\.v +km/h", kalmanrt("inspect", "set").out)

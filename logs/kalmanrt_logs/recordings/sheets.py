@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -64,10 +64,13 @@ def _header(above: list[str], delimiter: str, data: list[str]) -> list[str] | No
     widths = range(max(place for place, cell in enumerate(data) if cell) + 1, len(data) + 2)
     texts = (legacy_text(line[mark.end() :] if (mark := COMMENT.match(line)) else line) for line in reversed(above))
     fitting = [cells for text in texts if len(cells := cells_of(text, delimiter)) in widths and any(cells)]
-    if len(fitting) > 1 and 2 * sum(is_known(cell.strip("()[]")) for cell in fitting[0]) > sum(map(bool, fitting[0])):
-        units = chain((cell.strip("()[]") for cell in fitting[0]), [""] * len(fitting[1]))
-        return [f"{name} ({unit})" if is_known(unit) else name for name, unit in zip(fitting[1], units, strict=False)]
-    return fitting[0] if fitting else None
+    if len(fitting) < 2:
+        return fitting[0] if fitting else None
+    units = [cell.strip("()[]-–— ") for cell in fitting[0]]  # a dash stands for none
+    if any(units) and 2 * sum(map(is_known, units)) <= sum(map(bool, units)):
+        return fitting[0]
+    pairs = zip(fitting[1], chain(units, repeat("")), strict=False)
+    return [f"{name} ({unit})" if is_known(unit) else name for name, unit in pairs]
 
 
 def flat_object(text: str | bytes) -> dict[str, str]:
