@@ -5,7 +5,7 @@
 
 #include <math.h>
 #include <stdbool.h>
-#include <stddef.h>
+#include <string.h>
 
 #define STEPS $steps
 #define CHECKED $outputs
@@ -27,8 +27,9 @@ $tolerances
 
 int ${name}_selftest(void)
 {
-    ${name}_state state = {0};
+    ${name}_state state;
     $real found[CHECKED + 1];
+    (void)memset(&state, 0, sizeof state); /* C++ would warn of {0} */
     for (int step = 0; step < STEPS; step++) {
         bool is_good = ${name}_step(&state, &readings[step * ${NAME}_NUM_READING_VALUES], found, NULL) == ${NAME}_OK;
 #if ${NAME}_HAS_COVARIANCE > 0
