@@ -15,6 +15,7 @@ from kalmanrt.description import METADATA_KEY, SENSORS_KEY
 from kalmanrt.engines import shortcuts
 from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt_compiler.onnx_graph.emitting import is_quicker_whole, to_onnx
+from kalmanrt_compiler.onnx_graph.single import for_one_track
 from kalmanrt_compiler.tracer import trace
 from kalmanrt_export.verification import verify
 from kalmanrt_models.filters.base import Filter
@@ -54,12 +55,13 @@ def export_onnx(filter_: Filter[Any], keeps_matrices: bool | None = None) -> byt
     sensors = converted(flat.sensors, "expected", "weighing", is_compact=True).SerializeToString()
     metadata = {METADATA_KEY: json.dumps(description.to_dict()), SENSORS_KEY: base64.b64encode(sensors).decode()}
     if len(numbers) <= _MOST_REPEATED:
-        graphs = (
+        graphs = [
             converted(partial(flat.usual, is_blank=kind == "blank"), *outputs, may_be_nan=kind != "full")
-            for kind in shortcuts.Shortcuts._fields[1:]
-        )
-        own = shortcuts.Shortcuts(system.longest_usual_step, *(graph.SerializeToString() for graph in graphs))
-        metadata[shortcuts.KEY] = shortcuts.pack(own)
+            for kind in shortcuts.Graphs._fields
+        ]
+        groups = [graphs, map(for_one_track, graphs)] if keeps_matrices else [graphs]
+        packed = (shortcuts.Graphs(*(graph.SerializeToString() for graph in group)) for group in groups)
+        metadata[shortcuts.KEY] = shortcuts.pack(shortcuts.Shortcuts(system.longest_usual_step, *packed))
         if not keeps_matrices and model.ByteSize() > _SMALL + 2 * numbers.nbytes:  # it now serves only the rare rows
             model = converted(flat, *outputs, is_compact=True)
     onnx.helper.set_model_props(model, metadata)

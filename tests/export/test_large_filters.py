@@ -63,8 +63,9 @@ def test_the_file_grows_no_faster_than_the_covariance():
     assert large < 4 * small and large < 300_000
 
 
-def test_a_batch_takes_a_shortcut_only_if_it_suits_every_track():
-    model, nan = model_of(model_bytes(ROBOT)), np.nan
+@pytest.mark.parametrize("keeps_matrices", [False, True])
+def test_a_batch_takes_a_shortcut_only_if_it_suits_every_track(keeps_matrices):
+    model, nan = model_of(export_onnx(made_filter(ROBOT, "ekf"), keeps_matrices)), np.nan
     batch, tracks = model.batch(2), [model.track(), model.track()]
     full, empty = [1, 2, 3, 0.1], [nan, nan, nan, 0.1]
     steps = [(full, empty), (empty, empty), (full, full), (empty, full), (empty, empty), (full, full)]
@@ -77,8 +78,10 @@ def test_shortcuts_of_a_newer_format_are_ignored_and_damaged_ones_refused():
     content = model_bytes(ROBOT)
     assert_alike(run(with_shortcuts(content, '{"format": 2}'), ROBOT), run(model_of(content), ROBOT))
     own = json.loads(next(e.value for e in onnx.load_from_string(content).metadata_props if e.key == shortcuts.KEY))
-    other = shortcuts.pack(shortcuts.Shortcuts(1.0, *[model_bytes(RADAR)] * 3))
-    for text in ("[", "[]", json.dumps(own | {"usual": own["usual"][:40]}), json.dumps(own | {"blank": 1}), other):
+    other = shortcuts.pack(shortcuts.Shortcuts(1.0, shortcuts.Graphs(*[model_bytes(RADAR)] * 3)))
+    graphs = own["batch"]
+    changes = {"batch": graphs | {"usual": graphs["usual"][:40]}}, {"single": graphs | {"blank": 1}}, {"single": []}
+    for text in ("[", "[]", *(json.dumps(own | change) for change in changes), other):
         with pytest.raises(ModelError, match="damaged"):
             with_shortcuts(content, text)
 

@@ -117,9 +117,9 @@ def test_a_log_whose_quaternion_changes_its_sign(kalmanrt):
 
 
 def test_a_graph_whose_sums_are_gathered_is_smaller_and_computes_the_same(monkeypatch):
-    routed, row = model_bytes(SPINNER, "adaptive"), [1, 0, 0, 0.1, 0.3, 0.1, 0.2, 0.3]
-    monkeypatch.setattr("kalmanrt_compiler.onnx_graph.nodes._MANY_PRODUCTS", 0)
-    gathered = model_bytes.__wrapped__(SPINNER, "adaptive")
+    gathered, row = model_bytes(SPINNER, "adaptive"), [1, 0, 0, 0.1, 0.3, 0.1, 0.2, 0.3]
+    monkeypatch.setattr("kalmanrt_export.model_file._SMALL", np.inf)
+    routed = model_bytes.__wrapped__(SPINNER, "adaptive")
     found, expected = (model_of(content).track().step(row) for content in (gathered, routed))
     np.testing.assert_allclose(found.covariance, expected.covariance, atol=1e-6)
     assert len(gathered) < len(routed)

@@ -57,12 +57,14 @@ class OnnxEngine:
         _check_tensors(session, description, source)  # before any memory is laid out by the metadata's sizes
         parts = self._lay_out()
         self._whole = self._usual = self._blank = self._full = _Graph(session, description, parts, source)
-        self._longest_dt = -1.0
+        self._longest_dt, self._for_batches = -1.0, [self._whole] * 3
         if shortcuts.KEY in metadata and (own := shortcuts.unpack(metadata[shortcuts.KEY], source)):
-            self._usual, self._blank, self._full = (
-                _Graph(open_session(graph, source), description, parts, source) for graph in own[1:]
-            )
-            self._longest_dt = own.longest_dt
+
+            def opened(graphs: shortcuts.Graphs) -> list[_Graph]:
+                return [_Graph(open_session(graph, source), description, parts, source) for graph in graphs]
+
+            self._longest_dt, self._for_batches = own.longest_dt, opened(own.batch)
+            self._usual, self._blank, self._full = opened(own.single) if own.single else self._for_batches
         self._flags = slice(description.state_layout.known, description.running_place + 1)
         self._flag_bytes = slice(self._flags.start * self.dtype.itemsize, self._flags.stop * self.dtype.itemsize)
         self._running = np.ones(self._flags.stop - self._flags.start, self.dtype).tobytes()
@@ -107,9 +109,9 @@ class OnnxEngine:
     def step_batch(self, readings: Floats, states: Floats) -> Outputs:
         graph = self._whole
         if (readings[:, -1] <= self._longest_dt).all() and (states[:, self._flags] == 1).all():
+            usual, blank, full = self._for_batches if len(states) != 1 else (self._usual, self._blank, self._full)
             is_absent = np.isnan(readings)
-            graph = self._usual if is_absent.any() else self._full
-            graph = self._blank if is_absent[:, : self._observations].all() else graph
+            graph = blank if is_absent[:, : self._observations].all() else usual if is_absent.any() else full
         *results, next_states = self._run_rows(graph, readings, states)
         refused = np.zeros(len(states), np.bool_)
         if not (finite := np.isfinite(next_states)).all():

@@ -14,19 +14,28 @@ from kalmanrt.description import field
 from kalmanrt.errors import ModelError
 
 KEY, FORMAT = "kalmanrt.shortcuts", 1
-_GRAPHS, _MOST_BYTES = ("usual", "blank", "full"), 2**26
+_MOST_BYTES = 2**26
 
 
-class Shortcuts(NamedTuple):
-    longest_dt: float
+class Graphs(NamedTuple):
     usual: bytes  # an ONNX model with the tensors of the whole one
     blank: bytes  # for a reading with no observations
     full: bytes  # for one with no absent value
 
 
+class Shortcuts(NamedTuple):
+    longest_dt: float
+    batch: Graphs
+    single: Graphs | None = None  # quicker, and for a batch of one alone
+
+
 def pack(shortcuts: Shortcuts) -> str:
-    graphs = {key: base64.b64encode(zlib.compress(getattr(shortcuts, key))).decode() for key in _GRAPHS}
-    return json.dumps({"format": FORMAT, "longest_dt": shortcuts.longest_dt, **graphs})
+    groups = {
+        name: {key: base64.b64encode(zlib.compress(graph)).decode() for key, graph in graphs._asdict().items()}
+        for name, graphs in (("batch", shortcuts.batch), ("single", shortcuts.single))
+        if graphs
+    }
+    return json.dumps({"format": FORMAT, "longest_dt": shortcuts.longest_dt, **groups})
 
 
 def unpack(text: str, source: str) -> Shortcuts | None:
@@ -35,14 +44,15 @@ def unpack(text: str, source: str) -> Shortcuts | None:
         fields = json.loads(text)
         if field(fields, "format", int) > FORMAT:
             return None
-        packed = (base64.b64decode(field(fields, key, str)) for key in _GRAPHS)
-        return Shortcuts(field(fields, "longest_dt", float), *map(_inflated, packed))
+        groups = (field(fields, name, dict) for name in ("batch", "single")[: 1 + ("single" in fields)])
+        graphs = (Graphs(*(_inflated(field(group, key, str)) for key in Graphs._fields)) for group in groups)
+        return Shortcuts(field(fields, "longest_dt", float), *graphs)
     except (ValueError, binascii.Error, zlib.error, RecursionError) as error:
         raise ModelError(f"{source} has damaged kalmanrt metadata: {error}.") from None
 
 
-def _inflated(packed: bytes) -> bytes:
-    content = (stream := zlib.decompressobj()).decompress(packed, _MOST_BYTES)
+def _inflated(packed: str) -> bytes:
+    content = (stream := zlib.decompressobj()).decompress(base64.b64decode(packed), _MOST_BYTES)
     if not stream.eof:
         raise ValueError("a shortcut is cut off, or too large")
     return content
