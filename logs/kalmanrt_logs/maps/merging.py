@@ -46,9 +46,13 @@ class Merged:
             found += [] if self.times is None else [seconds_texts(self.times[first:last])]
             for group, values, *_ in self.columns.values():
                 part = slice(*np.searchsorted(self.rows[group], (first, last)))
-                cells, is_known = np.full(last - first, "", object), ~np.isnan(values[part])
-                cells[self.rows[group][part][is_known] - first] = [*map(repr, values[part][is_known].tolist())]
-                found.append(cells.tolist())
+                is_known = ~np.isnan(values[part])
+                texts = [*map(repr, values[part][is_known].tolist())]
+                if len(texts) < last - first:
+                    cells = np.full(last - first, "", object)
+                    cells[self.rows[group][part][is_known] - first] = texts
+                    texts = cells.tolist()
+                found.append(texts)
             self.share_read = last / size
             yield found
 

@@ -104,11 +104,11 @@ class Bag(Recording):
         if not (store := _store(topic)) or not (paths or stamp_path):
             return lambda data: (0, ())
         decode = store.deserialize_ros1 if topic.encoding == "ros1" else store.deserialize_cdr
-        stamp_of, getters = attrgetter(stamp_path or "__class__"), [_getter(path) for path in paths]
+        kind, stamp_of, values_of = topic.type, attrgetter(stamp_path or "__class__"), _getter_of_all(paths)
 
         def read(data: bytes) -> tuple[int, Sequence[float]]:
-            stamp = stamp_of(message := decode(data, topic.type))
-            return stamp.sec * SECOND + stamp.nanosec if stamp_path else 0, [get(message) for get in getters]
+            stamp = stamp_of(message := decode(data, kind))
+            return stamp.sec * SECOND + stamp.nanosec if stamp_path else 0, values_of(message)
 
         return read
 
@@ -152,6 +152,13 @@ def _paths(store: Typestore, message_type: str) -> Iterator[str]:
             yield from (f"{name}{place}.{path}" for place in places for path in _paths(store, node[1]))
         elif "string" not in node[1][0]:
             yield from (name + place for place in places)
+
+
+def _getter_of_all(paths: Sequence[str]) -> Callable[[Any], Sequence[float]]:
+    if len(paths) > 1 and "[" not in "".join(paths):
+        return attrgetter(*paths)
+    getters = [_getter(path) for path in paths]
+    return lambda message: [get(message) for get in getters]
 
 
 def _getter(path: str) -> Callable[[Any], float]:
