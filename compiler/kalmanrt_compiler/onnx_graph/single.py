@@ -84,5 +84,5 @@ def _fused(nodes: list[onnx.NodeProto], shapes: dict[str, list[int]]) -> list[on
 def _is_product(node: onnx.NodeProto, shapes: dict[str, list[int]]) -> bool:
     """A column times a number is one too."""
     if node.op_type == "Mul" and node.output[0].startswith(MATRIX):
-        return shapes[node.output[0]][2] == 1 and shapes.get(node.input[1]) == [1, 1, 1]
+        return shapes[node.output[0]][-1] == 1 and shapes.get(node.input[1]) == [1, 1, 1]
     return node.op_type == "MatMul"
