@@ -21,6 +21,7 @@ FORMAT = 1
 _OPTIONAL = (
     "system.typical_interval",
     "system.control_limits",
+    "system.guard_slack",
     "system.log_control_scale",
     "system.clue_centres",
     "system.clue_scales",

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+import kalmanrt_models
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import build_filter
@@ -89,6 +90,31 @@ def test_a_network_that_adds_nothing_is_said_to_and_is_left_out(kalmanrt, name):
     assert Path("lean.onnx").stat().st_size < len(export_onnx(build_filter(name, system(WALK)))) / 2
     estimates, truth = read_columns(kalmanrt("run", "lean.onnx", log).out), read_columns(log.read_text())
     assert np.std(estimates["level"] - truth["level"]) == pytest.approx(0.508, rel=0.15)  # by Riccati's equation
+
+
+def shaken(seed, tracks, size):
+    """A sensor that is near exact, but for one burst of vibration in each track."""
+    random, row = np.random.default_rng(seed), np.arange(1000)
+    level = 0.002 * random.normal(size=(tracks, 1000)).cumsum(1)
+    errors = 0.01 * random.normal(size=level.shape) + size * np.sin(row) * (abs(row - 600) < 100)
+    return {"track": np.repeat(np.arange(tracks), 1000), "level": level.ravel(), "gauge": (level + errors).ravel()}
+
+
+@pytest.mark.parametrize(("trained_on", "noise"), [(3.0, 0.1), (0.0, 3.0)])
+def test_the_guard_does_not_take_a_shaken_sensor_for_a_jump(tmp_path, monkeypatch, trained_on, noise):
+    """Either the logs show such bursts, or the sensor's noise allows for them."""
+    monkeypatch.setattr(Descent, "update", lambda *_: ())
+    (path := tmp_path / "system.toml").write_text(
+        'name = "shaken"\ndt = 1\nstates.level = { next = "level", start_std = 0.01, noise_std = 0.002 }\n'
+        f'observations.gauge = {{ model = "level", noise_std = {noise} }}'
+    )
+    result = kalmanrt_models.train(path, shaken(0, 3, trained_on), updates=2, warn=print)
+    fresh = shaken(1, 2, 3.0)
+    ours, plain = (
+        np.std(model_of(export_onnx(own)).run(fresh)["level"] - fresh["level"])
+        for own in (result.filter, build_filter("ekf", system(path.read_text())))
+    )
+    assert ours < 1.05 * plain
 
 
 def test_a_covariance_that_no_noise_can_make_honest_is_calibrated(tmp_path, monkeypatch):

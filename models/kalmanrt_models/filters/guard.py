@@ -54,7 +54,7 @@ def guarded_predict(
         if any(varies := system.sensor_variation.varies):
             noise = noise + prior.sensor_std.square() * torch.tensor(varies, dtype=noise.dtype)
         spread = kalman.spread(moved + prior.noise, prior.sensitivity).relu() + noise
-        surprise = prior.innovation.abs() / spread.sqrt()
+        surprise = prior.innovation.abs() / (spread.sqrt() * system.guard_slack)
         disagrees, is_wild = above(surprise, _USUAL), above(surprise, _WILD)
         pace = system.typical_interval / system.typical_interval.max() / _PATIENCE
         rise = torch.tanh(_FEWEST * pace * (surprise - _USUAL).relu()) / _FEWEST

@@ -89,6 +89,7 @@ class System(nn.Module):
     typical_change: Tensor
     typical_interval: Tensor
     control_limits: Tensor
+    guard_slack: Tensor
     clue_centres: Tensor
     clue_scales: Tensor
     calibration: Tensor
@@ -166,6 +167,7 @@ class System(nn.Module):
         self.register_buffer("control_limits", torch.full((len(self.controls),), _NO_LIMIT))
         self.register_buffer("clue_centres", torch.zeros(len(self._hints) + len(equations.features)))
         self.register_buffer("clue_scales", torch.ones_like(self.clue_centres))
+        self.register_buffer("guard_slack", torch.ones(self.n))  # the guard divides each innovation by it
         self.register_buffer("calibration", torch.ones(self.m))  # factors for the standard deviations that are shown
 
         self.to(torch.float64)

@@ -136,6 +136,12 @@ class Record:
     def _trails(self, other: "Record", kind: Kind) -> bool:
         return other._leads(self, kind, False) and not self._is_near(other, kind)
 
+    def keeps_up_with(self, other: "Record") -> bool:
+        """On the rows as logged: in error, or without truth in the loss."""
+        if np.isnan(self.overall["logged"][0]):
+            return self.loss <= other.loss + _TOLERATED
+        return self._is_near(other, "logged")
+
     def bridges_outages_like(self, other: "Record") -> bool:
         return "outages" not in self._trials or not self._trails(other, "outages")
 
