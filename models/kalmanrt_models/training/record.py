@@ -136,6 +136,11 @@ class Record:
     def _trails(self, other: "Record", kind: Kind) -> bool:
         return other._leads(self, kind, False) and not self._is_near(other, kind)
 
+    def loses_to(self, other: "Record") -> bool:
+        """By any amount, in the mean of the pieces' errors on the rows as logged."""
+        gains = (other.by_piece["logged"][0] - self.by_piece["logged"][0]).clip(-1, 1)
+        return bool(np.nansum(gains * np.bincount(self._trials["logged"].pieces)) < 0)
+
     def keeps_up_with(self, other: "Record") -> bool:
         """On the rows as logged: in error, or without truth in the loss."""
         if np.isnan(self.overall["logged"][0]):

@@ -191,14 +191,17 @@ class _Run:
         kept: _Candidate,
         fitted: list[Weights],
         shaped: Callable[[Weights, float], Weights],
-        may_be_in_loss: bool,
+        is_tuning: bool,
         plain: Record | None,
     ) -> tuple[_Candidate, Record]:
         """The winner, and the record of the whole fit."""
         for share in _SHARES if self._is_crossed else _SHARES[-1:]:
             candidate = self._judged(stage.filter, [shaped(own, share) for own in fitted])._replace(share=share)
             record = candidate.record
-            if record.beats(kept.record, may_be_in_loss) and (plain is None or record.bridges_outages_like(plain)):
+            # Where every row has been held out, a network gets no credit for errors that the logs do not hold.
+            if self._is_crossed and not is_tuning and record.loses_to(kept.record):
+                continue
+            if record.beats(kept.record, is_tuning) and (plain is None or record.bridges_outages_like(plain)):
                 kept = candidate
         return kept, record
 
