@@ -6,7 +6,8 @@ from kalmanrt_models.rows import Array, Indices
 from kalmanrt_report.scoring.calibration import LEVELS, chi_square_points
 from kalmanrt_report.scoring.scores import mahalanobis
 
-_COVERAGES = (0.935, 0.95, 0.98, 0.99)  # outside the two ends, it is brought to the nearer of the inner two
+LEAST_COVERAGE = 0.935
+_COVERAGES = (LEAST_COVERAGE, 0.95, 0.98, 0.99)  # outside the two ends, it is brought to the nearer of the inner two
 _FEWEST_ROWS, _FEWEST_DRAWS = 200, 6
 
 

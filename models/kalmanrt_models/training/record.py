@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from kalmanrt.space import Space
 from kalmanrt_models.rows import Array, Indices, Rows
-from kalmanrt_models.training.calibrating import widening
+from kalmanrt_models.training.calibrating import LEAST_COVERAGE, widening
 from kalmanrt_models.training.plan import REAL_GAIN, Verdict
 from kalmanrt_report.scoring.scores import Scorer
 
@@ -162,6 +162,14 @@ class Record:
                     errors[rows][:, own], covariance, trial.pieces[rows], trial.runs[rows], needs_margin
                 )
         return factors
+
+    def checked(self, calibration: Array) -> Array:
+        """Narrowing one state can spoil the region of all together. It is then left out."""
+        if calibration.min() >= 1:
+            return calibration
+        wider = np.maximum(calibration, 1)
+        narrowed, kept = (s.coverage or 0 if (s := self.verdict(own).scores) else 0 for own in (calibration, wider))
+        return wider if narrowed < min(kept, LEAST_COVERAGE) else calibration
 
     def verdict(self, calibration: Array | None = None) -> Verdict:
         _, _, truth, mean, covariance, _, _ = self._trials["logged"]

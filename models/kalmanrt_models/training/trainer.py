@@ -114,6 +114,7 @@ class _Run:
         calibration = record.calibration(needs_margin := not network or bool(filter_.is_idle))
         if self._is_crossed:  # the last fit has learned from the errors that took each fold's by surprise
             calibration = np.sqrt(calibration * self._judged(filter_, [final] * count).record.calibration(needs_margin))
+        calibration = record.checked(calibration)
         final.put(filter_)
         if plan.origin is Origin.TRAINED:  # it may have been fitted on the rows that are now held out
             calibration = np.maximum(calibration, system.calibration.numpy())
