@@ -228,9 +228,11 @@ class _Run:
 
     def _fit_folds(self, stage: Stage, firsts: Sequence[Weights], deadline: float) -> list[Weights]:
         self._progress, self._done_before = self._done / self._total, self._done
-        fitted = []
+        # A few calm tracks cannot pick a network's best update. One that can be left out again keeps its last.
+        may_be_left_out = stage.filter.starts_as_ekf and stage.filter.recipe.updates and self._plan.origin is Origin.NEW
+        keeps_last = self._is_crossed or (may_be_left_out and self._validations[0].is_scarce)
+        fitted, watched = [], None if keeps_last else self._validations[0]
         for place, (first, fold) in enumerate(zip(firsts, self._folds, strict=True)):
-            watched = None if self._is_crossed else self._validations[0]
             fitted.append(self._fit(stage, first, fold.fitted, watched, deadline, place))
         return fitted
 
@@ -280,7 +282,7 @@ class _Run:
         if not (self._filter.starts_as_ekf and tuned):
             return
         if not self._rows.is_blind.any():
-            self._offset_share = self._maker(self._all, False).scarcity / 2
+            self._offset_share = self._maker(self._all, False).scarcity / 2 * self._is_crossed
         elif tuned.has_wild_forecasts:
             self._offset_share = 1.0
             for validation in self._validations if not self._rows.has_truth.any() else ():

@@ -45,7 +45,8 @@ class Validation:
         if rows.has_truth.any() and not maker.outages.any() and (seconds := trial_outage(rows)):
             self._batches["outages"] = plain(np.full_like(maker.outages, seconds))
         # The held-out rows may have none of the rare bad spells that a filter is kept for, or the only one.
-        if maker.scarcity > _SCARCE and not maker.outages.any():
+        self.is_scarce = maker.scarcity > _SCARCE
+        if self.is_scarce and not maker.outages.any():
             spans, scored_from, owners = runs(min(_MOST_COPIES, _MOST_ROWS * 4 // int(scored.lengths.max())))
             self._batches["transplanted"] = (
                 maker.transplanted(spans, rows.tracks(), _SPELL, random, scored_from),
