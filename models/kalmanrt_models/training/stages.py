@@ -13,6 +13,7 @@ _GOING_ON = 0.25  # the share of its learning rate that a trained network gets
 _TUNING_UPDATES, _TUNING_RATE = 45, 0.2
 _BLIND_TUNING = 2  # times as many updates: observations tell the noises apart less clearly than truth does
 _FEW_STATES, _CHEAP_TUNING = 6, 3  # so small a system can afford that many times the updates
+_MULTI_RATE = 2.5  # times the updates, as few of them then have long windows. Folds leave no time for that
 _CHECKS = 20  # validations in a run
 _STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
 _PULL = 0.003  # in the loss, for the square of each noise's log factor
@@ -33,7 +34,9 @@ def stages(
         tuning *= _CHEAP_TUNING
     share = tuning / (tuning + recipe.updates)
     shortness = recipe.window / min(recipe.window, lengths.short, longest)
-    total = plan.updates or round((tuning + recipe.updates) * min(3, shortness**0.5))
+    is_multi_rate = lengths.long > lengths.short
+    more = _MULTI_RATE if is_multi_rate and filter_.starts_as_ekf and recipe.updates and not is_scarce else 1
+    total = plan.updates or round((tuning + recipe.updates) * min(3, more * shortness**0.5))
     first, checks, pull = math.ceil(share * total), round(share * _CHECKS), _PULL * is_scarce
     # Where every state has truth, a window can start near that. Otherwise only a run from the start knows the rest.
     may_carry = plan.scheme == "chunks" and not rows.has_whole_truth.any() and longest > lengths.short
@@ -41,7 +44,7 @@ def stages(
     batch = TUNING_BATCH if is_scarce else BATCH
     own = tuning_lengths(longest, lengths, plan) if may_carry else lengths
     # Noises are slow to move without truth, and get few updates where the windows are long.
-    is_slow = bool(rows.is_blind.any()) or lengths.long > lengths.short
+    is_slow = bool(rows.is_blind.any()) or is_multi_rate
     tuner = ekf if recipe.updates else filter_
     noises = Stage(
         "tuning the noises", tuner, [(tuned, _TUNING_RATE)], first, own, batch, may_carry, is_slow, pull, checks
