@@ -24,8 +24,13 @@ from tests.servers import needs_redis, redis_process
 from tests.systems import read_columns
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
-CHECKPOINTS = [path for release in RELEASES for path in sorted(release.glob("*.safetensors"))]
+CHECKPOINTS = [path for release in RELEASES for path in sorted(release.rglob("*.safetensors"))]
 SAVED_AFTER = 10
+
+
+def found(name):
+    """In the releases that have it."""
+    return [release / name for release in RELEASES if (release / name).exists()]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -75,6 +80,24 @@ def test_a_model_runs_and_resumes_its_saved_tracks(kalmanrt, release, name):
         np.testing.assert_allclose(estimate.mean, last_mean(release), atol=1e-4)
 
 
+@pytest.mark.parametrize("folder", found("rotations"), ids=lambda path: path.parent.name)
+def test_a_model_with_rotations_runs_and_resumes_a_track_with_refusals(kalmanrt, folder):
+    assert_same(kalmanrt("run", folder / "spinner.onnx", folder / "log.csv").out, folder / "ekf.csv")
+    kalmanrt("export", folder / "ekf.safetensors", "--system", folder / "spinner.toml", "-o", "model.onnx")
+    assert_same(kalmanrt("run", "model.onnx", folder / "log.csv").out, folder / "ekf.csv")
+    track = Model.load(folder / "spinner.onnx").track(resume=(folder / "refused.track").read_bytes())
+    assert track.refusals.length == 1 and track.recent.max_delay == 0.5
+    for time, *values in readings_of(folder)[SAVED_AFTER:]:
+        estimate = track.step(values, time)
+    np.testing.assert_allclose(estimate.mean[:3], last_mean(folder), atol=1e-4)
+
+
+@pytest.mark.parametrize("path", found("map.toml"), ids=lambda path: path.parent.name)
+def test_a_map_gives_the_same_estimates(kalmanrt, path):
+    printed = kalmanrt("run", path.with_name("robot.onnx"), path.with_name("recording.csv"), "--map", path).out
+    assert_same(printed, path.with_name("mapped.csv"))
+
+
 def assert_serves(release, store):
     model, then = Model.load(release / "robot.onnx"), json.loads((release / "service.json").read_text())
     rest = readings_of(release)[SAVED_AFTER:]
@@ -101,7 +124,8 @@ def test_redis_keys_are_continued(release, tmp_path):
 
 
 def test_every_name_argument_flag_and_route_is_still_there(release):
-    then, now = json.loads((release / "interface.json").read_text()), interface()
+    texts = (release / "interface.json").read_text(), json.dumps(interface())
+    then, now = (json.loads(re.sub(" at 0x[0-9a-f]+", "", text)) for text in texts)  # a default may be a function
     assert set(then["flags"]) <= set(now["flags"]) and set(then["routes"]) <= set(now["routes"])
     for name, old in then["python"].items():
         new = now["python"][name]

@@ -9,12 +9,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import redis
 
-from kalmanrt import Model
+from kalmanrt import Model, ReadingError
 from kalmanrt_export.c import building
 from kalmanrt_export.c.sources import c_sources
 from kalmanrt_service.app import create_app
@@ -22,7 +23,7 @@ from kalmanrt_service.server import Server
 from kalmanrt_service.settings import Settings
 from tests.released.interface import interface
 from tests.servers import redis_process
-from tests.systems import ROBOT, write_log
+from tests.systems import ROBOT, SPINNER, write_log
 
 SMALL = '{"encoder": [6], "hidden": 4}'
 TRAININGS = {
@@ -53,6 +54,23 @@ TRAININGS = {
     "can-mle": ["--filter", "can-mle", "--set", "hidden=4"],
 }
 SAVED_AFTER = 10  # readings
+MAP = """format = 1
+[columns]
+time = "t"
+compass = { field = "course", unit = "deg" }
+turn = { field = "rate", scale = -1.0, offset = 0.01 }
+[[positions]]
+latitude = "lat"
+longitude = "lon"
+north = "gps_north"
+east = "gps_east"
+[origin]
+latitude = 48.0
+longitude = 11.0
+[estimates]
+north = "north"
+east = "east"
+"""
 
 
 def kalmanrt(*arguments):
@@ -106,6 +124,34 @@ def write_tracks(model, scratch):
     Path("service.json").write_text(json.dumps({"reply": replies[-1], "model": described, "redis": keys}) + "\n")
 
 
+def write_rotations(scratch):
+    """A system file and a model of format 2, with a gate, and a saved track of format 3."""
+    text = "format = 2" + SPINNER.replace("noise_std = 0.2 }", "noise_std = 0.2, gate = 4 }")
+    (folder := Path("rotations")).mkdir()
+    (system := folder / "spinner.toml").write_text(text)
+    header, *rows = (line.split(",")[1:10] for line in write_log(scratch / "one.csv", text, 1, 20, 1).open())
+    rows[7][5] = "3.5"  # for the gate to leave out
+    (log := folder / "log.csv").write_text("".join(",".join(row) + "\n" for row in [header, *rows]))
+    drives = write_log(scratch / "spins.csv", text, 20, 40)
+    for name in ("adaptive", "ekf"):
+        kalmanrt("train", system, drives, *TRAININGS[name], "--updates", 40, "-o", folder / f"{name}.safetensors")
+        kalmanrt("export", folder / f"{name}.safetensors", "-o", folder / "spinner.onnx")
+        kalmanrt("run", folder / "spinner.onnx", log, "-o", folder / f"{name}.csv")
+    track = Model.load(folder / "spinner.onnx").track(max_delay=0.5)
+    for time, *values in np.genfromtxt(log, delimiter=",", skip_header=1)[:SAVED_AFTER].tolist():
+        track.step(values, time)
+    with suppress(ReadingError):
+        track.step(values, -5)
+    (folder / "refused.track").write_bytes(track.save(with_refusals=True))
+
+
+def write_map():
+    Path("map.toml").write_text(MAP)
+    rows = (f"{k / 5},{48 - 3.6e-6 * k:.8f},{11 + 8e-7 * k:.8f},{171 + k % 3},0.0{k % 2}\n" for k in range(12))
+    Path("recording.csv").write_text("t,lat,lon,course,rate\n" + "".join(rows))
+    kalmanrt("run", "robot.onnx", "recording.csv", "--map", "map.toml", "-o", "mapped.csv")
+
+
 if __name__ == "__main__":
     Path(sys.argv[1]).mkdir()
     os.chdir(sys.argv[1])
@@ -113,4 +159,6 @@ if __name__ == "__main__":
         write_checkpoints(Path(folder))
         write_c(Model.load("robot.onnx"))
         write_tracks(Model.load("robot.onnx"), Path(folder))
+        write_rotations(Path(folder))
+        write_map()
     Path("interface.json").write_text(json.dumps(interface()).replace('], "', '],\n"') + "\n")
