@@ -11,7 +11,8 @@ from matplotlib.patches import Ellipse
 import kalmanrt_export
 from kalmanrt.engines.engine import Floats
 
-_BLUE, _ORANGE, _CHI_SQUARE_95 = "#1565c0", "#e65100", 5.991
+_BLUE, _CHI_SQUARE_95 = "#1565c0", 5.991
+_CURVES = {"a plain EKF": "#e65100", "our system file": "#7cb342", "the same, tuned": _BLUE}
 
 
 def ellipse(estimates: dict[str, Floats], row: int) -> Ellipse:
@@ -29,15 +30,13 @@ def main() -> None:
     given = parser.parse_args()
     log = np.genfromtxt(path := given.data / "test.csv.gz", delimiter=",", names=True)
     with tempfile.TemporaryDirectory() as folder:
-        ours, plain = (
+        runs = [
             kalmanrt_export.export(source, Path(folder, "model.onnx")).run(path, covariance=True)
-            for source in (given.trained, given.data / "system.toml")
-        )
+            for source in (given.data / "system.toml", Path("examples/rtk-drive/system.toml"), given.trained)
+        ]
     scored = np.flatnonzero(~np.isnan(log["north"]))
     time, truth, is_out = log["time"][scored], log[scored], log["outage"][scored] == 1
-    errors = [
-        np.hypot(own["north"][scored] - truth["north"], own["east"][scored] - truth["east"]) for own in (plain, ours)
-    ]
+    errors = [np.hypot(own["north"][scored] - truth["north"], own["east"][scored] - truth["east"]) for own in runs]
     outages = np.split(np.flatnonzero(is_out), np.flatnonzero(np.diff(np.flatnonzero(is_out)) > 1) + 1)
     shown = max(outages, key=lambda own: errors[0][own].max())
     rows, before = scored[shown], truth[max(shown[0] - 12, 0) : shown[0]]
@@ -46,16 +45,14 @@ def main() -> None:
     plane, course = figure.subplots(1, 2, width_ratios=(2, 3))
     plane.plot(before["east"], before["north"], ".", color="0.4", markersize=4, label="last fixes")
     plane.plot(truth["east"][shown], truth["north"][shown], color="black", linewidth=1, label="truth")
-    for own, error, color, label in zip(
-        (plain, ours), errors, (_ORANGE, _BLUE), ("a plain EKF", "kalmanrt"), strict=True
-    ):
+    for own, error, color, label in zip(runs, errors, _CURVES.values(), _CURVES, strict=True):
         plane.plot(own["east"][rows], own["north"][rows], color=color)
         course.plot(time, error, color=color, label=label)
     for row in rows[::-8]:
-        plane.add_patch(ellipse(ours, row))
+        plane.add_patch(ellipse(runs[-1], row))
     for own in outages:
         course.axvspan(time[own[0]], time[own[-1]], color="0.9", linewidth=0)
-    plane.set(title="The plain EKF's worst outage, with our 95% ellipses", xlabel="east, m", ylabel="north, m")
+    plane.set(title="The plain EKF's worst outage, with the tuned 95% ellipses", xlabel="east, m", ylabel="north, m")
     plane.set_aspect("equal", "datalim")
     course.set(title="All five: 15 s each without GNSS", xlabel="time, s", ylabel="error, m", ylim=(0, None))
     for axes in (plane, course):

@@ -1,4 +1,4 @@
-"""Five real data sets: what structure, tuning and the network each add, beside the best other filter."""
+"""Five real data sets: what structure, tuning and the network each add, beside another method."""
 
 import argparse
 import math
@@ -33,7 +33,7 @@ class DataSet(NamedTuple):
     size: int  # how many of the first states are scored
     mark: str | None  # the column that marks the scored rows
     unit: str
-    published: str = ""  # the best other filter, where its figure comes with the data
+    published: str = ""  # another method, where its figure comes with the data
 
 
 SETS = {
