@@ -16,6 +16,7 @@ from kalmanrt_client.address import describe
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.reader import Log
 from kalmanrt_logs.replay import RESTARTED, Refusals
+from kalmanrt_logs.summary import Summary
 
 _ROWS_AT_ONCE = 1024
 
@@ -41,13 +42,15 @@ def stream_log(
             if result.code not in ("result_not_finite", "wild_reading"):
                 raise LogError(f"{log.path}, line {block.lines[row]}: {result}")
             refusals.add(block.lines[row])
+            found.refused[row] = True
         else:
-            if result.restarted:
-                refusals.add_restart(block.lines[row])
             _put(found, row, result)
         if done % _ROWS_AT_ONCE == 0:
             report(done / len(block.lines))
     refusals.finish()
+    (summary := Summary(log, model)).add(block, found)
+    for line in summary.warnings():
+        log.warn(line)
     return block, found
 
 
@@ -71,6 +74,7 @@ def follow_log(url: str, model: Description, log: Log) -> Iterator[tuple[Block, 
 def _put(found: Estimates, row: int, result: Estimate | RefusedError) -> None:
     if isinstance(result, RefusedError):
         raise result
+    found.restarted[row], found.healthy[row] = result.restarted, result.healthy
     if result.mean is not None:
         found.mean[row] = result.mean
         if found.covariance is not None:

@@ -13,7 +13,7 @@ from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt.fleet import Estimates, reading_tensor
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.forecasts import Forecaster, step_watched
+from kalmanrt_logs.passage import step_watched
 from kalmanrt_models.checkpoint import Checkpoint
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.mle import MaximumLikelihood
@@ -58,7 +58,11 @@ def suiting(system: System, rows: Rows) -> list[str]:
         return ["can-mle"]
     if not rows.has_truth.any():
         return ["ekf", "ukf", "adaptive"]
-    suits_mle = system.space.is_flat and system.sensor_space.is_flat and not any(system.equations.gates)
+    suits_mle = (
+        system.space.is_flat
+        and system.sensor_space.is_flat
+        and not any(o.entry.gate for o in system.equations.sensor_variables)
+    )
     unsuited = ["can-mle", *["kalman-mle"] * (not suits_mle or bool(rows.has_true_step.sum() <= 10 * system.m))]
     return [name for name in SHARES if name not in unsuited]
 
@@ -103,7 +107,7 @@ def _score(model: Model, rows: Rows, held_out: Spans) -> tuple[Score, Sketch, in
     values = np.hstack([rows.observations[run], rows.controls[run]])
     readings, kept = reading_tensor(model, values, rows.dt[run]), np.flatnonzero(np.isin(run, held_out.rows()))
     states = np.zeros((len(leading.starts), model.description.state_layout.size), model.dtype)
-    forecaster, (found, before, after) = Forecaster(model), step_watched(model, readings, owners, states)
+    forecaster, (found, before, after) = model.forecaster, step_watched(model, readings, owners, states)
     forecasts = None if rows.has_truth[held_out.rows()].any() else forecaster.of_states(readings[kept], before[kept])
     outputs: list[Any] = [None if part is None else part[kept] for part in found]
     estimates = Estimates.of(model.description, Outputs(*outputs))

@@ -52,7 +52,8 @@ def export_onnx(filter_: Filter[Any], keeps_matrices: bool | None = None) -> byt
         "next_state",
     )
     model = converted(flat, *outputs, is_compact=keeps_matrices)
-    sensors = converted(flat.sensors, "expected", "weighing", is_compact=True).SerializeToString()
+    of_sensors = "expected", "weighing", "start", *["covariance"] * description.covariance
+    sensors = converted(flat.sensors, *of_sensors, is_compact=True).SerializeToString()
     metadata = {METADATA_KEY: json.dumps(description.to_dict()), SENSORS_KEY: base64.b64encode(sensors).decode()}
     if len(numbers) <= _MOST_REPEATED:
         graphs = [

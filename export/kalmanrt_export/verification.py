@@ -23,7 +23,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
     """Compare every output over made-up tracks, with absent values and uneven steps.
 
     Both sides take each step from the same state, so that a chaotic system cannot blow rounding up. A
-    value may also differ by what a nudge of the inputs in their last digits does to it in torch: no
+    value may also differ by what a nudge of the inputs in their last digits does to it: no
     computation at that precision can pin it down more closely than that.
     """
     system, random, nudges = flat.system, torch.Generator().manual_seed(0), torch.Generator().manual_seed(1)
@@ -51,6 +51,9 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
             copies = (reading.repeat(_NUDGES, 1), state.repeat(_NUDGES, 1))
             nudged = torch.cat([_joined(_nudged_step(flat, *copies, nudges)) for _ in range(2)])
             noise = (nudged.unflatten(0, (-1, _TRACKS)) - expected).abs().amax(0)
+            # The engine's own rounding may land on a tie, such as sign(0), that torch's never meets.
+            nudged = _found(engine, *(_nudged(part, nudges) for part in copies))
+            noise = noise.maximum((nudged.unflatten(0, (-1, _TRACKS)) - together).abs().amax(0).nan_to_num(0))
         goes_on = sound = (expected.abs() + noise)[:, -size:].amax(1) < _DIVERGED
         # A track that sits on a jump, such as that of `sign`, may land anywhere near. A few are left out.
         size_of_mean = expected[:, : system.space.size].abs()
@@ -78,7 +81,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
 
 def _found(engine: Engine, reading: Tensor, state: Tensor) -> Tensor:
     next_state = state.numpy().copy()
-    mean, covariance, _, outputs = engine.step_batch(reading.numpy(), next_state)
+    mean, covariance, _, outputs, _ = engine.step_batch(reading.numpy(), next_state)
     return _joined([torch.from_numpy(part) for part in (mean, covariance, outputs, next_state) if part is not None])
 
 
@@ -106,20 +109,19 @@ def _joined(outputs: tuple[Tensor, ...] | list[Tensor]) -> Tensor:
     return torch.cat([output.flatten(1) for output in outputs], 1)
 
 
+def _nudged(values: Tensor, random: torch.Generator) -> Tensor:
+    """Changed in their last digits."""
+    shares = _NUDGE * torch.finfo(values.dtype).eps * torch.randn(values.shape, generator=random).to(values.dtype)
+    return torch.where(values == 1, values, values * (1 + shares))  # flags must stay flags
+
+
 def _nudged_step(flat: FlatFilter, reading: Tensor, state: Tensor, random: torch.Generator) -> tuple[Tensor, ...]:
-    """The step with its inputs and the system's noises changed in their last digits."""
-
-    size = _NUDGE * torch.finfo(state.dtype).eps
-
-    def nudge(values: Tensor) -> Tensor:
-        nudged = values * (1 + size * torch.randn(values.shape, generator=random).to(values.dtype))
-        return torch.where(values == 1, values, nudged)  # flags must stay flags
-
+    """The step with its inputs and the system's noises nudged."""
     noises = {name: value for name, value in flat.system.named_buffers() if name.endswith("_std")}
     try:
         for name, value in noises.items():
-            setattr(flat.system, name, nudge(value))
-        return flat.forward(nudge(reading), nudge(state))
+            setattr(flat.system, name, _nudged(value, random))
+        return flat.forward(_nudged(reading, random), _nudged(state, random))
     finally:
         for name, value in noises.items():
             setattr(flat.system, name, value)

@@ -16,7 +16,7 @@ def name_cell(name: str) -> str:
 
 def number_columns(table: Floats, digits: int | None = None) -> list[list[str]]:
     """Each column as text, by default with the digits to read back the same numbers. NaN is an empty cell."""
-    spell = f"{{:.{digits or 9}g}}".format if digits or table.dtype == np.float32 else repr
+    spell = f"{{:.{digits or 9}g}}".format if digits or table.dtype in (np.float32, np.bool_) else repr
     return [[spell(value) if value == value else "" for value in column] for column in table.T.tolist()]
 
 

@@ -22,6 +22,8 @@ from kalmanrt_logs.live.address import scheme_of
 from kalmanrt_logs.output import text_output
 from kalmanrt_logs.reader import Log, log_options
 from kalmanrt_logs.replay import replay
+from kalmanrt_logs.summary import Summary
+from kalmanrt_logs.tracks import Wanted
 from kalmanrt_logs.writer import EstimateColumns, EstimatesWriter
 
 Target = str | os.PathLike[str] | None
@@ -33,10 +35,10 @@ class Writer(Protocol):
 
 @contextmanager
 def estimates_output(
-    target: Target, log: Log, model: Description, full_covariance: bool, *inputs: Target
+    target: Target, log: Log, model: Description, full_covariance: bool, *inputs: Target, diagnostics: bool = False
 ) -> Iterator[Writer]:
     """None is standard output. A file replaces an earlier one only if all goes well, and never one of `inputs`."""
-    columns = EstimateColumns(log, model, full_covariance)
+    columns = EstimateColumns(log, model, full_covariance, diagnostics)
     if scheme_of(target) == "can":
         raise KalmanrtError("Estimates go to a file or to mqtt://, and not to a CAN bus.")
     if scheme_of(target):
@@ -84,8 +86,13 @@ def estimates_frame(
     return like(source, labels | values, has_same_rows=log.is_plain)
 
 
-def run_model(model: Model, source: LogSource, covariance: bool, max_delay: float | None, **options: Any) -> Any:
+def run_model(
+    model: Model, source: LogSource, covariance: bool, diagnostics: bool, max_delay: float | None, **options: Any
+) -> Any:
     """See `Model.run`."""
     log = Log(source, model.description, log_options(**options), with_truth=False)
-    columns = EstimateColumns(log, model.description, covariance)
-    return estimates_frame(source, log, columns, [part[:2] for part in replay(model, log, max_delay)])
+    columns, summary = EstimateColumns(log, model.description, covariance, diagnostics), Summary(log, model.description)
+    parts = [part[:2] for part in replay(model, log, max_delay, Wanted(diagnostics=diagnostics), summary)]
+    for line in summary.warnings():
+        log.warn(line)
+    return estimates_frame(source, log, columns, parts)

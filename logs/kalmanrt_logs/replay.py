@@ -3,31 +3,36 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt.engines.engine import Floats, Outputs, blank_outputs
+from kalmanrt.engines.engine import Floats, blank_outputs
 from kalmanrt.errors import LogError, ReadingError
-from kalmanrt.fleet import Estimates
+from kalmanrt.fleet import Estimates, reading_tensor
 from kalmanrt.model import Model
 from kalmanrt.track import Track
 from kalmanrt_logs.block import Block
+from kalmanrt_logs.diagnostics import diagnostic_names, diagnostics
 from kalmanrt_logs.reader import Log
-from kalmanrt_logs.tracks import Results, Tracks
+from kalmanrt_logs.summary import Summary
+from kalmanrt_logs.tracks import Results, Tracks, Wanted
 
 REFUSED = "The reading is wild, or its result is not finite, so it was refused and the track keeps its last state."
 RESTARTED = "The track could not go on from its last state, and started afresh."
+UNHEALTHY = "The track has become unhealthy: its readings disagree with it."
 _MOST_WARNINGS = 5
+_PLAIN = Wanted()
 _WINDOW = 65_536  # rows: how far up the log a late row can be moved
 
 
 class Replayed(NamedTuple):
     block: Block
     estimates: Estimates
-    forecasts: Floats | None  # rows × …: see `kalmanrt_logs.forecasts`
+    forecasts: Floats | None  # rows × …: see `kalmanrt.forecaster`
     weighings: Floats | None = None  # likewise
 
 
@@ -40,27 +45,30 @@ class _Waiting(NamedTuple):
 
 
 def replay(
-    model: Model, log: Log, max_delay: float | None = None, with_forecasts: bool = False, with_weighings: bool = False
+    model: Model, log: Log, max_delay: float | None = None, wanted: Wanted = _PLAIN, summary: Summary | None = None
 ) -> Iterator[Replayed]:
     """Each block of `log` with its estimates, for which each track takes its rows in the order of their times.
 
-    A refused reading has no estimate, and is warned of. So is one that is later than `max_delay`.
+    A refused reading has no estimate, and is warned of. So is one that is later than `max_delay`, and a
+    restart, unless a `summary` is to tell of it.
     """
-    tracks, refusals = Tracks(model, log.path, with_forecasts, with_weighings), Refusals(log)
+    tracks, refusals = Tracks(model, log.path, wanted), Refusals(log)
     window: deque[_Waiting] = deque()
     started = False
 
     def finished() -> Replayed:
         nonlocal started
         _step_first(window, tracks)
-        block, (*outputs, restarted, forecasts, weighings), _ = window.popleft()
-        estimates = Estimates.of(model.description, Outputs(*outputs), restarted)
+        block, results, _ = window.popleft()
+        estimates = results.estimates(model)
         for line in block.lines[estimates.refused]:
             refusals.add(line)
-        for line in block.lines[estimates.restarted]:
+        if summary:
+            summary.add(block, estimates)
+        for line in () if summary else block.lines[estimates.restarted]:
             refusals.add_restart(line)
         started = started or not np.isnan(estimates.mean[:, 0]).all()
-        return Replayed(block, estimates, forecasts, weighings)
+        return Replayed(block, estimates, results.forecasts, results.weighings)
 
     for block in log:
         allowed = math.inf if max_delay is None else max_delay + 2 * np.spacing(np.abs(block.times))
@@ -99,25 +107,40 @@ def _step_first(window: deque[_Waiting], tracks: Tracks) -> None:
                 whole[own] = part[found]
 
 
-def follow(model: Model, log: Log, max_delay: float | None = None) -> Iterator[Replayed]:
+def follow(
+    model: Model, log: Log, max_delay: float | None = None, wanted: Wanted = _PLAIN, summary: Summary | None = None
+) -> Iterator[Replayed]:
     """As `replay`, but a row at a time, as each arrives. A bad row has no estimate, and does not end the run."""
     tracks: defaultdict[int, Track] = defaultdict(partial(model.track, max_delay=max_delay))
     newest_texts: dict[int, NDArray[np.object_]] = {}
     for row, fault in log.one_by_one():
         results = Estimates.of(model.description, blank_outputs(model.description, 1, model.dtype))
+        if wanted.diagnostics:
+            results = replace(
+                results, diagnostics=np.full((1, len(diagnostic_names(model.description))), np.nan, model.dtype)
+            )
+        track = None
         try:
             if fault:
                 raise fault
-            estimate = tracks[row.tracks.item()].step(row.values[0], row.times.item())
-            results.put(0, estimate)
-            if estimate.restarted:
-                log.warn(f"{log.path}, line {row.lines[0]}: {RESTARTED}")
+            track = tracks[row.tracks.item()]
+            before, latest, was_healthy = track.state, track.time, track.healthy
+            estimate = track.step(row.values[0], row.times.item())
+            results.put(0, estimate, track)
+            if estimate.restarted or (was_healthy and not estimate.healthy):
+                log.warn(f"{log.path}, line {row.lines[0]}: {RESTARTED if estimate.restarted else UNHEALTHY}")
             if estimate.time is not None and estimate.time > row.times[0]:  # the estimate is for the latest time
                 row = row._replace(time_texts=newest_texts[row.tracks.item()])
+            elif results.diagnostics is not None:
+                reading = reading_tensor(model, row.values, row.times - (np.nan if latest is None else latest))
+                states = (np.frombuffer(own, model.dtype)[None] for own in (before, track.state))
+                results.diagnostics[:] = diagnostics(model, reading, *states)
             newest_texts[row.tracks.item()] = row.time_texts
         except (LogError, ReadingError) as error:
             log.warn(str(fault or f"{log.path}, line {row.lines[0]}: {error}"))
-            results.put(0, None)
+            results.put(0, None, track)
+        if summary and track:
+            summary.add(row, results)
         yield Replayed(row, results, None)
 
 

@@ -1,27 +1,56 @@
 """The tracks of a log, which take many rows at a time."""
 
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from kalmanrt.engines.engine import blank_outputs
+from kalmanrt.engines.engine import Floats, Outputs, blank_outputs
 from kalmanrt.errors import LogError
 from kalmanrt.fleet import Estimates, Fleet, reading_tensor
 from kalmanrt.model import Model
+from kalmanrt.precision import coarse_limits
 from kalmanrt.space import Space
 from kalmanrt_logs.block import Block, time_steps
-from kalmanrt_logs.forecasts import Forecaster, step_watched
+from kalmanrt_logs.diagnostics import diagnostic_names, diagnostics
+from kalmanrt_logs.passage import step_watched
 
-Results = tuple[Any, ...]  # the arrays of `Outputs`, which rows restarted their tracks, the forecasts, the weighings
+
+class Wanted(NamedTuple):
+    """Beyond the estimates. Each takes the state round every row, and so is slower."""
+
+    forecasts: bool = False
+    weighings: bool = False
+    diagnostics: bool = False
+
+
+class Results(NamedTuple):
+    """Each has a row for each of a block's."""
+
+    mean: Floats  # this and the next four are an `Outputs`
+    covariance: Floats | None
+    refused: NDArray[np.bool_]
+    outputs: Floats | None
+    checks: Floats | None
+    restarted: NDArray[np.bool_]
+    healthy: NDArray[np.bool_]
+    forecasts: Floats | None  # see `kalmanrt.forecaster`, as for the next
+    weighings: Floats | None
+    diagnostics: Floats | None
+
+    def estimates(self, model: Model) -> Estimates:
+        found = Estimates.of(model.description, Outputs(*self[:5]), self.restarted)
+        return replace(found, healthy=self.healthy, diagnostics=self.diagnostics)
 
 
 class Tracks:
     """`source` names the log in messages."""
 
-    def __init__(self, model: Model, source: str, with_forecasts: bool, with_weighings: bool) -> None:
+    def __init__(self, model: Model, source: str, wanted: Wanted) -> None:
         self._model, self._source = model, source
-        self._forecaster = Forecaster(model) if with_forecasts else None
-        self._weigher = Forecaster.that_weighs(model) if with_weighings else None
+        weighs = wanted.weighings and bool(model.engine.sensors) and model.forecaster.weighs
+        self._wanted = wanted._replace(weighings=weighs)
         self._fleet = Fleet(model, np.zeros((0, model.description.state_layout.size), model.dtype))
         self.count = 0
 
@@ -33,14 +62,21 @@ class Tracks:
             fleet.times = np.pad(fleet.times, (0, more), constant_values=np.nan)
 
     def blank_results(self, rows: int) -> Results:
-        forecasts = np.full((rows, self._forecaster.width), np.nan) if self._forecaster else None
-        description = self._model.description
-        weighings = np.full((rows, 2, len(Space(description.observations).errors)), np.nan) if self._weigher else None
-        return *blank_outputs(description, rows, self._model.dtype), np.zeros(rows, np.bool_), forecasts, weighings
+        model, wanted, axes = self._model, self._wanted, len(Space(self._model.description.observations).errors)
+        return Results(
+            *blank_outputs(model.description, rows, model.dtype),
+            np.zeros(rows, np.bool_),
+            np.ones(rows, np.bool_),
+            np.full((rows, model.forecaster.width), np.nan) if wanted.forecasts else None,
+            np.full((rows, 2, axes), np.nan) if wanted.weighings else None,
+            np.full((rows, len(diagnostic_names(model.description))), np.nan, model.dtype)
+            if wanted.diagnostics
+            else None,
+        )
 
     def step(self, rows: Block) -> Results:
         """Each track's rows come in the order of their times."""
-        model, fleet = self._model, self._fleet
+        model, fleet, wanted = self._model, self._fleet, self._wanted
         involved, tracks = np.unique(rows.tracks, return_inverse=True)
         states, latest = fleet.states[involved], fleet.times[involved]
         steps = time_steps(tracks, rows.times, latest)
@@ -50,7 +86,7 @@ class Tracks:
                 "from its place to be sorted as the log streams by. Sort the log by its times."
             )
         readings = reading_tensor(model, rows.values, steps)
-        passage = step_watched(model, readings, tracks, states) if self._forecaster or self._weigher else None
+        passage = step_watched(model, readings, tracks, states) if any(wanted) else None
         outputs = passage.outputs if passage else model.engine.step_log(readings, tracks, states)
         results = Estimates.of(model.description, outputs)
 
@@ -59,6 +95,7 @@ class Tracks:
         before[order] = np.roll(outputs.mean[order], 1, axis=0)
         before[order[firsts]] = fleet.states[involved, : len(model.states)]
         is_alone = np.isin(involved, [*rows.tracks[fleet.doubtful(before, steps, outputs)], *fleet.refusals])
+        is_alone |= fleet.are_lost(fleet.states[involved])
         fleet.states[involved[~is_alone]], fleet.times[involved[~is_alone]] = states[~is_alone], latest[~is_alone]
         ends = np.append(firsts[1:], len(order))
         for place in np.flatnonzero(is_alone):
@@ -68,9 +105,21 @@ class Tracks:
                 passage.before[own] = [np.frombuffer(state, model.dtype) for state, _ in befores]
                 passage.after[own] = [*passage.before[own[1:]], fleet.states[involved[place]]]
                 readings[own] = reading_tensor(model, rows.values[own], np.array([step for _, step in befores]))
-        forecasts = self._forecaster.of_states(readings, passage.before) if self._forecaster and passage else None
-        weighings = self._weigher.weighings(readings, passage.after) if self._weigher and passage else None
-        for found in (forecasts, weighings):
+        more: list[Floats | None] = [None] * len(wanted)
+        if passage:
+            more = [
+                model.forecaster.of_states(readings, passage.before) if wanted.forecasts else None,
+                model.forecaster.weighings(readings, passage.after) if wanted.weighings else None,
+                diagnostics(model, readings, passage.before, passage.after) if wanted.diagnostics else None,
+            ]
+        for found in more:
             if found is not None:
                 found[np.isnan(results.mean[:, 0])] = np.nan
-        return *outputs, results.restarted, forecasts, weighings
+        self._look_at_precision(rows, results)
+        return Results(*outputs, results.restarted, results.healthy, *more)
+
+    def _look_at_precision(self, rows: Block, results: Estimates) -> None:
+        """Unless the observations themselves are too coarse, which the log's reader tells."""
+        limits = coarse_limits(self._model.description)
+        if results.healthy[-1] and not (np.abs(rows.values[:, : len(limits)]) > limits).any():
+            self._model.coarseness.look_at_estimate(self._fleet.states[rows.tracks[-1]].tobytes())

@@ -12,13 +12,14 @@ from kalmanrt.fleet import Estimates
 from kalmanrt.units import conversion
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.cells import in_quotes, name_cell, number_columns
+from kalmanrt_logs.diagnostics import diagnostic_names
 from kalmanrt_logs.reader import Log
 
 
 class EstimateColumns:
     """The columns of estimates that follow `track` and `time`."""
 
-    def __init__(self, log: Log, model: Description, full_covariance: bool = False) -> None:
+    def __init__(self, log: Log, model: Description, full_covariance: bool = False, diagnostics: bool = False) -> None:
         if full_covariance and not model.covariance:
             raise KalmanrtError("--covariance: this filter has no covariance.")
         self._frame, axes = log.frame, [error.name for error in model.errors]
@@ -31,13 +32,20 @@ class EstimateColumns:
             raise KalmanrtError(f"{log.map.name}, estimates: the model has a column {taken[0]} already.")
         self._shown = [name for name in self.geodetic_names if name not in self.names]
         self.names += self._shown
+        more = [*diagnostic_names(model), "healthy"] * diagnostics
+        if taken := [name for name in more if name in self.names]:
+            raise KalmanrtError(f"--diagnostics: the model has a column {taken[0]} already.")
+        self.names += more
 
     def of(self, estimates: Estimates) -> dict[str, Floats]:
         columns = [*estimates.mean.T, *estimates.outputs.values()]
         if (covariance := estimates.covariance) is not None:
             columns += [*standard_deviations(covariance).T, *covariance[:, *self._upper].T]
         geodetic = self.geodetic(estimates)
-        return dict(zip(self.names, [*columns, *(geodetic[name] for name in self._shown)], strict=True))
+        columns += [geodetic[name] for name in self._shown]
+        if estimates.diagnostics is not None:
+            columns += [*estimates.diagnostics.T, estimates.healthy]
+        return dict(zip(self.names, columns, strict=True))
 
     def geodetic(self, estimates: Estimates) -> dict[str, Floats]:
         if not self._axes:

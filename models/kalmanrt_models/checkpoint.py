@@ -19,15 +19,14 @@ from kalmanrt_models.systems.system import System
 
 FORMAT = 1
 _OPTIONAL = (
-    "system.typical_interval",
     "system.control_limits",
-    "system.guard_slack",
     "system.log_control_scale",
     "system.clue_centres",
     "system.clue_scales",
     "system.calibration",
     "is_idle",
 )
+_UNUSED = ("system.typical_interval", "system.guard_slack")  # in older checkpoints
 
 
 class CheckpointError(KalmanrtError):
@@ -109,6 +108,7 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
         filter_ = build_filter(metadata["filter"], system or own, _settings(metadata))
         if not getattr(filter_.settings, "controls", False):  # so another system file may have other controls
             weights = {name: tensor for name, tensor in weights.items() if ".clue_" not in name}
+        weights = {name: tensor for name, tensor in weights.items() if not name.endswith(_UNUSED)}
         if corrections := _corrections(own, weights):
             if system is not None and _formulas(system) != _formulas(own):
                 raise CheckpointError(

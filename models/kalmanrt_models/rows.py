@@ -135,12 +135,13 @@ def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indice
     dt = np.nan_to_num(block.steps(), nan=system.dt)
     observations, controls = np.split(block.values.copy(), [len(system.observations)], axis=1)
     observations, truth = Layout(system.observations).whole(observations), Layout(system.states).whole(block.truth)
-    can_start = np.isnan(observations) @ system.start_needs.sum(1).numpy() == 0
-    tracks = []
     for rows in block.rows_by_track():
         controls[rows] = np.nan_to_num(held(controls[rows]))
-        if can_start[rows].any():
-            tracks.append(rows[can_start[rows].argmax() :])
+    if system.reported_noises.axes:
+        is_valid = system.reported_noises(system.tensor(controls)).numpy()[:, system.sensor_space.axis_of]
+        observations[is_valid[:, : len(system.observations)] == 0] = np.nan
+    can_start = np.isnan(observations) @ system.start_needs.sum(1).numpy() == 0
+    tracks = [rows[can_start[rows].argmax() :] for rows in block.rows_by_track() if can_start[rows].any()]
     if not tracks:
         raise LogError(f"{log.path} has no row with the observations that the system's `start` needs.")
     places = np.concatenate(tracks)

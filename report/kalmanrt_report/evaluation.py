@@ -14,6 +14,7 @@ from kalmanrt_logs.frames import LogSource, is_path
 from kalmanrt_logs.opening import name_of
 from kalmanrt_logs.reader import Log, LogOptions
 from kalmanrt_logs.replay import replay
+from kalmanrt_logs.tracks import Wanted
 from kalmanrt_report.scoring.innovations import Innovations, InnovationScorer
 from kalmanrt_report.scoring.scores import Scorer, Scores
 from kalmanrt_report.sketch import Sketch
@@ -69,9 +70,8 @@ def evaluate_model(
             with_forecasts = with_innovations or not log.has_truth
             if drawn:
                 sketches[path] = Sketch(model, drawn[done])
-            for block, estimates, forecasts, weighings in replay(
-                model, log, None, with_forecasts, any(drawn[done : done + 1])
-            ):
+            wanted = Wanted(with_forecasts, any(drawn[done : done + 1]))
+            for block, estimates, forecasts, weighings in replay(model, log, None, wanted):
                 own.add(block, estimates, forecasts)
                 overall.add(block, estimates, forecasts)
                 if drawn:

@@ -40,10 +40,14 @@ class Batch:
         before, times_before = fleet.states.copy(), fleet.times
         outputs = model.engine.step_batch(reading_tensor(model, table, steps), fleet.states)
         fleet.times, results = times.copy(), Estimates.of(model.description, outputs)
-        doubtful = np.flatnonzero(fleet.doubtful(before[:, : len(model.states)], steps, outputs))
+        doubtful = np.flatnonzero(
+            fleet.doubtful(before[:, : len(model.states)], steps, outputs) | fleet.are_lost(before)
+        )
         for index in {*doubtful.tolist(), *fleet.refusals}:
             fleet.states[index], fleet.times[index] = before[index], times_before[index]
             fleet.step_alone(index, [index], table, times, results)
+        if results.healthy[0]:
+            model.coarseness.look_at_estimate(fleet.states[0].tobytes())
         return results
 
     def _checked_times(self, time: ArrayLike) -> tuple[Floats, Floats]:
@@ -53,8 +57,8 @@ class Batch:
             number(f"time of track {np.isinf(times).argmax()}", np.inf)
         steps = times - fleet.times
         old = {row: fleet.track(row).refusals_after_old(times[row]) for row in np.flatnonzero(steps < 0).tolist()}
-        for row in (row for row, refusals in old.items() if refusals.length < PATIENCE):
-            fleet.refusals |= old
+        for row in (row for row, refusals in old.items() if not refusals or refusals.length < PATIENCE):
+            fleet.refusals |= {index: refusals for index, refusals in old.items() if refusals}
             raise ReadingError("time_backwards", f"Track {row}: {time_backwards(times[row], fleet.times[row])}")
         return times, steps
 

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from kalmanrt.checks import Checks
 from kalmanrt.errors import ModelError, check_format, quoted
 from kalmanrt.space import Quantity as Quantity
 from kalmanrt.space import Space
@@ -13,6 +14,7 @@ from kalmanrt.space import Space
 FORMAT = 2  # only a model with rotations or outputs has it
 METADATA_KEY = "kalmanrt"
 SENSORS_KEY = "kalmanrt.sensors"  # a second, small ONNX graph, in base64
+_OPTIONAL = ("rotation", "outputs", "takes_start_std", "origin", "checks", "longest_step", "untimed")
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,9 @@ class Description:
     outputs: tuple[Quantity, ...] = ()  # they are the flat state's last values
     takes_start_std: bool = False  # before the start, a variance in the triangle replaces the system's own
     origin: Origin | None = None  # of the positions that it was trained on, if they came through a map
+    checks: Checks | None = None  # a model from before these, or with no covariance and no gate, has none
+    longest_step: float | None = None  # in seconds: the motion is unstable over a longer one
+    untimed: tuple[str, ...] = ()  # the states whose `next` ignores dt
 
     @cached_property
     def space(self) -> Space:
@@ -123,6 +128,9 @@ class Description:
                 outputs=_quantities({"outputs": []} | fields, "outputs"),
                 takes_start_std=field({"takes_start_std": False} | fields, "takes_start_std", bool),
                 origin=origin_of(fields),
+                checks=_checks(field(fields, "checks", dict)) if "checks" in fields else None,
+                longest_step=float(field({"longest_step": 0} | fields, "longest_step", float, int)) or None,
+                untimed=_listed({"untimed": []} | fields, "untimed", str),
             )
             description._check(fields["format"])
         except (ValueError, OverflowError, RecursionError) as error:
@@ -150,6 +158,14 @@ class Description:
             "observation_std is not a number above 0 for each observation": len(noises) in (0, len(self.observations))
             and all(type(noise) in (int, float) and 0 < float(noise) < math.inf for noise in noises),
         }
+        if checks := self.checks:
+            rules["checks does not fit the state"] = (
+                self.triangle_places.stop <= checks.first <= layout.size - len(self.outputs) - checks.size
+                and len(checks.sensors) >= (given := len(Space(self.observations).errors))
+                and {*checks.gated} <= {*range(len(checks.sensors))}
+                and {*checks.reported} <= {*range(given)}
+            )
+        rules["longest_step is not above 0"] = self.longest_step is None or self.longest_step > 0
         if broken := [fault for fault, holds in rules.items() if not holds]:
             raise ValueError(broken[0])
 
@@ -173,6 +189,19 @@ def origin_of(fields: dict[str, Any]) -> Origin | None:
     return Origin(*map(float, numbers))
 
 
+def _checks(fields: dict[str, Any]) -> Checks:
+    first, sensors, is_tested = (
+        field(fields, "first", int),
+        _listed(fields, "sensors", str),
+        field(fields, "is_tested", bool),
+    )
+    return Checks(first, sensors, is_tested, _listed(fields, "gated", int), _listed(fields, "reported", int))
+
+
+def _listed(fields: dict[str, Any], key: str, kind: type) -> tuple[Any, ...]:
+    return tuple(field({key: entry}, key, kind) for entry in field(fields, key, list))
+
+
 def _quantities(fields: dict[str, Any], key: str) -> tuple[Quantity, ...]:
     return tuple(
         Quantity(
@@ -186,6 +215,4 @@ def _quantities(fields: dict[str, Any], key: str) -> tuple[Quantity, ...]:
 
 
 def _without_unused(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    return {
-        key: value for key, value in pairs if value or key not in ("rotation", "outputs", "takes_start_std", "origin")
-    }
+    return {key: value for key, value in pairs if value or key not in _OPTIONAL}

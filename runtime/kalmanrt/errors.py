@@ -39,11 +39,11 @@ class UnknownStateError(KalmanrtError, KeyError):
     __str__ = Exception.__str__
 
 
-def state_index(name: str, names: tuple[str, ...]) -> int:
+def state_index(name: str, names: tuple[str, ...], kind: str = "state") -> int:
     try:
         return names.index(name)
     except ValueError:
-        raise UnknownStateError(f"Unknown state {quoted(name)}. {suggestion(name, names)}") from None
+        raise UnknownStateError(f"Unknown {kind} {quoted(name)}. {suggestion(name, names)}") from None
 
 
 def check_format(

@@ -7,17 +7,32 @@ import numpy as np
 
 from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import state_index
+from kalmanrt.recovery import Refusals
 from kalmanrt.stepper import Stepper
 
 
 class Estimate:
     """A mean and a covariance. Both hold NaN while the track waits for its `start` observations."""
 
-    def __init__(self, model: Stepper, raw: bytes, time: float | None, restarted: bool = False) -> None:
+    def __init__(
+        self,
+        model: Stepper,
+        raw: bytes,
+        time: float | None,
+        restarted: bool = False,
+        state: bytes = b"",
+        refusals: Refusals | None = None,
+    ) -> None:
         self._model = model
         self._raw = raw  # arrays are made on demand: most loops read few of them
         self.time = time
         self.restarted = restarted  # the track started afresh with this reading
+        self._state, self._refusals = state, refusals  # the track's, after it
+
+    @property
+    def healthy(self) -> bool:
+        """False while the track's recent innovations say that its covariance is not to be believed."""
+        return not self._state or self._model.recovery.is_healthy(self._state, self._refusals)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -25,16 +25,27 @@ class Estimates:
     refused: NDArray[np.bool_]  # rows; the reading was wild or its result not finite, and the track is as it was
     restarted: NDArray[np.bool_] | Any = None  # rows; the track started afresh
     outputs: dict[str, Floats] = field(default_factory=dict)  # the system file's `[outputs]`
+    healthy: NDArray[np.bool_] | Any = None  # rows; see `Estimate.healthy`
+    checks: Floats | None = None  # rows × …: see `kalmanrt.checks`
+    diagnostics: Floats | None = None  # rows × …: see `kalmanrt_logs.diagnostics`
 
     @classmethod
     def of(cls, model: Description, found: Outputs, restarted: NDArray[np.bool_] | None = None) -> "Estimates":
         """It shares the arrays of `found`."""
         outputs = {} if found.outputs is None else dict(zip(model.output_names, found.outputs.T, strict=True))
         restarted = np.zeros_like(found.refused) if restarted is None else restarted
-        return cls(model.state_names, found.mean, found.covariance, found.refused, restarted, outputs)
+        healthy = np.ones_like(found.refused)
+        if model.checks and found.checks is not None:
+            healthy = model.checks.are_healthy(found.checks)
+        return cls(
+            model.state_names, found.mean, found.covariance, found.refused, restarted, outputs, healthy, found.checks
+        )
 
-    def put(self, row: int, estimate: Estimate | None) -> None:
-        """None stands for a refusal."""
+    def put(self, row: int, estimate: Estimate | None, track: Track | None = None) -> None:
+        """None stands for a refusal. `track` is as that row has left it."""
+        self.healthy[row] = track is None or track.healthy
+        if self.checks is not None and track and (checks := track.model.description.checks):
+            self.checks[row] = np.frombuffer(track.state, track.model.dtype)[checks.span]
         self.mean[row], self.refused[row] = estimate.mean if estimate else np.nan, estimate is None
         self.restarted[row] = bool(estimate and estimate.restarted)
         if self.covariance is not None:
@@ -65,9 +76,16 @@ class Fleet:
 
     def doubtful(self, before: Floats, steps: Floats | float, outputs: Outputs) -> NDArray[np.bool_]:
         """The rows that need a closer look. `before` has the mean before each."""
-        recovery = self.model.recovery
-        is_odd = outputs.refused | (steps > recovery.long_step) | (steps < 0)
+        watch, recovery = self.model.steps, self.model.recovery
+        is_odd = outputs.refused | (steps > watch.longest) | (steps < watch.shortest)
+        if (checks := self.model.description.checks) and outputs.checks is not None:
+            is_odd |= checks.are_lost(outputs.checks)
         return is_odd | ~recovery.are_calm(before, outputs.mean, outputs.covariance)
+
+    def are_lost(self, states: Floats) -> NDArray[np.bool_]:
+        """These need a closer look too, to tell when they restart."""
+        checks = self.model.description.checks
+        return checks.are_lost(states[:, checks.span]) if checks else np.zeros(len(states), np.bool_)
 
     def step_alone(
         self, index: int, rows: list[int], values: Floats, times: Floats, results: Estimates
@@ -82,9 +100,9 @@ class Fleet:
             befores.append((track.state, np.nan if track.time is None else time - track.time))
             try:
                 raw = track.take(values[row].tolist(), time if time == time else None)
-                results.put(row, Estimate(self.model, raw, None, track.restarts > restarts))
+                results.put(row, Estimate(self.model, raw, None, track.restarts > restarts), track)
             except ReadingError:
-                results.put(row, None)
+                results.put(row, None, track)
         self.states[index] = np.frombuffer(track.state, self.model.dtype)
         self.times[index] = np.nan if track.time is None else track.time
         self.refusals.pop(index, None)

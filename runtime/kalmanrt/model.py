@@ -78,6 +78,7 @@ class Model(Stepper):
         columns: Mapping[str, str] | None = None,
         time_unit: str | None = None,
         max_delay: float | None = None,
+        diagnostics: bool = False,
     ) -> Any:
         """The estimates for each row of `log`, as columns with the names that `kalmanrt run` writes.
 
@@ -86,7 +87,7 @@ class Model(Stepper):
         """
         # By name, so that a device loop neither imports the readers nor needs them.
         run_model = import_module("kalmanrt_logs.estimates").run_model
-        return run_model(self, log, covariance, max_delay, map=map, columns=columns, time_unit=time_unit)
+        return run_model(self, log, covariance, diagnostics, max_delay, map=map, columns=columns, time_unit=time_unit)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self.description.filter} of {', '.join(self.states)}>"

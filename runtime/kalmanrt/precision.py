@@ -8,6 +8,8 @@ import numpy as np
 from kalmanrt.description import Description
 
 _COARSE = 2**18  # times its noise: from here on, rounding a value moves it by about a fiftieth of that
+_EVERY = 64
+_EXACT = 1e-20  # a variance up to this is that of a known constant
 
 
 class PrecisionWarning(UserWarning):
@@ -22,6 +24,8 @@ class CoarsenessWatch:
         self._open = [float(np.finfo(model.precision).max)] * len(model.input_names)
         self.limits = [-1.0] * len(self._coarse) + self._open[len(self._coarse) :]  # so that it sees each first value
         self._suspects: dict[int, float] = {}
+        self.is_over = model.precision != "float32" or not model.covariance  # for estimates
+        self.countdown = _EVERY  # of steps, until the next estimate is to be looked at
 
     def look_at(self, place: int, value: float) -> None:
         """A lone wild value is no reason for float64, so a later one must come twice."""
@@ -29,9 +33,23 @@ class CoarsenessWatch:
         if abs(value) <= self._coarse[place]:
             return
         if is_first or math.isclose(value, self._suspects.get(place, 0), rel_tol=0.01):
-            self.limits[:] = self._open
-            warnings.warn(f"{self._name}: {too_coarse(self._model, place, value)}", PrecisionWarning, stacklevel=5)
+            self._warn(too_coarse(self._model, place, value))
         self._suspects[place] = value
+
+    def look_at_estimate(self, state: bytes) -> None:
+        """A sensor that reports its accuracy can make a track far surer than the system file's noises tell."""
+        self.countdown, model = _EVERY, self._model
+        if self.is_over:
+            return
+        values = memoryview(state).cast("f")
+        for error, index, at in zip(model.errors, model.space.place_of, model.variance_places, strict=True):
+            if _EXACT < values[at] < (values[index] / _COARSE) ** 2:
+                self._warn(_too_coarse(error.name, values[index], f"its std of {values[at] ** 0.5:.2g}"))
+                return
+
+    def _warn(self, message: str) -> None:
+        self.limits[:], self.is_over = self._open, True
+        warnings.warn(f"{self._name}: {message}", PrecisionWarning, stacklevel=6)
 
 
 def coarse_limits(model: Description) -> list[float]:
@@ -40,8 +58,12 @@ def coarse_limits(model: Description) -> list[float]:
 
 
 def too_coarse(model: Description, place: int, value: float) -> str:
+    return _too_coarse(model.observations[place].name, value, f"its noise of {model.observation_std[place]:.2g}")
+
+
+def _too_coarse(name: str, value: float, beside: str) -> str:
     return (
-        f"{model.observations[place].name} is about {value:.7g}, which float32 rounds in steps of "
-        f"{np.spacing(np.float32(abs(value))):.2g}: too coarse for its noise of {model.observation_std[place]:.2g}. "
+        f"{name} is about {value:.7g}, which float32 rounds in steps of "
+        f"{np.spacing(np.float32(abs(value))):.2g}: too coarse for {beside}. "
         'Put precision = "float64" in the system file.'
     )

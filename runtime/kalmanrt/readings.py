@@ -19,12 +19,12 @@ Values = Mapping[str, float | None] | Sequence[float | None] | NDArray[Any]
 class RowBuilder:
     """Puts values, named or in order, into a list in which NaN is absent."""
 
-    def __init__(self, model: Description, name: str) -> None:
+    def __init__(self, model: Description, watch: CoarsenessWatch) -> None:
         self._names = names = model.input_names
         self._positions = {name: position for position, name in enumerate(names)}
         self._absent = [math.nan] * len(names)
         self._largest = float(np.finfo(model.precision).max)
-        self._watch = CoarsenessWatch(model, name)
+        self._watch = watch
 
     def build(self, values: Values) -> list[float]:
         limits = self._watch.limits

@@ -1,6 +1,7 @@
-"""Noticing a reading that would ruin a track, and starting afresh a track that no reading fits any more.
+"""Refusing a reading that cannot be taken at all, and starting afresh a track that takes none any more.
 
-Every fault is a refusal at first, and a run of refusals restarts the track. The exported C has the same rules.
+The filter's own step deals with every reading that it can take: see `kalmanrt.checks`. The rules here need nothing of
+the model file. The exported C has the same, and tests/export/test_one_behaviour.py holds the two together.
 """
 
 import math
@@ -12,14 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt.engines.engine import Engine, Floats
+from kalmanrt.checks import HEALTHY, RESTARTS, SCORE
+from kalmanrt.engines.engine import Engine, Floats, state_reader
 
 PATIENCE = 10  # the refusal that would be this one in a run restarts the track instead
 WILD = 1e4  # standard deviations of the prediction, by which a reading would move it
 AGREEING = 4.0  # the same, for a start that suits its reading
 ROUNDS = 8  # in which a start may be moved towards its reading
 LONG, ENDLESS = 100, 1e5  # usual steps
-LOST = 1 / 6  # of a turn: an angle with a larger standard deviation is unknown
+UNKNOWN = 1 / 6  # of a turn: an angle with a larger standard deviation is unknown
+BUFFERED = 1.0  # seconds, or `PATIENCE` usual steps: a reading that is no later than this says nothing of the clock
 SPREADS_A_NOISE = 100  # stands in for the standard deviation of a filter that has none
 
 Result = tuple[bytes, bytes]  # as from `Engine.step`
@@ -32,11 +35,10 @@ class Refusals(NamedTuple):
     newest: float = math.nan  # the time of the last, if it was refused for being old
     suspects: int = 0  # a bit for each of its observations that no accepted reading has had since
 
-    def after_old(self, time: float, slack: float) -> "Refusals":
-        """Only a clock that counts on lengthens the run: the same few readings may come again and again."""
-        if time < self.newest - slack:
-            return Refusals(1, time)
-        return self if time <= self.newest else Refusals(self.length + 1, time)
+    @property
+    def is_doubtful(self) -> bool:
+        """A sensor keeps reading what the track cannot take."""
+        return self.length > 1 and self.suspects > 0
 
     def after_misfit(self, present: int) -> "Refusals":
         return Refusals(self.length + 1, suspects=present)
@@ -61,12 +63,33 @@ class Recovery:
         gaps = np.diff([-1, *model.variance_places]) - 1
         self._variances = struct.Struct("".join(f"{gap * engine.dtype.itemsize}x{char}" for gap in gaps)).unpack_from
         self._plain_variances = (self.plain_spread**2,) * self._size
+        self.buffered = max(BUFFERED, PATIENCE * model.dt)
+        # Beyond this, a lag's last digit in the model's precision is a whole step.
+        self.coarse_lag = model.dt / float(np.finfo(self._dtype).eps)
+        first = model.checks.first if model.checks and model.checks.is_tested else None
+        self._score = None if first is None else state_reader(model, first + SCORE)
+        self.restarts = None if first is None else state_reader(model, first + RESTARTS)
+
+    def is_healthy(self, state: bytes, refusals: Refusals | None) -> bool:
+        return not ((self._score and self._score(state)[0] > HEALTHY) or (refusals and refusals.is_doubtful))
+
+    def after_old(self, refusals: Refusals, time: float, latest: float, max_delay: float) -> Refusals | None:
+        """Only a clock that counts on, well behind the track's, lengthens the run: a few readings may come again."""
+        with np.errstate(over="ignore"):  # the C knows the lags alone, and in the model's precision
+            lag, last = np.array([latest - time, latest - refusals.newest], self._dtype).tolist()
+        if lag <= max_delay + self.buffered:
+            return None
+        if lag > last + self.buffered:
+            return Refusals(1, time)
+        return None if last <= lag < self.coarse_lag else Refusals(refusals.length + 1, time)
 
     def present(self, row: Sequence[float]) -> int:
         return sum(1 << place for place, value in enumerate(row[: self._count]) if value == value)
 
     def is_calm(self, before: bytes, after: bytes) -> bool:
         """The estimate moved too little for its reading to be wild. Each step asks this, so it is plain Python."""
+        if self._score and self._score(after)[0] < HEALTHY / 2:  # any outlier adds more
+            return True
         old, new = self._mean(before), self._mean(after)
         variances = self._variances(after) or self._plain_variances
         distance = math.dist(old, new) / WILD
@@ -100,7 +123,9 @@ class Recovery:
             return False  # a new start would be sure of itself with no reading to go by
         if dt > ENDLESS * self._model.dt or (prior := self._prediction(before, row, dt)) is None:
             return True
-        return self._model.covariance and bool(((self._turns > 0) & (self._spreads(prior) > LOST * self._turns)).any())
+        return self._model.covariance and bool(
+            ((self._turns > 0) & (self._spreads(prior) > UNKNOWN * self._turns)).any()
+        )
 
     def afresh(self, row: list[float], kept: bytes | None) -> tuple[Result | None, bool]:
         """A new track's first step, and whether it suits the reading.

@@ -52,6 +52,19 @@ class Space:
             points[..., first : first + 4] /= np.linalg.norm(points[..., first : first + 4], axis=-1, keepdims=True)
         return points
 
+    def plus(self, points: Array, errors: Array) -> Array:
+        moved: Array = points + errors[..., self.axis_of]
+        for first in self.rotations:
+            (w, u), turn = (
+                np.split(points[..., first : first + 4], [1], -1),
+                errors[..., self.axis_of[first] :][..., :3],
+            )
+            angle = np.linalg.norm(turn, axis=-1, keepdims=True)
+            c, v = np.cos(angle / 2), turn / 2 * np.sinc(angle / math.tau)
+            parts = w * c - (u * v).sum(-1, keepdims=True), w * v + c * u + np.cross(u, v)
+            moved[..., first : first + 4] = np.concatenate(parts, -1)
+        return moved
+
     @np.errstate(all="ignore")
     def minus(self, points: Array, origins: Array) -> Array:
         """The errors that lead from `origins` to `points`, the shorter way round."""

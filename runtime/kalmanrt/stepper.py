@@ -1,14 +1,18 @@
 """An engine, with all that a track needs to know of its model."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from kalmanrt.engines.engine import Engine, Floats
 from kalmanrt.errors import KalmanrtError
+from kalmanrt.forecaster import Forecaster
+from kalmanrt.precision import CoarsenessWatch
 from kalmanrt.readings import RowBuilder
 from kalmanrt.recovery import Recovery
 from kalmanrt.resetting import Named, with_values
+from kalmanrt.step_lengths import StepWatch
 
 
 class Stepper:
@@ -23,8 +27,14 @@ class Stepper:
         self.states = self.description.state_names
         self.shown = self.states + self.description.output_names
         self.inputs = self.description.input_names
-        self.build_row = RowBuilder(self.description, name).build
+        self.coarseness = CoarsenessWatch(self.description, name)
+        self.build_row = RowBuilder(self.description, self.coarseness).build
         self.recovery = Recovery(engine)
+        self.steps = StepWatch(self.description, name, self.recovery.long_step)
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        return Forecaster(self.engine, self.name)
 
     def new_state(self, start: Named = None, start_std: Named = None) -> Floats:
         """That of a track before its first reading. The two replace the system's own, for some states."""

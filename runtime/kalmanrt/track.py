@@ -9,6 +9,7 @@ import numpy as np
 from kalmanrt import saved_track
 from kalmanrt.errors import ReadingError
 from kalmanrt.estimate import Estimate
+from kalmanrt.expected import Expected
 from kalmanrt.readings import NOT_FINITE, WILD_READING, Values, checked_time, number, time_backwards
 from kalmanrt.recent import Recent
 from kalmanrt.recovery import PATIENCE, Refusals, Result
@@ -46,7 +47,24 @@ class Track:
         """
         restarts = self.restarts
         raw = self.take(self.model.build_row(values), None if time is None else checked_time(time))
-        return Estimate(self.model, raw, self.time, self.restarts > restarts)
+        return Estimate(self.model, raw, self.time, self.restarts > restarts, self.state, self.refusals)
+
+    @property
+    def healthy(self) -> bool:
+        """As its latest estimate, or false once two readings in a row of a sensor have been refused as wild."""
+        return self.model.recovery.is_healthy(self.state, self.refusals)
+
+    def expect(self, time: float | None = None) -> Expected:
+        """What the sensors should read at `time`, or a usual step on, with the latest controls. It changes nothing."""
+        model, time = self.model, checked_time(time)
+        dt = model.dt if time is None or self.time is None else time - self.time
+        if dt < 0 and time is not None and self.time is not None:
+            raise ReadingError("time_backwards", time_backwards(time, self.time))
+        reading = np.array([[*[math.nan] * len(model.inputs), min(dt, model.largest)]], model.dtype)
+        means, covariances = model.forecaster.with_covariances(reading, np.frombuffer(self.state, model.dtype)[None])
+        if model.recovery.has_started(self.state) and not np.isfinite(means).all():
+            raise ReadingError("result_not_finite", f"What the sensors should read {dt:g} s on is not finite.")
+        return Expected(model, means[0], None if covariances is None else covariances[0], time)
 
     def forecast(self, seconds: float) -> Estimate:
         """What a step of that length would give if the controls held and nothing were observed. It changes nothing."""
@@ -55,7 +73,9 @@ class Track:
             raise ReadingError("time_backwards", f"A forecast is for 0 seconds ahead or more; got {seconds}.")
         if (result := self.model.engine.step([*[math.nan] * len(self.model.inputs), ahead], self.state)) is None:
             raise ReadingError("result_not_finite", f"The forecast for {ahead:g} s ahead is not finite.")
-        return Estimate(self.model, result[0], None if self.time is None else self.time + ahead)
+        return Estimate(
+            self.model, result[0], None if self.time is None else self.time + ahead, False, self.state, self.refusals
+        )
 
     def reset(self, values: Named, std: Named = None) -> None:
         """Give some states new values. The other states keep their estimates.
@@ -76,7 +96,8 @@ class Track:
         elif (dt := time - before) < 0:
             return self._take_old(row, time, before)
         result, recovery = None if dt > model.largest else model.engine.step([*row, dt], self.state), model.recovery
-        if result is None or dt > recovery.long_step or self.refusals or not recovery.is_calm(self.state, result[1]):
+        is_usual = model.steps.shortest <= dt <= model.steps.longest and not self.refusals
+        if result is None or not is_usual or not recovery.is_calm(self.state, result[1]):
             return self._take_doubtful(row, time, dt, result)
         self.move_to(result[1], row, time)
         return result[0]
@@ -88,11 +109,21 @@ class Track:
             self._holds_start_std = self.model.holds_start_std(state)
         if self.recent:
             self.recent.add(time, row, self.time, self.state)
-        self.state, self.time = state, time
+        self._set_state(state)
+        self.time, watch = time, self.model.coarseness
+        watch.countdown -= 1
+        if watch.countdown <= 0 and self.healthy:
+            watch.look_at_estimate(state)
+
+    def _set_state(self, state: bytes) -> None:
+        if (restarts := self.model.recovery.restarts) and restarts(state) > restarts(self.state):
+            self.restarts += 1  # the filter's step has done it
+        self.state = state
 
     def _take_doubtful(self, row: list[float], time: float | None, dt: float, result: Result | None) -> bytes:
         recovery = self.model.recovery
         present, is_long = recovery.present(row), dt > recovery.long_step
+        self.model.steps.look_at(dt)
         if result is not None and not recovery.is_wild(self.state, row, dt, result[1]):
             if recovery.is_lost(self.state, row, dt) and (fresh := recovery.afresh(row, self.state)[0]):
                 # If this reading cannot start the track, its estimate is the last that the old one gives.
@@ -125,16 +156,20 @@ class Track:
                 raise ReadingError("time_backwards", time_backwards(time, latest))
             self.recent.place_of(time, latest)
         except ReadingError:
-            self.refusals = self.refusals_after_old(time)
-            if self.refusals.length >= PATIENCE and (fresh := self.model.recovery.afresh(row, self.state)[0]):
+            if (refusals := self.refusals_after_old(time)) is None:
+                raise
+            self.refusals = refusals
+            if refusals.length >= PATIENCE and (fresh := self.model.recovery.afresh(row, self.state)[0]):
                 return self._restart(fresh, time)
             raise
         *_, raw = self.replay([(row, time)])
         return raw
 
-    def refusals_after_old(self, time: float) -> Refusals:
-        slack = max(PATIENCE * self.model.dt, self.recent.max_delay if self.recent else 0)
-        return (self.refusals or Refusals()).after_old(time, slack)
+    def refusals_after_old(self, time: float) -> Refusals | None:
+        """None if a reading at `time` does not count towards a restart."""
+        assert self.time is not None
+        max_delay = self.recent.max_delay if self.recent else 0
+        return self.model.recovery.after_old(self.refusals or Refusals(), time, self.time, max_delay)
 
     def can_place(self, time: float | None) -> bool:
         """Whether a reading at `time` is late, and in time for `replay`."""
@@ -158,11 +193,30 @@ class Track:
             dt = model.dt if again.time is None else time - again.time
             result = model.engine.step([*row, dt], again.state)
             if result is None or (is_new and model.recovery.is_wild(again.state, row, dt, result[1])):
-                _refuse(result)
+                if len(late) > 1:  # the caller finds the one at fault
+                    _refuse(result)
+                yield self._refuse_late(*late[0], result)
+                return
             again.move_to(result[1], row, time)
             yield result[0]
-        self.state, self.recent = again.state, recent
-        self.refusals = self.refusals and self.refusals.after_accepted(model.recovery.present(late[-1][0]))
+        self._set_state(again.state)
+        self.recent = recent
+        for row, _ in late:
+            self.refusals = self.refusals and self.refusals.after_accepted(model.recovery.present(row))
+
+    def _refuse_late(self, row: list[float], time: float, result: Result | None) -> bytes:
+        """It counts as any other refusal. A track that it restarts is then moved on to the latest time."""
+        model, latest = self.model, self.time
+        assert latest is not None
+        self.refusals = (self.refusals or Refusals()).after_misfit(model.recovery.present(row))
+        fresh = model.recovery.afresh(row, None)[0] if self.refusals.length >= PATIENCE else None
+        if fresh and model.recovery.has_started(fresh[1]):
+            blank = [math.nan] * len(row)
+            if moved := model.engine.step([*blank, latest - time], fresh[1]):
+                self._restart(fresh, time)
+                self.move_to(moved[1], blank, latest)
+                return moved[0]
+        _refuse(result)
 
     def save(self, with_refusals: bool = False) -> bytes:
         """All that the track remembers, for `Model.track(resume=...)` on the same model.

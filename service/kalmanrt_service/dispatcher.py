@@ -111,6 +111,8 @@ class Dispatcher:
         try:
             if connection.held.get(live.name) is not live or not all(live.track.can_place(at) for _, at in late):
                 raise taken_over(live.name)
+            if burst[0].insists:
+                live.track.refusals = Refusals(PATIENCE)
             for raw in live.track.replay(late):  # noqa: B007
                 if (now := time.monotonic()) > began + _SLICE_SECONDS:
                     await asyncio.sleep(0)
@@ -119,6 +121,7 @@ class Dispatcher:
                         raise taken_over(live.name)
         except ReadingError as error:
             if len(burst) == 1:
+                self.registry.shelf.mark_unsaved([live])  # its run of refusals is stored too
                 return burst[0].refuse(error)
             for request in burst:  # to find the one that is at fault
                 if request.seq is None or _is_next(request, request.seq):
@@ -190,6 +193,7 @@ def _late_burst(connection: Connection, queue: deque[Request]) -> list[Request]:
         while (
             queue
             and not queue[0].reset
+            and not (burst and queue[0].insists)
             and live.track.can_place(queue[0].time)
             and queue[0].seq in (None, live.seq + len(burst) + 1)
         ):

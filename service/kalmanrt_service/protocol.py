@@ -144,13 +144,16 @@ def estimate_replies(
                 reply["mean"] and dict(zip(names, values, strict=True)),
                 reply.pop("saved"),
             )
+    for reply, live in zip(replies, tracks, strict=True):
+        if not live.track.healthy:
+            reply["healthy"], reply["saved"] = False, reply.pop("saved")
     # Inside a name a quote is escaped, and JSON has no other line ends.
     return orjson.dumps(replies)[1:-1].replace(b',{"track":', b'\n{"track":').split(b"\n")
 
 
 def forecast_reply(live: LiveTrack, seconds: float) -> bytes:
     ahead = live.track.forecast(seconds)
-    shown = LiveTrack(live.name, Track(live.track.model, live.track.state, ahead.time))
+    shown = LiveTrack(live.name, Track(live.track.model, live.track.state, ahead.time, None, live.track.refusals))
     shown.seq, shown.saved = live.seq, live.saved
     covariance = None if ahead.covariance is None else ahead.covariance.tolist()
     return estimate_replies([shown], [ahead.mean.tolist()], [covariance], [[*ahead.outputs.values()]])[0]

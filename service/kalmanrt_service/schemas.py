@@ -31,6 +31,7 @@ class Estimate(BaseModel):
     mean: list[float] | None = Field(description="null until the track has started.")
     covariance: list[list[float]] | None
     outputs: dict[str, float] | None = Field(default=None, description="There only if the system file has some.")
+    healthy: bool = Field(default=True, description="There only while the covariance is not to be believed.")
     restarted: bool = Field(default=False, description="There only if the track started afresh with this reading.")
     saved: int = Field(description="The highest seq that would survive a crash.")
 

@@ -43,7 +43,7 @@ def _step_batch(
         values += row
         values.append(-1 if track.refusals else usual if time is None or track.time is None else time - track.time)
     readings = np.array(values).reshape(len(tracks), -1)
-    is_left = (readings[:, -1] < 0) | (readings[:, -1] > model.recovery.long_step)
+    is_left = (readings[:, -1] < model.steps.shortest) | (readings[:, -1] > model.steps.longest)
     readings[is_left, -1] = 0
     joined = bytearray().join([track.state for track in tracks])
     states = np.frombuffer(joined, model.dtype).reshape(len(tracks), -1)

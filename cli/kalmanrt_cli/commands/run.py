@@ -13,7 +13,7 @@ from kalmanrt_cli.options import (
     TimeUnit,
     log_options,
 )
-from kalmanrt_cli.terminal import progress_bar
+from kalmanrt_cli.terminal import progress_bar, say
 
 
 def run(
@@ -28,6 +28,9 @@ def run(
         float | None,
         typer.Option(min=0, max=1e10, metavar="SECONDS", help="Refuse later rows. [default: sort a file, 0 when live]"),
     ] = None,
+    diagnostics: Annotated[
+        bool, typer.Option("--diagnostics", help="Add each reading's innovations, log-likelihood and health.")
+    ] = False,
 ) -> None:
     """Run a model over a log, and write an estimate for each row.
 
@@ -41,19 +44,28 @@ def run(
     from kalmanrt_cli.estimating import open_readings, tell_origin, until_stopped
     from kalmanrt_logs.estimates import estimates_output
     from kalmanrt_logs.replay import follow, replay
+    from kalmanrt_logs.summary import Summary
+    from kalmanrt_logs.tracks import Wanted
 
     loaded, refused = Model.load(model), 0
     opened = open_readings(log, loaded.description, log_options(columns, time_unit, map_))
     is_shown = not opened.is_live and (output is not None or not sys.stdout.isatty())
+    summary, wanted = Summary(opened, loaded.description), Wanted(diagnostics=diagnostics)
     with (
-        estimates_output(output, opened, loaded.description, covariance, model, log, map_) as writer,
+        estimates_output(
+            output, opened, loaded.description, covariance, model, log, map_, diagnostics=diagnostics
+        ) as writer,
         progress_bar(is_shown) as advance,
         until_stopped(opened.is_live),
     ):
-        for block, estimates, *_ in (follow if opened.is_live else replay)(loaded, opened, max_delay):
+        for block, estimates, *_ in (follow if opened.is_live else replay)(loaded, opened, max_delay, wanted, summary):
             writer.write(block, estimates)
             advance(opened.share_read(), f"line {block.lines[-1]:,}")
             refused += estimates.refused.sum()
     tell_origin(opened, loaded.description)
+    for line in summary.notes():
+        say(line)
+    for line in summary.warnings():
+        opened.warn(line)
     if refused and log == "-":
         raise typer.Exit(1)

@@ -48,6 +48,11 @@ class Estimate(NamedTuple):
         return bool(getattr(self, "more", {}).get("restarted"))
 
     @property
+    def healthy(self) -> bool:
+        """False while the track's recent innovations say that its covariance is not to be believed. No field either."""
+        return bool(getattr(self, "more", {}).get("healthy", True))
+
+    @property
     def outputs(self) -> dict[str, float]:
         """The system file's `[outputs]`, once the track has started. No field either."""
         return getattr(self, "more", {}).get("outputs") or {}
@@ -89,7 +94,7 @@ def decode(text: str | bytes) -> list[Estimate | RefusedError]:
 
 def estimate_of(reply: dict[str, Any]) -> Estimate:
     fields = [reply[key] for key in Estimate._fields]
-    if "restarted" not in reply and "outputs" not in reply:
+    if "restarted" not in reply and "healthy" not in reply and "outputs" not in reply:
         return Estimate(*fields)
     estimate = _Fuller(*fields)
     estimate.more = reply

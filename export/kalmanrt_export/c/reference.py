@@ -8,7 +8,6 @@ from kalmanrt import Model
 from kalmanrt.engines.engine import Engine, Floats
 from kalmanrt.space import Space
 from kalmanrt_export.errors import ExportError
-from kalmanrt_logs.forecasts import Forecaster
 
 _STEPS, _CANDIDATES, _NUDGES, _TOLERANCE = 16, 32, 6, 1e-3
 
@@ -48,7 +47,7 @@ def reference_track(model: Model) -> Reference:
 
 def made_up(model: Model, length: int) -> Floats:
     """steps × tracks of readings near what each expects. A fifth of the values and some whole rows are absent."""
-    description, forecaster = model.description, Forecaster(model) if model.engine.sensors else None
+    description, forecaster = model.description, model.forecaster if model.engine.sensors else None
     count, inputs = len(description.observations), Space((*description.observations, *description.controls))
     random, sizes = np.random.default_rng(0), np.geomspace(0.3, 10, _CANDIDATES)[:, None]  # of the first observations
     states, steps = np.zeros((_CANDIDATES, description.state_layout.size), model.dtype), []
@@ -73,7 +72,7 @@ def _run(engine: Engine, readings: Floats) -> Floats:
     states = np.zeros((readings.shape[1], engine.description.state_layout.size), engine.dtype)
     steps = []
     for step in readings:
-        mean, covariance, refused, outputs = engine.step_batch(np.ascontiguousarray(step), states)
+        mean, covariance, refused, outputs, _ = engine.step_batch(np.ascontiguousarray(step), states)
         variances = None if covariance is None else covariance.diagonal(0, 1, 2)
         steps.append(np.hstack([part for part in (mean, variances, outputs) if part is not None]))
         steps[-1][refused] = np.inf

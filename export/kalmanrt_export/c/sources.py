@@ -1,14 +1,16 @@
 """The C files of a model."""
 
 import math
+import textwrap
 from pathlib import Path
 from string import Template
 from typing import NamedTuple
 
-from kalmanrt import KalmanrtError, Model, ModelError, recovery
+from kalmanrt import KalmanrtError, Model, ModelError, checks, recovery
 from kalmanrt.description import Description, Quantity
 from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt.recent import MOST_KEPT
+from kalmanrt.step_lengths import step_note
 from kalmanrt_compiler.c.body import Needs, body_of
 from kalmanrt_compiler.c.statements import PRECISIONS, Precision, wrapped
 from kalmanrt_compiler.c.together import parted
@@ -61,8 +63,8 @@ def c_sources(content: bytes, model: Model, weights: Storage = "float32", max_de
     vectors = {
         key: wrapped([*map(precision.spelt, array.ravel().tolist())]) for key, array in reference._asdict().items()
     }
-    rules = template("recovery.c", **_recovery_values(model))
-    space = description.space
+    rules = template("recovery.c", **_recovery_values(model, max_delay if ring else None))
+    space, own = description.space, description.checks
     axes = ", ".join(str(-1 if place in space.rotations else axis) for place, axis in enumerate(space.axis_of))
     files = {
         f"{prefix}.h": template(
@@ -79,6 +81,9 @@ def c_sources(content: bytes, model: Model, weights: Storage = "float32", max_de
             body=body.text,
             recovery=rules,
             axes=axes,
+            check_macros=_macros(SCORE=own.first + checks.SCORE, RESTARTS=own.first + checks.RESTARTS)
+            if own and own.is_tested
+            else "",
             stepping=template("late.c" if ring else "stepping.c"),
             takes_std="false"
             if not description.covariance
@@ -91,8 +96,13 @@ def c_sources(content: bytes, model: Model, weights: Storage = "float32", max_de
         ),
     }
     parts = parted(body.statements, {"reading": len(model.inputs) + 1, "old": layout.size}, precision.real)
-    native = template("native.c", together=template("together.c", **parts) if parts else "")
+    span = _macros(CHECKS=own.first, CHECKS_SIZE=own.size) if own else ""
+    native = template("native.c", check_span=span, together=template("together.c", **parts) if parts else "")
     return Sources(prefix, files, native, _footprint(body.needs, description, ring), reference, rounded, max_delay)
+
+
+def _macros(**values: int) -> str:
+    return "".join(f"#define {name} {value}\n" for name, value in values.items())
 
 
 def _ring_size(max_delay: float | None, dt: float) -> int:
@@ -128,15 +138,14 @@ def _delay_values(prefix: str, precision: Precision, max_delay: float | None, ri
     return {key: "".join(f"{line}\n" for line in own if ring) for key, own in lines.items()}
 
 
-def _recovery_values(model: Model) -> dict[str, object]:
+def _recovery_values(model: Model, max_delay: float | None) -> dict[str, object]:
     spelt = PRECISIONS[model.description.precision].spelt
     space = model.description.space
     limits = {"wild": recovery.WILD, "agreeing": recovery.AGREEING, "long": recovery.LONG, "endless": recovery.ENDLESS}
+    limits |= {"unknown": recovery.UNKNOWN, "healthy": checks.HEALTHY, "max_delay": max_delay or 0}
+    limits |= {name: getattr(model.recovery, name) for name in ("plain_spread", "buffered", "coarse_lag")}
     return {
-        **{
-            name: spelt(float(value))
-            for name, value in (limits | {"lost": recovery.LOST, "plain_spread": model.recovery.plain_spread}).items()
-        },
+        **{name: spelt(float(value)) for name, value in limits.items()},
         "rounds": recovery.ROUNDS,
         "turns": ", ".join(spelt(2 * space.half_turns[axis]) for axis in space.axis_of),
         "waits": ", ".join(str(bool(waits)).lower() for waits in model.recovery.waits),
@@ -162,6 +171,7 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
         "origin": "\n * Positions count from latitude {!r}, longitude {!r} and height {!r}.".format(*description.origin)
         if description.origin
         else "",
+        "step_note": "".join(f"\n/* {names.comment(line)} */" for line in textwrap.wrap(step_note(description), 80)),
         "patience": recovery.PATIENCE,
         "states": len(description.states),
         "errors": len(description.errors),

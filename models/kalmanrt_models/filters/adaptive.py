@@ -6,11 +6,11 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters import health, kalman
 from kalmanrt_models.filters.base import Filter, Predicted, SeeingSettings, TwoStageFilter
+from kalmanrt_models.filters.ekf import GatedKalman
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
-from kalmanrt_models.filters.guard import guarded_predict, no_doubt
-from kalmanrt_models.filters.guarded_ekf import GuardedKalman
+from kalmanrt_models.filters.gate import NETWORK_GATE
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
 from kalmanrt_models.systems.system import Reading, System
@@ -24,10 +24,9 @@ class AdaptiveSettings(SeeingSettings):
 class AdaptiveMemory(NamedTuple):
     residual: Tensor
     silence: Tensor
-    doubt: Tensor
-    controls: Tensor
-    gates: Tensor
     hidden: Tensor
+    health: Tensor
+    gates: Tensor
 
 
 class Adaptive(TwoStageFilter[AdaptiveMemory]):
@@ -38,6 +37,7 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
     """
 
     needs_truth, starts_as_ekf = False, True
+    default_gate = NETWORK_GATE
 
     def __init__(self, system: System, settings: AdaptiveSettings) -> None:
         super().__init__(system, settings)
@@ -48,11 +48,12 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         ).silenced()
 
     def lean(self) -> Filter[Any]:
-        return GuardedKalman(self.system, self.settings) if self.is_idle else self
+        return GatedKalman(self.system, self.settings) if self.is_idle else self
 
     def weighing(self, mean: Tensor, reading: Reading, memory: AdaptiveMemory) -> tuple[Tensor, Tensor]:
         factors = bounded_factors(self.network.recalled(memory.hidden))[:, self.system.m : -self.system.n]
-        return super().weighing(mean, reading, memory)[0] * factors, memory.silence.sign()
+        std, left_out = super().weighing(mean, reading, memory)
+        return std * factors, left_out
 
     def expect_no_truth(self) -> None:
         """Joseph's factor would make the covariance fit the next forecast, and no longer the state's error."""
@@ -61,23 +62,27 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         self.network.output.bias.register_hook(lambda gradient: gradient * moving)
 
     def begin(self, mean: Tensor, reading: Reading) -> AdaptiveMemory:
-        return AdaptiveMemory(*no_history(reading), *no_doubt(self.system, reading), self.network.begin(mean))
+        return AdaptiveMemory(*no_history(reading), self.network.begin(mean), *self.begin_checks(reading))
 
     def stages(
         self, reading: Reading, belief: Belief, memory: AdaptiveMemory
     ) -> tuple[Predicted, Belief, AdaptiveMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
-        guarded = guarded_predict(system, reading, belief, memory.doubt, memory.controls, memory.gates)
-        reading, prior, moved, widening, carries_on, doubt, gates = guarded
-        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history, self._sees_controls)
+        prior = system.predict(belief.mean, reading)
+        moved = kalman.propagate(system, belief.covariance, prior.transition)
+        unscaled = moved + kalman.motion_noise(system, prior)
+        taken, kept, inflation, verdict = self.gates.apply(reading, prior, unscaled, memory.gates)
+        moved = moved + inflation
+        seen = features(system, taken, belief.mean, kept, moved + prior.noise, history, self._sees_controls)
         outputs, hidden = self.network(seen, memory.hidden)
-        factors = bounded_factors(carries_on * outputs)
-        of_motion, of_sensors, of_joseph = factors.split([system.m, system.n, system.n], 1)
+        of_motion, of_sensors, of_joseph = bounded_factors(outputs).split([system.m, system.n, system.n], 1)
         noise = (prior.sensor_std * of_sensors).square()
         if (unknown := system.doubt("sensors", prior.mean, reading)) is not None:
             noise = noise + unknown
-        covariance = moved + kalman.motion_noise(system, prior, of_motion) + widening
+        covariance = moved + kalman.motion_noise(system, prior, of_motion)
+        variance = health.innovation_variance(system, prior, covariance, noise)
+        tested = health.tested(memory.health, reading, prior.innovation, variance, verdict)
         predicted = Predicted(prior.mean, covariance, belief.covariance, prior.transition)
-        belief = kalman.correct(system, prior, covariance, reading.present, noise, noise * of_joseph.square())
-        history = remember(system, reading, prior, belief.mean, history)
-        return predicted, belief, AdaptiveMemory(*history, doubt, reading.controls, gates, carries_on * hidden)
+        belief = kalman.correct(system, kept, covariance, taken.present, noise, noise * of_joseph.square())
+        history = remember(system, taken, kept, belief.mean, history)
+        return predicted, belief, AdaptiveMemory(*history, hidden, tested, verdict.memory)

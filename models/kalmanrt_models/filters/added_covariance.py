@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters import health, kalman
 from kalmanrt_models.filters.base import Filter, Recipe, SeeingSettings
 from kalmanrt_models.filters.covariance_network import CovarianceNetwork
 from kalmanrt_models.filters.features import History, features, no_history, remember
@@ -19,10 +19,11 @@ class AddedMemory(NamedTuple):
     move: Tensor
     correction: Tensor
     gain_hidden: Tensor
-    gates: Tensor
     residual: Tensor
     silence: Tensor
     covariance_hidden: Tensor
+    health: Tensor
+    gates: Tensor
 
 
 class AddedCovariance(Filter[AddedMemory]):
@@ -40,16 +41,21 @@ class AddedCovariance(Filter[AddedMemory]):
         self._sees_controls = settings.controls
 
     def begin(self, mean: Tensor, reading: Reading) -> AddedMemory:
-        return AddedMemory(*self.source.begin(mean, reading), *no_history(reading), self.covariance_network.begin(mean))
+        theirs, hidden = self.source.begin(mean, reading)[:4], self.covariance_network.begin(mean)
+        return AddedMemory(*theirs, *no_history(reading), hidden, *self.begin_checks(reading))
 
     def step(self, reading: Reading, belief: Belief, memory: AddedMemory) -> tuple[Belief, AddedMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
         prior = system.predict(belief.mean, reading)
-        gain, kept = self.source.gain(reading, belief.mean, prior.mean, prior.innovation, GainMemory(*memory[:5]))
+        theirs = GainMemory(*memory[:4], *self.source.begin(belief.mean, reading)[4:])
+        gain, kept = self.source.gain(reading, belief.mean, prior.mean, prior.innovation, theirs)
         mean = system.space.plus(prior.mean, kept.correction)
         moved = kalman.propagate(system, belief.covariance, prior.transition)
         seen = features(system, reading, belief.mean, prior, moved + prior.noise, history, self._sees_controls)
         added, factors, hidden = self.covariance_network.noises(system, seen, memory.covariance_hidden, prior)
-        noise = (prior.sensor_std.square() * factors).unsqueeze(1)
-        covariance = kalman.joseph(moved + added, gain, prior.sensitivity, noise, reading.present)
-        return Belief(mean, covariance), AddedMemory(*kept, *remember(system, reading, prior, mean, history), hidden)
+        noise = prior.sensor_std.square() * factors
+        variance = health.innovation_variance(system, prior, moved + added, noise)
+        tested = health.tested(memory.health, reading, prior.innovation, variance)
+        covariance = kalman.joseph(moved + added, gain, prior.sensitivity, noise.unsqueeze(1), reading.present)
+        history = remember(system, reading, prior, mean, history)
+        return Belief(mean, covariance), AddedMemory(*kept[:4], *history, hidden, tested, memory.gates)

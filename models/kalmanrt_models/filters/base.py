@@ -8,9 +8,12 @@ import torch
 from pydantic import BaseModel, ConfigDict
 from torch import Tensor, nn
 
-from kalmanrt_models.filters.gate import were_gated
-from kalmanrt_models.filters.kalman import Belief, spread, symmetric
+from kalmanrt_models.filters.gate import Gates
+from kalmanrt_models.filters.health import Health, sound_health
+from kalmanrt_models.filters.kalman import Belief, symmetric
+from kalmanrt_models.filters.restart import Restart
 from kalmanrt_models.loops import TORCH, Engine, Loop, Ran, Tensors
+from kalmanrt_models.systems.schema import Gate
 from kalmanrt_models.systems.system import Reading, System
 
 
@@ -41,7 +44,7 @@ class Carried(NamedTuple):
     carry: Tensors
 
 
-Memory = TypeVar("Memory", bound=tuple[Tensor, ...])  # a named tuple of batch × k tensors
+Memory = TypeVar("Memory", bound=tuple[Tensor, ...])  # a named tuple of batch × k tensors, ending in `health`, `gates`
 
 
 class Filter(nn.Module, ABC, Generic[Memory]):
@@ -50,7 +53,8 @@ class Filter(nn.Module, ABC, Generic[Memory]):
     has_covariance: ClassVar[bool] = True
     needs_truth: ClassVar[bool] = True
     smooths: ClassVar[bool] = False
-    takes_gates: ClassVar[bool] = True
+    takes_gates: ClassVar[bool] = True  # and with a covariance, restarts when it is lost
+    default_gate: ClassVar[Gate | None] = None
     starts_as_ekf: ClassVar[bool] = False  # it is a Kalman filter until it is trained, and so needs no network
     recipe = Recipe()
     corrects_system = False  # training may add terms to f and h
@@ -60,6 +64,8 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         super().__init__()
         self.system = system
         self.settings = settings
+        self.gates = Gates(system, self.default_gate)
+        self._restart = Restart(system) if self.takes_gates and self.has_covariance else None
         self.register_buffer("is_idle", torch.tensor(False), persistent=self.starts_as_ekf)
 
     def lean(self) -> "Filter[Any]":
@@ -73,10 +79,11 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         """Offers an untrained filter the tuned EKF's mean gain (m × n). Most begin as that EKF anyway."""
 
     def forecast(self, belief: Belief, context: Tensor) -> tuple[Tensor, Tensor]:
-        """What the sensors should read, and the variance of that with the noises that no network has rescaled."""
-        expected, sensitivity = self.system.linearised_sensors(belief.mean, context)
-        assert sensitivity is not None
-        return expected, spread(belief.covariance, sensitivity) + self.system.sensor_std(belief.mean, context).square()
+        """What the sensors should read, and S = H P Hᵀ + R, with the noises that no network has rescaled."""
+        expected, jacobian = self.system.linearised_sensors(belief.mean, context)
+        assert jacobian is not None
+        noise = torch.diag_embed(self.system.sensor_std(belief.mean, context).square())
+        return expected, symmetric(jacobian @ (belief.covariance @ jacobian.mT)) + noise
 
     def weighing(self, mean: Tensor, reading: Reading, memory: Memory) -> tuple[Tensor, Tensor]:
         """Of the step that took `reading` and ended at `mean` and `memory`: each sensor's noise, and 1 if left out.
@@ -84,7 +91,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         The noise is 0 where the gain does not come from one.
         """
         std = self.system.sensor_std(mean, self.system.context(reading)) * float(self.starts_as_ekf)
-        return std, were_gated(self.system, getattr(memory, "gates", reading.dt))
+        return std, self.gates.left_out(memory[-1])
 
     def noises(self) -> tuple[Tensor | None, Tensor] | None:
         """The standard deviations of Q and of R, where they are fixed numbers."""
@@ -99,6 +106,21 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         """A learned backward pass over the `means` from `run`, for a filter that has one."""
         return None
 
+    def begin_checks(self, reading: Reading) -> tuple[Tensor, Tensor]:
+        """The first `health` and `gates`. A filter with no covariance has nothing to test."""
+        return sound_health(reading) if self.has_covariance else reading.dt[:, :0], self.gates.begin(reading)
+
+    def restarted(self, reading: Reading, belief: Belief, memory: Memory) -> tuple[Belief, Memory, Tensor]:
+        """What `step` is to take `reading` from, and (batch × 1) whether that is a fresh start."""
+        if self._restart is None:
+            return belief, memory, torch.zeros_like(reading.dt)
+        is_due, count = self._restart.is_due(memory[-2], reading), Health.of(memory[-2]).restarts
+        belief = self._restart.belief(is_due, belief, reading)
+        parts = zip(memory, self.begin(belief.mean, reading), strict=True)
+        *own, health, gates = ((1 - is_due) * old + is_due * first for old, first in parts)
+        health = torch.cat(Health.of(health)._replace(restarts=count + is_due), 1)
+        return belief, type(memory)(*[*own, health, gates]), is_due
+
     @abstractmethod
     def begin(self, mean: Tensor, reading: Reading) -> Memory:
         """The memory of a track that starts at `mean` and is about to take `reading`."""
@@ -109,7 +131,8 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
     def run(self, readings: Reading, start: Belief, engine: Engine = TORCH) -> Belief:
         """The belief after each of `readings`. Both are steps × batch × …."""
-        return Belief(*self.scan(engine, "beliefs", lambda before, after, row: after, readings, start).outputs)
+        ran = self.scan(engine, "beliefs", lambda before, after, row: after, readings, start, restarts=True)
+        return Belief(*ran.outputs)
 
     def scan(
         self,
@@ -121,12 +144,19 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         more: Tensors = (),
         are_summed: bool = False,
         carried: Carried | None = None,
+        restarts: bool = False,
     ) -> Ran:
-        """`read` gets the beliefs round each step, and its row: the reading, then `more`. `name` stands for it."""
+        """`read` gets the beliefs round each step, and its row: the reading, then `more`. `name` stands for it.
+
+        Training leaves `restarts` off, so that it sees what a lost filter costs.
+        """
         memory, count = self.begin(start.mean, readings.at(0)), len(readings)
 
         def step(carry: Tensors, row: Tensors) -> Tensors:
-            belief, kept = self.step(Reading(*row[:count]), _belief(carry), type(memory)(*carry[2:]))
+            reading, belief, kept = Reading(*row[:count]), _belief(carry), type(memory)(*carry[2:])
+            if restarts:
+                belief, kept, _ = self.restarted(reading, belief, kept)
+            belief, kept = self.step(reading, belief, kept)
             return self.system.settled(belief.mean), belief.covariance, *kept
 
         has_long_steps = self.system.has_long_steps(readings)

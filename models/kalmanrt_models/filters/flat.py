@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from kalmanrt.checks import Checks
 from kalmanrt.description import Description, StateLayout
 from kalmanrt_compiler.tracer import whole
 from kalmanrt_models.filters.base import Filter
-from kalmanrt_models.filters.kalman import Belief, settled
+from kalmanrt_models.filters.gate import above
+from kalmanrt_models.filters.health import Health
+from kalmanrt_models.filters.kalman import Belief, settled, variances
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.systems.system import Reading
 
@@ -18,9 +21,9 @@ class FlatFilter(nn.Module):
     """Packs all that a track remembers into one vector, in which all zeros is a new track.
 
     The vector holds the mean, a flag for each of its values that is known, a flag for a running track, the latest
-    controls, the upper triangle of the covariance, the filter's own memory, and the system's outputs. Before the
-    start, a variance in the triangle replaces the system's `start_std`.
-    Choices are products with 0 or 1, which cost an ONNX engine a fifth of what `Where` does.
+    controls, the upper triangle of the covariance, the filter's own memory, a flag for each reading whose reported
+    noise was not above 0, and the system's outputs. Before the start, a variance in the triangle replaces the system's
+    `start_std`. Choices are products with 0 or 1, which cost an ONNX engine a fifth of what `Where` does.
     """
 
     def __init__(self, filter_: Filter[Any]) -> None:
@@ -34,7 +37,14 @@ class FlatFilter(nn.Module):
         memory = filter_.begin(torch.ones(1, system.space.size, dtype=system.dtype), system.plain_reading())
         triangle = len(self._upper[0]) if filter_.has_covariance else 0
         self._sizes = [*[system.space.size] * 2, 1, controls, triangle, *(part.shape[1] for part in memory)]
-        self._sizes.append(len(system.equations.outputs))
+        self._sizes.append(len(system.reported_noises.axes) + len(system.equations.outputs))
+        self._checks = Checks(
+            sum(self._sizes[:-3]),
+            tuple(system.sensor_names),
+            filter_.has_covariance,
+            tuple(filter_.gates.axes),
+            tuple(system.reported_noises.axes),
+        )
         self.memory_places = slice(sum(self._sizes[:5]), sum(self._sizes[:-1]))
         self._may_wait = bool(system.start_needs.any())
 
@@ -56,9 +66,12 @@ class FlatFilter(nn.Module):
             outputs=tuple(system.equations.output_quantities),
             takes_start_std=self.filter.has_covariance,
             origin=system.origin,
+            checks=self._checks if self._checks.size else None,
+            longest_step=system.longest_stable_step if system.longest_stable_step < math.inf else None,
+            untimed=system.equations.untimed_states(),
         )
 
-    def forward(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
+    def forward(self, values: Tensor, state: Tensor, is_usual: bool = False) -> tuple[Tensor, ...]:
         """The estimate, any covariance, any outputs, and the next state."""
         system, has_covariance = self.system, self.filter.has_covariance
         given, known, running, controls, old_triangle, *stored, _ = state.split(self._sizes, 1)
@@ -75,7 +88,13 @@ class FlatFilter(nn.Module):
         first = self.filter.begin(mean, reading)
         memory = type(first)(*(part + is_new * start for part, start in zip(stored, first, strict=True)))
 
-        belief, memory = self.filter.step(reading, Belief(mean, covariance), memory)
+        belief = Belief(mean, covariance)
+        if not is_usual:
+            belief, memory, _ = self.filter.restarted(reading, belief, memory)
+        belief, memory = self.filter.step(reading, belief, memory)
+        if has_covariance and system.longest_stable_step < math.inf and not is_usual:
+            memory = _unhealthy_if(above(reading.dt, system.longest_stable_step), memory)
+        memory = [*memory, self._without_noise(values, reading)]
         mean = system.settled(belief.mean)
         triangle = whole(system.calibrated(belief.covariance)[:, *self._upper]) if has_covariance else old_triangle
         extra = [system.outputs(mean, system.context(reading))[0]] if system.outputs else []
@@ -93,14 +112,16 @@ class FlatFilter(nn.Module):
         return *(_hidden_unless(ready, output) for output in shown), next_state
 
     def usual(self, values: Tensor, state: Tensor, is_blank: bool) -> tuple[Tensor, ...]:
-        """`forward` for running tracks and steps that are not long; with `is_blank`, for no observations too."""
+        """`forward` for a running track that is not lost, and no long step; with `is_blank`, for no observations."""
         size, count = self.system.space.size, len(self.system.observations) * is_blank
         state = torch.cat([state[:, :size], torch.ones_like(state[:, : size + 1]), state[:, 2 * size + 1 :]], 1)
         with self.system.expecting(long_steps=False):
-            return self.forward(torch.cat([torch.full_like(values[:, :count], math.nan), values[:, count:]], 1), state)
+            values = torch.cat([torch.full_like(values[:, :count], math.nan), values[:, count:]], 1)
+            return self.forward(values, state, is_usual=True)
 
-    def sensors(self, values: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """(what the sensors should read in `state`, and any variances of that; `Filter.weighing` of the last step)"""
+    def sensors(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
+        """What the sensors should read in `state`, and any variances of that; `Filter.weighing` of the last step; the
+        mean that `values` would start a track at; and any whole covariance of the first."""
         system = self.system
         mean, _, _, controls, triangle, *stored, _ = state.split(self._sizes, 1)
         reading, count = self._reading(values, controls), len(system.observations)
@@ -108,17 +129,33 @@ class FlatFilter(nn.Module):
         parts = self.filter.weighing(mean, reading, memory)
         weighing = torch.cat([part.expand(len(mean), -1)[:, : system.given_axes] for part in parts], 1)
         if not self.filter.has_covariance:
-            return system.observe(mean, context)[:, :count], weighing
+            return system.observe(mean, context)[:, :count], weighing, system.start(reading)
         belief = Belief(mean, system.uncalibrated(whole(triangle[:, self._places])))
-        expected, variances = self.filter.forecast(belief, context)
-        return torch.cat([expected[:, :count], variances[:, : system.given_axes]], 1), weighing
+        expected, covariance = self.filter.forecast(belief, context)
+        covariance = covariance[:, : system.given_axes, : system.given_axes]
+        return torch.cat([expected[:, :count], variances(covariance)], 1), weighing, system.start(reading), covariance
+
+    def _without_noise(self, values: Tensor, reading: Reading) -> Tensor:
+        """For each axis whose noise is reported, 1 if it had a value that was left out for that noise."""
+        axes = self.system.reported_noises.axes
+        is_given = 1 - values[:, [self.system.sensor_space.place_of[axis] for axis in axes]].isnan().to(values.dtype)
+        return is_given * (1 - self.system.reported_noises(reading.controls)[:, axes]) if axes else values[:, :0]
 
     def _reading(self, values: Tensor, last_controls: Tensor) -> Reading:
         system = self.system
         observations, rest = values.split([len(system.observations), len(system.controls) + 1], 1)
         usual = torch.cat([last_controls, torch.full_like(rest[:, :1], system.dt)], 1)
         rest = rest.nan_to_num(0, math.inf, -math.inf) + rest.isnan().to(values.dtype) * usual
-        return system.reading(observations, *rest.split([len(system.controls), 1], 1))
+        controls, dt = rest.split([len(system.controls), 1], 1)
+        if system.has_control_limits():  # one far beyond all that training saw counts as absent
+            is_outlier = above(controls.abs(), system.control_limits)
+            controls = (1 - is_outlier) * controls + is_outlier * last_controls
+        return system.reading(observations, controls, dt)
+
+
+def _unhealthy_if(flag: Tensor, memory: Any) -> Any:
+    health = Health.of(memory.health)
+    return memory._replace(health=torch.cat(health._replace(score=health.score + 2 * flag), 1))
 
 
 def _hidden_unless(ready: Tensor, values: Tensor) -> Tensor:

@@ -1,115 +1,179 @@
-"""An observation's `gate`: leave out a reading that is too far off, but believe a sensor that keeps disagreeing."""
+"""Innovation gates: leave out a reading that is too far off, but believe a sensor that keeps disagreeing."""
 
+from functools import cache
 from typing import NamedTuple
 
+import mpmath
 import torch
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
+from kalmanrt_models.systems.schema import Gate
 from kalmanrt_models.systems.system import Prior, Reading, System
 
-_READINGS, _SECONDS = 10, 1.5  # a sensor must disagree for both
+# A network has seldom seen an outlier this large, so its sensors have this gate unless the file gives them another.
+NETWORK_GATE = Gate(sigmas=100.0)
+_READINGS, _SECONDS = 10, 1.5  # without a `patience`, a sensor must disagree for both
 _REMEMBERED = 100  # innovations, by a filter that has to measure their variance
+_NEVER = 1e30
+
+
+class Verdict(NamedTuple):
+    kept: Tensor  # batch × n: 0 for an observation that is left out, else 1
+    gives_way: Tensor  # batch × n: 1 for one that is believed at last
+    left_out: Tensor  # batch × n: 1 for a sensor whose latest reading was left out, in this row or an earlier one
+    memory: Tensor  # for each gated axis the readings in a row that were left out; then the seconds that they span
 
 
 class Gated(NamedTuple):
-    kept: Tensor  # batch × n: 0 for an observation that is left out, else 1
-    widening: Tensor  # batch × m × m: to add to the prior's covariance
-    memory: Tensor  # for each gated axis the readings, and then the seconds, that it has disagreed for
+    """What a filter goes on with."""
+
+    reading: Reading  # without what is left out
+    prior: Prior  # likewise
+    inflation: Tensor | float  # batch × m × m: to add to the prior's covariance
+    verdict: Verdict
 
 
 def above(values: Tensor, limit: Tensor | float) -> Tensor:
     return torch.sign(values - limit).relu()
 
 
-def open_gates(system: System, reading: Reading) -> Tensor:
-    """The memory at a track's start."""
-    return reading.dt.new_zeros(len(reading.dt), 2 * sum(map(bool, system.equations.gates)))
+class Gates:
+    """Those of a system's sensors. Where the file gives none, a sensor has the `default`, if there is one."""
+
+    def __init__(self, system: System, default: Gate | None = None) -> None:
+        self._system = system
+        self.axes: list[int] = []
+        self._gates: list[Gate] = []  # for each of those
+        self._rotations: list[slice] = []
+        self._joint: list[tuple[slice, float]] = []  # with the gate's sigmas
+        self._has_default: list[bool] = []  # for each of the n axes
+        for sensor in system.equations.sensor_variables:
+            gate, axes = sensor.entry.gate or default, slice(first := len(self._has_default), first + sensor.errors)
+            self._has_default += [gate is not sensor.entry.gate] * sensor.errors
+            if gate is None:
+                continue
+            self.axes += range(axes.start, axes.stop)
+            self._gates += [gate] * sensor.errors
+            if gate.joint and sensor.errors > 1:
+                self._joint.append((axes, gate.sigmas))
+            elif sensor.is_rotation:
+                self._rotations.append(axes)
+
+    def begin(self, reading: Reading) -> Tensor:
+        return reading.dt.new_zeros(len(reading.dt), 2 * len(self.axes))
+
+    def left_out(self, memory: Tensor) -> Tensor:
+        """batch × n: 1 for a sensor whose latest reading was left out."""
+        return self._for_all_axes(memory[:, : len(self.axes)].sign())
+
+    def apply(self, reading: Reading, prior: Prior, covariance: Tensor, memory: Tensor) -> Gated:
+        """Each observation is judged against the prior, whose `covariance` this is."""
+        verdict, inflation = self.judge(
+            reading, prior.innovation, prior.sensitivity, covariance, prior.sensor_std, memory
+        )
+        reading = reading._replace(present=reading.present * verdict.kept)
+        return Gated(reading, prior._replace(innovation=prior.innovation * verdict.kept), inflation, verdict)
+
+    @torch.no_grad()
+    def judge(
+        self, reading: Reading, innovation: Tensor, jacobian: Tensor, covariance: Tensor, std: Tensor, memory: Tensor
+    ) -> tuple[Verdict, Tensor | float]:
+        """The verdict, and `Gated.inflation`. `std` is the sensors' own noise."""
+        if not self.axes:
+            none = torch.zeros_like(innovation)
+            return Verdict(1 - none, none, none, memory), 0.0
+        variance = kalman.spread(covariance, jacobian).relu() + std.square()
+        if any(self._has_default):  # training may leave R anywhere, as the network rescales it
+            variance = variance + self._system.typical_innovation.square() * innovation.new_tensor(self._has_default)
+        is_far = self._is_far(innovation, variance)
+        for axes, sigmas in self._joint:
+            rows = jacobian[..., axes, :]
+            block = rows @ (covariance @ rows.mT) + torch.diag_embed(std[:, axes].square())
+            is_whole_far = _is_jointly_far(innovation[:, axes], block, reading.present[:, axes], sigmas)
+            is_far = torch.cat([is_far[:, : axes.start], is_whole_far, is_far[:, axes.stop :]], 1)
+        verdict = self._verdict(reading, is_far, memory)
+        jumps = _jump_variances(
+            jacobian, verdict.gives_way * innovation, kalman.variances(covariance).relu(), 1e-6 * variance
+        )
+        return verdict, torch.diag_embed(jumps)
+
+    @torch.no_grad()
+    def judge_by_record(
+        self, reading: Reading, innovation: Tensor, std: Tensor, memory: Tensor, record: Tensor
+    ) -> tuple[Verdict, Tensor]:
+        """For a filter with no covariance. Its `record` is the count of the innovations kept, and their mean square."""
+        count, square = map(self._for_all_axes, record.chunk(2, 1))
+        judged, variance = above(count, _READINGS - 0.5) * innovation, torch.maximum(square, std.square())
+        is_far = self._is_far(judged, variance)
+        for axes, sigmas in self._joint:
+            block = torch.diag_embed(variance[:, axes])
+            is_whole_far = _is_jointly_far(judged[:, axes], block, reading.present[:, axes], sigmas)
+            is_far = torch.cat([is_far[:, : axes.start], is_whole_far, is_far[:, axes.stop :]], 1)
+        verdict = self._verdict(reading, is_far, memory)
+        taken = verdict.kept * reading.present
+        count = (count + taken).clamp_max(_REMEMBERED)
+        square = square + ((taken * innovation).square() - taken * square) / count.clamp_min(1)
+        return verdict, torch.cat([count[:, self.axes], square[:, self.axes]], 1)
+
+    def _is_far(self, innovation: Tensor, variance: Tensor) -> Tensor:
+        """batch × n. A rotation is one reading."""
+        sigmas = self._for_all_axes(innovation.new_tensor([[gate.sigmas for gate in self._gates]]))
+        is_far = above(innovation.abs(), sigmas * variance.sqrt()) * sigmas.sign()
+        together = torch.eye(self._system.n, dtype=innovation.dtype)
+        for axes in self._rotations:
+            together[axes, axes] = 1
+        return (is_far @ together).sign() if self._rotations else is_far
+
+    def _verdict(self, reading: Reading, is_far: Tensor, memory: Tensor) -> Verdict:
+        """A gate that has just given way has a count of 0, and still its seconds."""
+        fewest = is_far.new_tensor([1 if gate.patience else _READINGS for gate in self._gates])
+        patience = is_far.new_tensor([min(gate.patience or _SECONDS, _NEVER) for gate in self._gates])
+        (count, seconds), is_out = memory.chunk(2, 1), is_far[:, self.axes]
+        goes_on = is_out + 1 - reading.present[:, self.axes]
+        count, seconds = goes_on * count + is_out, goes_on * count.sign() * (seconds + reading.dt)
+        gives_way = is_out * above(count, fewest - 0.5) * above(seconds, patience)
+        memory, gives_way = torch.cat([count * (1 - gives_way), seconds], 1), self._for_all_axes(gives_way)
+        return Verdict(1 - is_far + gives_way, gives_way, self.left_out(memory), memory)
+
+    def _for_all_axes(self, values: Tensor) -> Tensor:
+        """From a value for each gated axis, with 0 for the others."""
+        return values @ torch.eye(self._system.n, dtype=values.dtype)[self.axes]
 
 
-def were_gated(system: System, memory: Tensor) -> Tensor:
-    """batch × n: 1 for a sensor whose latest reading was left out."""
-    chosen = _gated_axes(system, memory.dtype)
-    return memory[:, : len(chosen)].sign() @ chosen if len(chosen) else memory.new_zeros(len(memory), system.n)
-
-
-def jump_variances(sensitivity: Tensor, innovation: Tensor, variances: Tensor, floor: Tensor) -> Tensor:
-    """batch × m: enough doubt in the states that each sensor reads for its whole `innovation` to be taken.
+def _jump_variances(jacobian: Tensor, innovation: Tensor, variances: Tensor, floor: Tensor) -> Tensor:
+    """batch × m: enough variance in the states that each sensor reads for its whole `innovation` to be taken.
 
     Of all the moves that would explain an innovation, it goes by the smallest for states of these `variances`.
     """
-    squares = sensitivity.square()
+    squares = jacobian.square()
     weights = (innovation / ((squares * variances.unsqueeze(-2)).sum(-1) + floor)).square()
     return variances * (variances * (weights.unsqueeze(2) * squares).sum(1))
 
 
-@torch.no_grad()
-def gated(
-    system: System,
-    reading: Reading,
-    innovation: Tensor,
-    sensitivity: Tensor,
-    covariance: Tensor,
-    std: Tensor,
-    memory: Tensor,
-) -> Gated:
-    """Each is judged against the prior, whose `covariance` this is. `std` is the sensors' own noise."""
-    spread = kalman.spread(covariance, sensitivity).relu() + std.square()
-    kept, gives_in, memory = _judged(system, reading, innovation, spread, memory)
-    jumps = jump_variances(sensitivity, gives_in * innovation, kalman.variances(covariance).relu(), 1e-6 * spread)
-    return Gated(kept, torch.diag_embed(jumps), memory)
+def _is_jointly_far(innovation: Tensor, covariance: Tensor, present: Tensor, sigmas: float) -> Tensor:
+    """batch × k: 1 for each part that is present, if the Mahalanobis distance of those parts is beyond the gate."""
+    limits = [chi_square_limit(sigmas, count) for count in range(present.shape[1] + 1)]
+    bound = 2 * (limits[-1] * kalman.variances(covariance).relu()).sqrt()  # any further is far, and might overflow
+    rest, distance = torch.maximum(torch.minimum(innovation, bound), -bound), torch.zeros_like(present[:, :1])
+    for is_present in present.split(1, 1):  # condition the other parts on each in turn
+        weight = is_present / covariance[:, 0, :1].clamp_min(1e-30)
+        distance = distance + weight * rest[:, :1].square()
+        gain = covariance[:, 1:, 0] * weight
+        rest = rest[:, 1:] - gain * rest[:, :1]
+        covariance = covariance[:, 1:, 1:] - gain.unsqueeze(2) * covariance[:, None, 0, 1:]
+    is_counted = above(present.sum(1, keepdim=True), torch.arange(present.shape[1]) + 0.5)
+    return present * above(distance, (is_counted * present.new_tensor(limits).diff()).sum(1, keepdim=True))
 
 
-@torch.no_grad()
-def gated_by_record(
-    system: System, reading: Reading, innovation: Tensor, std: Tensor, memory: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`Gated.kept` and the memory, for a filter with no covariance. It goes by the recent innovations that it kept.
-
-    Its memory is twice that from `open_gates`: the count of those, and their mean square, come last.
-    """
-    chosen, (own, record) = _gated_axes(system, innovation.dtype), memory.chunk(2, 1)
-    count, square = (part @ chosen for part in record.chunk(2, 1))
-    is_judged = above(count, _READINGS - 0.5)
-    kept, _, own = _judged(system, reading, is_judged * innovation, torch.maximum(square, std.square()), own)
-    count = (count + kept * reading.present).clamp_max(_REMEMBERED)
-    square = square + kept * reading.present * (innovation.square() - square) / count.clamp_min(1)
-    return kept, torch.cat([own, count @ chosen.T, square @ chosen.T], 1)
-
-
-def _gated_axes(system: System, dtype: torch.dtype) -> Tensor:
-    return torch.eye(system.n, dtype=dtype)[torch.tensor(system.equations.gates) > 0]
-
-
-def _judged(
-    system: System, reading: Reading, innovation: Tensor, spread: Tensor, memory: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """What is kept, what is believed at last, and the next memory. `spread` is each innovation's variance."""
-    gates, chosen = torch.tensor(system.equations.gates, dtype=innovation.dtype), _gated_axes(system, innovation.dtype)
-    is_far = above(innovation.abs(), gates * spread.sqrt()) * gates.sign()
-    if not system.sensor_space.is_flat:  # a rotation is one reading
-        owners = [
-            v.name if v.is_rotation else part for v in system.equations.sensor_variables for part in v.parts[: v.errors]
-        ]
-        is_far = (is_far @ torch.tensor([[a == b for a in owners] for b in owners], dtype=is_far.dtype)).sign()
-    count, seconds = (part @ chosen for part in memory.chunk(2, 1))
-    goes_on = is_far + 1 - reading.present
-    count, seconds = goes_on * count + is_far, goes_on * (seconds + reading.dt * count.sign())
-    gives_in = is_far * above(count, _READINGS - 0.5) * above(seconds, _SECONDS)
-    memory = torch.cat([(part * (1 - gives_in)) @ chosen.T for part in (count, seconds)], 1)
-    return 1 - is_far + gives_in, gives_in, memory
-
-
-def through_gates(
-    system: System, reading: Reading, prior: Prior, covariance: Tensor, memory: Tensor
-) -> tuple[Reading, Prior, Tensor | float, Tensor]:
-    """The reading and the prior without what is left out, then `Gated.widening` and `Gated.memory`."""
-    if not memory.shape[1]:
-        return reading, prior, 0.0, memory
-    kept, *rest = gated(system, reading, prior.innovation, prior.sensitivity, covariance, prior.sensor_std, memory)
-    return (
-        reading._replace(present=reading.present * kept),
-        prior._replace(innovation=prior.innovation * kept),
-        rest[0],
-        rest[1],
-    )
+@cache
+def chi_square_limit(sigmas: float, dimensions: int) -> float:
+    """The squared Mahalanobis distance that is exceeded as often as `sigmas` is in one dimension."""
+    if not dimensions:
+        return 0.0
+    tail, low, high = mpmath.erfc(sigmas / mpmath.sqrt(2)), sigmas**2, (sigmas + 2 * dimensions**0.5) ** 2
+    for _ in range(40):
+        middle = (low + high) / 2
+        is_too_low = mpmath.gammainc(dimensions / 2, middle / 2, regularized=True) > tail
+        low, high = (middle, high) if is_too_low else (low, middle)
+    return low

@@ -7,7 +7,6 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from torch import Tensor
 
 from kalmanrt_models.filters.base import Filter, Recipe
-from kalmanrt_models.filters.gate import gated_by_record, open_gates
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Reading
 
@@ -26,6 +25,8 @@ class GainMemory(NamedTuple):
     move: Tensor  # F3
     correction: Tensor  # F4
     hidden: Tensor
+    record: Tensor  # of the innovations, for the gates
+    health: Tensor
     gates: Tensor
 
 
@@ -51,9 +52,8 @@ class KalmanNet(Filter[GainMemory]):
     def begin(self, mean: Tensor, reading: Reading) -> GainMemory:
         observations = self.system.observe(mean, self.system.context(reading))
         still = mean.new_zeros(len(mean), self.system.m)
-        return GainMemory(
-            observations, still, still, self.first_hidden(mean), open_gates(self.system, reading).repeat(1, 2)
-        )
+        hidden, record = self.first_hidden(mean), self.gates.begin(reading)
+        return GainMemory(observations, still, still, hidden, record, *self.begin_checks(reading))
 
     def step(self, reading: Reading, belief: Belief, memory: GainMemory) -> tuple[Belief, GainMemory]:
         context = self.system.context(reading)
@@ -61,9 +61,9 @@ class KalmanNet(Filter[GainMemory]):
         innovation = self.system.difference(reading, self.system.observe(prior, context))
         if memory.gates.shape[1]:
             std = self.system.sensor_std(prior, context)
-            kept, gates = gated_by_record(self.system, reading, innovation, std, memory.gates)
-            reading, memory = reading._replace(present=reading.present * kept), memory._replace(gates=gates)
-            innovation = innovation * kept
+            verdict, record = self.gates.judge_by_record(reading, innovation, std, memory.gates, memory.record)
+            reading, innovation = self.system.only(reading, verdict.kept), innovation * verdict.kept
+            memory = memory._replace(record=record, gates=verdict.memory)
         _, memory = self.gain(reading, belief.mean, prior, innovation, memory)
         return Belief(self.system.space.plus(prior, memory.correction), belief.covariance), memory
 
@@ -78,4 +78,4 @@ class KalmanNet(Filter[GainMemory]):
         gain = entries.unflatten(1, (system.m, system.n))
         correction = (gain * innovation.unsqueeze(1)).sum(2)
         move = system.space.shortest(system.space.minus(prior, mean) + correction)
-        return gain, GainMemory(system.latest(reading, memory.observations), move, correction, hidden, memory.gates)
+        return gain, GainMemory(system.latest(reading, memory.observations), move, correction, hidden, *memory[4:])

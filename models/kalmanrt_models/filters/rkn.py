@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters import health, kalman
 from kalmanrt_models.filters.base import Filter, Recipe, SeeingSettings
 from kalmanrt_models.filters.covariance_network import USUAL_SHAPE, CovarianceNetwork
+from kalmanrt_models.filters.ekf import GatedKalman
 from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
-from kalmanrt_models.filters.guard import guarded_predict, no_doubt
-from kalmanrt_models.filters.guarded_ekf import GuardedKalman
+from kalmanrt_models.filters.gate import NETWORK_GATE
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors, start_output_at
 from kalmanrt_models.filters.triangle import LowerTriangle
@@ -32,6 +32,8 @@ class OriginalMemory(NamedTuple):
     correction: Tensor  # x̂ − x⁻ of the last step
     gain_hidden: Tensor
     covariance_hidden: Tensor
+    health: Tensor
+    gates: Tensor
 
 
 class OriginalRkn(Filter[OriginalMemory]):
@@ -72,6 +74,7 @@ class OriginalRkn(Filter[OriginalMemory]):
             self.system.space.minus(mean, self.system.move(mean, context)),
             self.gain_network.begin(mean),
             self.covariance_network.begin(mean),
+            *self.begin_checks(reading),
         )
 
     def step(self, reading: Reading, belief: Belief, memory: OriginalMemory) -> tuple[Belief, OriginalMemory]:
@@ -85,6 +88,8 @@ class OriginalRkn(Filter[OriginalMemory]):
         gain = gain.unflatten(1, (system.m, system.n))
         correction = (gain * prior.innovation.unsqueeze(1)).sum(2)
         moved = kalman.propagate(system, belief.covariance, prior.transition)
+        variance = health.innovation_variance(system, prior, moved + kalman.motion_noise(system, prior))
+        tested = health.tested(memory.health, reading, prior.innovation, variance)
         unseen = prior.noise * absent.mean(1)[:, None, None]
         if long_step := prior.long_step:
             moved = moved + long_step.share * kalman.motion_noise(system, prior)
@@ -93,18 +98,17 @@ class OriginalRkn(Filter[OriginalMemory]):
         covariance = kept + self.triangle.squared(entries) + unseen
         latest = system.latest(reading, memory.observations)
         return Belief(system.space.plus(prior.mean, correction), covariance), OriginalMemory(
-            latest, correction, gain_hidden, covariance_hidden
+            latest, correction, gain_hidden, covariance_hidden, tested, memory.gates
         )
 
 
 class AnchoredMemory(NamedTuple):
     residual: Tensor
     silence: Tensor
-    doubt: Tensor
-    controls: Tensor
-    gates: Tensor
     gain_hidden: Tensor
     covariance_hidden: Tensor
+    health: Tensor
+    gates: Tensor
 
 
 class AnchoredRkn(Filter[AnchoredMemory]):
@@ -115,6 +119,7 @@ class AnchoredRkn(Filter[AnchoredMemory]):
     """
 
     starts_as_ekf = True
+    default_gate = NETWORK_GATE
     recipe = Recipe(updates=280)
 
     def __init__(self, system: System, settings: RknSettings) -> None:
@@ -127,35 +132,40 @@ class AnchoredRkn(Filter[AnchoredMemory]):
         self._sees_controls = settings.controls
 
     def lean(self) -> Filter[Any]:
-        return GuardedKalman(self.system, self.settings) if self.is_idle else self
+        return GatedKalman(self.system, self.settings) if self.is_idle else self
 
     def weighing(self, mean: Tensor, reading: Reading, memory: AnchoredMemory) -> tuple[Tensor, Tensor]:
         factors = bounded_factors(self.gain_network.recalled(memory.gain_hidden))[:, -self.system.n :]
-        return super().weighing(mean, reading, memory)[0] * factors, memory.silence.sign()
+        std, left_out = super().weighing(mean, reading, memory)
+        return std * factors, left_out
 
     def begin(self, mean: Tensor, reading: Reading) -> AnchoredMemory:
         return AnchoredMemory(
             *no_history(reading),
-            *no_doubt(self.system, reading),
             self.gain_network.begin(mean),
             self.covariance_network.begin(mean),
+            *self.begin_checks(reading),
         )
 
     def step(self, reading: Reading, belief: Belief, memory: AnchoredMemory) -> tuple[Belief, AnchoredMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
         m, n = system.m, system.n
-        guarded = guarded_predict(system, reading, belief, memory.doubt, memory.controls, memory.gates)
-        reading, prior, moved, widening, carries_on, doubt, gates = guarded
-        seen = features(system, reading, belief.mean, prior, moved + prior.noise, history, self._sees_controls)
+        prior = system.predict(belief.mean, reading)
+        moved = kalman.propagate(system, belief.covariance, prior.transition)
+        unscaled = moved + kalman.motion_noise(system, prior)
+        taken, kept, inflation, verdict = self.gates.apply(reading, prior, unscaled, memory.gates)
+        moved = moved + inflation
+        seen = features(system, taken, belief.mean, kept, moved + prior.noise, history, self._sees_controls)
         for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
         added, factors, covariance_hidden = self.covariance_network.noises(
             system, seen, memory.covariance_hidden, prior
         )
-        tilt, of_columns = (carries_on * for_gain).split([m * n, n], 1)
+        tilt, of_columns = for_gain.split([m * n, n], 1)
         noise = (prior.sensor_std * bounded_factors(of_columns)).square()
         tilt = torch.tanh(_TILT_PACE * tilt).unflatten(1, (m, n))
-        belief = kalman.correct(system, prior, moved + added + widening, reading.present, noise, noise * factors, tilt)
-        history = remember(system, reading, prior, belief.mean, history)
-        return belief, AnchoredMemory(
-            *history, doubt, reading.controls, gates, carries_on * gain_hidden, carries_on * covariance_hidden
-        )
+        covariance = moved + added
+        variance = health.innovation_variance(system, prior, covariance, noise)
+        tested = health.tested(memory.health, reading, prior.innovation, variance, verdict)
+        belief = kalman.correct(system, kept, covariance, taken.present, noise, noise * factors, tilt)
+        history = remember(system, taken, kept, belief.mean, history)
+        return belief, AnchoredMemory(*history, gain_hidden, covariance_hidden, tested, verdict.memory)

@@ -6,10 +6,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters import health, kalman
 from kalmanrt_models.filters.base import Predicted, Recipe, Settings, TwoStageFilter
-from kalmanrt_models.filters.ekf import GateMemory
-from kalmanrt_models.filters.gate import gated, open_gates
+from kalmanrt_models.filters.ekf import PlainMemory
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.system import Reading, System
@@ -23,7 +22,7 @@ class UnscentedSettings(Settings):
     kappa: float = Field(default=0.0, ge=0, le=100)
 
 
-class Unscented(TwoStageFilter[GateMemory]):
+class Unscented(TwoStageFilter[PlainMemory]):
     """Covariances are formed as D Dᵀ from weighted deviations D, so rounding cannot make them indefinite."""
 
     needs_truth, starts_as_ekf = False, True
@@ -51,26 +50,27 @@ class Unscented(TwoStageFilter[GateMemory]):
         """[batch ×] n × n: an L with L Lᵀ = R."""
         return torch.diag_embed(self.system.sensor_std(mean, context))
 
-    def begin(self, mean: Tensor, reading: Reading) -> GateMemory:
-        return GateMemory(open_gates(self.system, reading))
+    def begin(self, mean: Tensor, reading: Reading) -> PlainMemory:
+        return PlainMemory(*self.begin_checks(reading))
 
-    def stages(self, reading: Reading, belief: Belief, memory: GateMemory) -> tuple[Predicted, Belief, GateMemory]:
+    def stages(self, reading: Reading, belief: Belief, memory: PlainMemory) -> tuple[Predicted, Belief, PlainMemory]:
         system, context = self.system, self.system.context(reading)
-        predicted, gates = self._predict(belief, context, reading.dt), memory.gates
-        if gates.shape[1]:
-            expected, sensitivity = system.linearised_sensors(predicted.mean, context)
-            assert sensitivity is not None
-            seen = system.difference(reading, expected), sensitivity, predicted.covariance
-            kept, widening, gates = gated(system, reading, *seen, system.sensor_std(predicted.mean, context), gates)
-            reading = reading._replace(present=reading.present * kept)
-            predicted = predicted._replace(covariance=predicted.covariance + widening)
+        predicted = self._predict(belief, context, reading.dt)
+        expected, jacobian = system.linearised_sensors(predicted.mean, context)
+        assert jacobian is not None
+        seen = system.difference(reading, expected), jacobian, predicted.covariance
+        verdict, inflation = self.gates.judge(reading, *seen, system.sensor_std(predicted.mean, context), memory.gates)
+        predicted = predicted._replace(covariance=predicted.covariance + inflation)
         expected, deviations = self._sense(Belief(*predicted[:2]), context)
-        corrected = self._correct(predicted.mean, deviations, system.difference(reading, expected), reading.present)
-        return predicted, corrected, GateMemory(gates)
+        innovation, variance = system.difference(reading, expected), deviations[:, system.m :].square().sum(2)
+        tested = health.tested(memory.health, reading, innovation, variance, verdict if self.takes_gates else None)
+        corrected = self._correct(predicted.mean, deviations, innovation * verdict.kept, reading.present * verdict.kept)
+        return predicted, corrected, PlainMemory(tested, verdict.memory)
 
     def forecast(self, belief: Belief, context: Tensor) -> tuple[Tensor, Tensor]:
         expected, deviations = self._sense(belief, context)
-        return expected, deviations[:, self.system.m :].square().sum(2)
+        of_sensors = deviations[:, self.system.m :]
+        return expected, kalman.symmetric(of_sensors @ of_sensors.mT)
 
     def _points(self, belief: Belief, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The 2m offsets of each track, then the 2m + 1 points of all tracks in one batch, and their context."""

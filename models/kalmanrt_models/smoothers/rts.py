@@ -26,8 +26,10 @@ def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief,
     count = len(ForwardPass._fields)
 
     def step(carry: Tensors, row: Tensors) -> Tensors:
-        prior, belief, kept = filter_.stages(Reading(*row), Belief(*carry[:2]), type(memory)(*carry[count:]))
-        return filter_.system.settled(belief.mean), belief.covariance, *prior[:2], prior.left @ prior.right.mT, *kept
+        belief, kept, is_fresh = filter_.restarted(Reading(*row), Belief(*carry[:2]), type(memory)(*carry[count:]))
+        prior, belief, kept = filter_.stages(Reading(*row), belief, kept)
+        cross = (prior.left @ prior.right.mT) * (1 - is_fresh).unsqueeze(2)  # nothing passes back over a restart
+        return filter_.system.settled(belief.mean), belief.covariance, *prior[:2], cross, *kept
 
     loop = Loop("stages", filter_, step, lambda before, after, row: after[:count])
     return ForwardPass(*engine.run(loop, (*start, *start, start.covariance, *memory), readings).outputs)

@@ -44,7 +44,6 @@ class Equations(Scope):
         self.state_std = self._deviations(states, "noise_std")
         self.observation_std = self._deviations(sensors, "noise_std", may_be_zero=False)
         self.control_std = self._deviations(self.noisy_controls, "noise_std")
-        self.gates = [o.entry.gate or 0.0 for o in sensors for _ in range(o.errors)]
         self.delays = [self._delay(sensor) for sensor in sensors]  # one for each whole observation
         self.values = [part for o in sensors[len(self.given_variables) :] for part in self._numbers(o, "value")]
         self.lowest, self.highest = self._bounds()
@@ -55,6 +54,11 @@ class Equations(Scope):
 
     def following(self, key: str, formula: Formulas | None, state: Variable[Shaped]) -> list[Expr]:
         return list(state.symbols) if formula is None else self.fitted(key, self.dynamic(key, formula), state)
+
+    def untimed_states(self) -> tuple[str, ...]:
+        """Those that move on by a whole step at every row, as their `next` does not read dt."""
+        pairs = zip(self.states, self.next, strict=True)
+        return tuple(state.name for state, own in pairs if own != state and own.has(state) and not own.has(self.dt))
 
     def _of_parts(self, variable: Variable[Shaped], name: str) -> list[Expr]:
         key, formula = f"{variable.key}.{name}", getattr(variable.entry, name)

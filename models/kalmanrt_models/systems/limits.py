@@ -11,6 +11,8 @@ from kalmanrt_models.systems.space import Space
 
 _PROBES = 16
 _LENGTHS = 20 * 2.0 ** torch.arange(20, dtype=torch.float64)  # in usual steps
+_TRIED_STEPS = 2.0 ** torch.arange(-12, 10, 0.25, dtype=torch.float64)  # likewise
+_CONTROLS = (1.0, 10.0, 100.0)
 _ABSURD, _LOST = 1e3, 1e4  # times a state's size
 
 
@@ -23,12 +25,7 @@ class Limits(NamedTuple):
 @torch.no_grad()
 def find_limits(motion: Motion, space: Space, start: Tensor, spread: Tensor, context: Tensor, dt: float) -> Limits:
     """Tries the motion at points round `start`. `context` is that of a usual step. All are 1 × … and float64."""
-    sizes = torch.maximum(spread, start.abs()[:, space.place_of])
-    sizes = torch.where(sizes > 0, sizes, 1.0)
-    states = space.plus(
-        start.expand(_PROBES, -1),
-        sizes * torch.randn(_PROBES, space.errors, generator=torch.Generator().manual_seed(0)),
-    )
+    states, sizes = _probes(space, start, spread)
     transitions = motion(states, context.expand(_PROBES, -1), True)[1][..., : space.errors].nan_to_num(0, 0, 0)
     is_unstable = torch.linalg.eigvals(transitions).abs().max() > 1 + 1e-4
     horizon = math.inf
@@ -43,3 +40,28 @@ def find_limits(motion: Motion, space: Space, start: Tensor, spread: Tensor, con
         if (blown := is_absurd.sum(1) > _PROBES // 2).any():
             horizon = dt * float(_LENGTHS[max(0, int(blown.int().argmax()) - 1)])
     return Limits(horizon, bool(is_unstable), _LOST * sizes[0])
+
+
+@torch.no_grad()
+def longest_stable_step(
+    motion: Motion, space: Space, start: Tensor, spread: Tensor, context: Tensor, dt: float
+) -> float:
+    """Beyond it a step multiplies errors that two half steps would not, at every state and size of control tried."""
+    if not motion.is_timed:
+        return math.inf
+    states = _probes(space, start, spread)[0][: len(_CONTROLS)].repeat(len(_TRIED_STEPS), 1)
+    contexts = motion.with_controls(context, torch.tensor(_CONTROLS * len(_TRIED_STEPS)).unsqueeze(1))
+    contexts = motion.with_dt(contexts, dt * _TRIED_STEPS.repeat_interleave(len(_CONTROLS)).unsqueeze(1))
+    transitions = motion(states, contexts, True)[1][..., : space.errors].expand(len(states), -1, -1)
+    growth = torch.linalg.eigvals(transitions.nan_to_num(0, 0, 0)).abs().amax(1).view(-1, len(_CONTROLS))
+    whole, half = growth[4:], growth[:-4]
+    is_unstable = (whole > 1.05 * half.clamp_min(1).square()).all(1)
+    return dt * float(_TRIED_STEPS[3 + int(is_unstable.int().argmax())]) if is_unstable.any() else math.inf
+
+
+def _probes(space: Space, start: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """States round `start`, and the size of each axis."""
+    sizes = torch.maximum(spread, start.abs()[:, space.place_of])
+    sizes = torch.where(sizes > 0, sizes, 1.0)
+    offsets = sizes * torch.randn(_PROBES, space.errors, generator=torch.Generator().manual_seed(0))
+    return space.plus(start.expand(_PROBES, -1), offsets), sizes

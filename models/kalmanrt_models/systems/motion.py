@@ -88,11 +88,13 @@ class TaylorSeries(nn.Module):
 class Motion(nn.Module):
     """The system's motion over a whole step. `replaced` gives some states another `next`."""
 
-    def __init__(self, equations: Equations, replaced: Mapping[str, Sequence[Expr]] | None = None) -> None:
+    def __init__(
+        self, equations: Equations, replaced: Mapping[str, Sequence[Expr]] | None = None, substeps: int | None = None
+    ) -> None:
         super().__init__()
         settings, replaced = equations.file.motion, replaced or {}
-        self._substeps = settings.substeps
-        shorter = {equations.dt: equations.dt / settings.substeps}
+        self.substeps = substeps or settings.substeps
+        shorter = {equations.dt: equations.dt / self.substeps}
         tangents = [
             *state_tangents(equations),
             *(t for control in equations.noisy_controls for t in control.tangents()),
@@ -113,6 +115,7 @@ class Motion(nn.Module):
             base = Function(equations, following, tangents, equations.state_variables)
             self.substep = RungeKutta(equations, base, changes, tangents) if any(changes) else base
         self.is_integrated = not isinstance(self.substep, Function)
+        self.is_runge_kutta = isinstance(self.substep, RungeKutta)
         self.is_timed = self.is_integrated or any(value.has(equations.dt) for value in following)
         self._has_rotations = any(state.is_rotation for state in equations.state_variables)
         self.horizon = math.inf
@@ -129,9 +132,13 @@ class Motion(nn.Module):
         before, _, after = context.expand(len(dt), -1).tensor_split([self._dt_place, self._dt_place + 1], 1)
         return torch.cat([before, dt, after], 1)
 
+    def with_controls(self, context: Tensor, size: Tensor) -> Tensor:
+        """With every control at `size` (batch × 1)."""
+        return torch.cat([size.expand(-1, self._dt_place), context[:, self._dt_place :].expand(len(size), -1)], 1)
+
     def roughly(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
         """As `forward`. But where rotations are integrated, the Jacobian is one that takes a quarter of the work."""
-        if not (jacobian and isinstance(self.substep, RungeKutta) and self._has_rotations and self._substeps == 1):
+        if not (jacobian and isinstance(self.substep, RungeKutta) and self._has_rotations and self.substeps == 1):
             return self.forward(state, context, jacobian)
         stretch = self.stretch(context)
         within = context if stretch is None else self.with_dt(context, self.dt_of(context) / stretch)
@@ -143,7 +150,7 @@ class Motion(nn.Module):
         total = None
         if (stretch := self.stretch(context)) is not None:
             context = self.with_dt(context, self.dt_of(context) / stretch)
-        for _ in range(self._substeps):
+        for _ in range(self.substeps):
             state, local = self.substep(state, context, jacobian)
             total = local if total is None else chained(local, total)
         return state, total if total is None or stretch is None else total * stretch.unsqueeze(2)

@@ -8,7 +8,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from kalmanrt.errors import KalmanrtError, quoted, suggestion
 
-FORMAT = 2
+FORMAT = 3
+MOST_SUBSTEPS = 100
 MAX_SIZE = 32  # of the state vector, and of the observation vector
 
 
@@ -34,6 +35,15 @@ def _numbers(value: object) -> object:
     if any(isinstance(_formula(entry), str) for entry in entries):
         raise ValueError("should be a valid number, or a list of numbers")
     return [*map(float, entries)] if entries is value else float(entries[0])
+
+
+def _for_each_part(kind: type, what: str) -> PlainValidator:
+    def checked(value: object) -> object:
+        if any(type(entry) is not kind for entry in (value if isinstance(value, list) else [value])):
+            raise ValueError(f"should be {what}, or a list with that for each part")
+        return value
+
+    return PlainValidator(checked)
 
 
 Formula = Annotated[str | float, PlainValidator(_formula)]
@@ -64,13 +74,23 @@ def _delay(value: object) -> object:
         raise ValueError("should be a number, an expression, or as { value = 0.1, learn = true }") from None
 
 
+class Gate(Table):
+    sigmas: float = Field(gt=0)
+    patience: float | None = Field(default=None, gt=0, allow_inf_nan=True)  # seconds
+    joint: bool = False
+
+
+def _gate(value: object) -> object:
+    return value if isinstance(value, dict) else {"sigmas": value}
+
+
 class Shaped(Table):
     size: Literal[2, 3] | None = None
     parts: list[str] | None = Field(default=None, min_length=1, max_length=256)
     rotation: bool = False
     noise_std: Formulas | None = None
-    angle: bool = False
-    unit: str = ""
+    angle: Annotated[bool | list[bool], _for_each_part(bool, "true or false")] = False
+    unit: Annotated[str | list[str], _for_each_part(str, "text")] = ""
 
 
 class State(Shaped):
@@ -85,7 +105,7 @@ class State(Shaped):
 class Observation(Shaped):
     model: Formulas | None = None
     noise_std: Formulas
-    gate: float | None = Field(default=None, gt=0)
+    gate: Annotated[Gate, BeforeValidator(_gate)] | None = None
     delay: Annotated[str | float | Learnable, PlainValidator(_delay)] = 0.0
     value: Formulas | None = None
 
@@ -97,7 +117,7 @@ class Control(Shaped):
 class Motion(Table):
     rate_matrix: Matrix | None = None
     taylor_order: int | None = Field(default=None, ge=1, le=20)
-    substeps: int = Field(default=1, ge=1, le=100)
+    substeps: int = Field(default=1, ge=1, le=MOST_SUBSTEPS)
     noise_covariance: Matrix | None = None
 
 

@@ -35,7 +35,7 @@ class _World:
         self.system = world = System(system.text, system.equations.source, "float64")
         world.load_state_dict(system.state_dict())
         self._tracks, self._random, equations = tracks, random, world.equations
-        self._motion = Motion(equations, equations.simulated["next"]).double()
+        self._motion = Motion(equations, equations.simulated["next"], system.motion.substeps).double()
         self._start = self._replacing("start", equations.state_variables)
         self._controls = self._replacing("controls", equations.control_variables)
         seconds = equations.file.simulation.wander

@@ -16,13 +16,13 @@ from kalmanrt_models.systems.catalogue import system_text
 from kalmanrt_models.systems.correction import Correction
 from kalmanrt_models.systems.equations import Equations
 from kalmanrt_models.systems.function import Function, Linearised
-from kalmanrt_models.systems.limits import find_limits
+from kalmanrt_models.systems.limits import find_limits, longest_stable_step
 from kalmanrt_models.systems.motion import Motion
 from kalmanrt_models.systems.program import Program
-from kalmanrt_models.systems.schema import parse_system_file
+from kalmanrt_models.systems.schema import MOST_SUBSTEPS, parse_system_file
 from kalmanrt_models.systems.sensors import Sensors
 from kalmanrt_models.systems.space import Space
-from kalmanrt_models.systems.spread import Variation
+from kalmanrt_models.systems.spread import ReportedNoises, Variation
 from kalmanrt_models.systems.variables import Variable, quantities_of
 
 _NO_LIMIT = 1e30
@@ -87,9 +87,7 @@ class System(nn.Module):
     typical_move: Tensor
     typical_innovation: Tensor
     typical_change: Tensor
-    typical_interval: Tensor
     control_limits: Tensor
-    guard_slack: Tensor
     clue_centres: Tensor
     clue_scales: Tensor
     calibration: Tensor
@@ -119,7 +117,6 @@ class System(nn.Module):
         self.given_axes = sum(sensor.errors for sensor in equations.given_variables)
 
         self.motion = Motion(equations)
-        self.sensors = Sensors(equations, self.motion)
         self.starts = Program(equations.observations, equations.context, [equations.starts])
         self.outputs = Function(equations, equations.outputs) if equations.outputs else None
         self.features = Function(equations, equations.features) if equations.features else None
@@ -137,6 +134,7 @@ class System(nn.Module):
         self.state_variation, self.sensor_variation, self.control_variation = (
             Variation(equations, own) for own in (equations.state_std, equations.observation_std, equations.control_std)
         )
+        self.reported_noises = ReportedNoises(equations)
 
         fixed = {
             "first_constants": list(equations.learnable.values()),
@@ -163,15 +161,14 @@ class System(nn.Module):
         self.register_buffer("typical_move", torch.ones(self.m))  # in one step
         self.register_buffer("typical_innovation", self.first_observation_std.clone())
         self.register_buffer("typical_change", self.first_observation_std.clone())  # of it, since the last residual
-        self.register_buffer("typical_interval", torch.full((self.n,), file.dt))  # between a sensor's readings
         self.register_buffer("control_limits", torch.full((len(self.controls),), _NO_LIMIT))
         self.register_buffer("clue_centres", torch.zeros(len(self._hints) + len(equations.features)))
         self.register_buffer("clue_scales", torch.ones_like(self.clue_centres))
-        self.register_buffer("guard_slack", torch.ones(self.n))  # the guard divides each innovation by it
         self.register_buffer("calibration", torch.ones(self.m))  # factors for the standard deviations that are shown
 
         self.to(torch.float64)
         self._set_limits()
+        self.sensors = Sensors(equations, self.motion)
         self.to(self.dtype)
 
     def reading(self, observations: Tensor, controls: Tensor, dt: Tensor) -> Reading:
@@ -183,7 +180,16 @@ class System(nn.Module):
                 torch.cat([values, constraints], -1),
                 torch.cat([present, torch.ones_like(constraints)], -1),
             )
-        return Reading(values, self.sensor_space.whole(present, values), controls, dt)
+        reading = Reading(values, self.sensor_space.whole(present, values), controls, dt)
+        return self.only(reading, self.reported_noises(controls)) if self.reported_noises.axes else reading
+
+    def only(self, reading: Reading, kept: Tensor) -> Reading:
+        """`reading` without the axes for which `kept` is 0."""
+        reading = reading._replace(present=reading.present * kept)
+        return reading._replace(observations=reading.observations * kept) if self.sensor_space.is_flat else reading
+
+    def has_control_limits(self) -> bool:
+        return bool((self.control_limits < _NO_LIMIT / 2).any())
 
     def plain_reading(self) -> Reading:
         """One reading of ones, a usual step after the last."""
@@ -206,9 +212,27 @@ class System(nn.Module):
     def _set_limits(self) -> None:
         reading = self.plain_reading()
         start, spread = self.start(reading).nan_to_num(1, 1, 1), torch.maximum(self.start_std(), self.state_std())
-        self._limits = find_limits(self.motion, self.space, start, spread, self.context(reading), self.dt)
+        probing = self.space, start, spread, self.context(reading), self.dt
+        self.longest_stable_step = longest_stable_step(self.motion, *probing)
+        if self.longest_stable_step < self.dt and self.motion.is_runge_kutta:
+            self.motion = Motion(self.equations, substeps=self._stable_substeps()).double()
+            self.longest_stable_step = longest_stable_step(self.motion, *probing)
+        if not self.motion.is_integrated:  # a `next` is the user's own model of the usual step
+            self.longest_stable_step = max(self.longest_stable_step, self.longest_usual_step)
+        self._limits = find_limits(self.motion, *probing)
         self.motion.horizon = self._limits.horizon
         self.correct({})
+
+    def _stable_substeps(self) -> int:
+        """RK4 is stable up to 2.8 time constants, and accurate up to one."""
+        needed = self.motion.substeps * self.dt / self.longest_stable_step
+        if needed > MOST_SUBSTEPS:
+            fault = (
+                f"a `rate` has a time constant of about {2.8**-1 * self.dt / needed:.2g} s, which {MOST_SUBSTEPS} "
+                "substeps of RK4 cannot follow. Lower dt, or write that state's exact `next`, with exp(-dt / tau)."
+            )
+            raise self.equations.error("motion.substeps", fault)
+        return min(math.ceil(2.8 * needed), MOST_SUBSTEPS)
 
     def correct(self, corrections: Mapping[str, Correction]) -> None:
         """Add these to the "motion" and to the "sensors", in place of any earlier ones."""

@@ -43,8 +43,11 @@ class Variable(Generic[Entry]):
         return self.symbols[0] if self.is_scalar else self.symbols
 
     def quantities(self) -> list[Quantity]:
-        entry = self.entry
-        return [Quantity(part, entry.unit * (not entry.rotation), entry.angle, entry.rotation) for part in self.parts]
+        entry, count = self.entry, len(self.parts)
+        units = entry.unit if isinstance(entry.unit, list) else [entry.unit] * count
+        angles = entry.angle if isinstance(entry.angle, list) else [entry.angle] * count
+        parts = zip(self.parts, units, angles, strict=True)
+        return [Quantity(part, unit * (not entry.rotation), angle, entry.rotation) for part, unit, angle in parts]
 
     def tangents(self) -> Iterator[Tangent]:
         """For a rotation, true = estimate ⊗ exp(e)."""
@@ -70,6 +73,10 @@ def check_declarations(file: SystemFile, source: str, variables: Sequence[Variab
             raise SystemFileError(source, variable.key, "give only one of `size`, `parts` and `rotation`.")
         if entry.rotation and entry.angle:
             raise SystemFileError(source, variable.key, "a rotation is no `angle`.")
+        for key, given in (("angle", entry.angle), ("unit", entry.unit)):
+            if isinstance(given, list) and len(given) != len(variable.parts):
+                fault = f"should have an entry for each of the {len(variable.parts)} parts; got {len(given)}."
+                raise SystemFileError(source, f"{variable.key}.{key}", fault)
     for section in ("states", "observations"):
         if (count := sum(len(v.parts) for v in variables if v.key.startswith(section))) > MAX_SIZE:
             raise SystemFileError(

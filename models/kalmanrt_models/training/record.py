@@ -141,12 +141,6 @@ class Record:
         gains = (other.by_piece["logged"][0] - self.by_piece["logged"][0]).clip(-1, 1)
         return bool(np.nansum(gains * np.bincount(self._trials["logged"].pieces)) < 0)
 
-    def keeps_up_with(self, other: "Record") -> bool:
-        """On the rows as logged: in error, or without truth in the loss."""
-        if np.isnan(self.overall["logged"][0]):
-            return self.loss <= other.loss + _TOLERATED
-        return self._is_near(other, "logged")
-
     def bridges_outages_like(self, other: "Record") -> bool:
         return "outages" not in self._trials or not self._trails(other, "outages")
 

@@ -88,7 +88,6 @@ def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Ind
     system.typical_change.copy_(
         typical(system.sensor_space.shortest(innovation - residuals[before]), system.observation_std())
     )
-    system.typical_interval.copy_(_positive(system.tensor(rows.sensor_intervals), system.dt))
     clues = system.clues(prior.mean, reading)
     system.clue_centres.copy_(clues.median(0).values.nan_to_num())
     system.clue_scales.copy_(_positive((clues - clues.mean(0)).square().mean(0).sqrt(), _positive(clues.abs().amax(0))))

@@ -16,7 +16,6 @@ from kalmanrt_models.training.ascent import Ascent
 from kalmanrt_models.training.correcting import correct
 from kalmanrt_models.training.fitting import Stage, fit
 from kalmanrt_models.training.folds import Fold, cross_validation, scored_tracks, split
-from kalmanrt_models.training.guarding import slacken, trust_sensor_noise
 from kalmanrt_models.training.lengths import BATCH, window_lengths
 from kalmanrt_models.training.outages import training_outages
 from kalmanrt_models.training.plan import Origin, Outcome, Plan, Status
@@ -158,15 +157,11 @@ class _Run:
         if not filter_.starts_as_ekf or (plan.origin is not Origin.NEW and not filter_.is_idle):
             fitted = self._fit_folds(stage, firsts, plan.deadline)
             return self._judged(filter_, fitted), fitted[0], None
-        silent, unguarded = [own.with_network(0) for own in firsts], tuned.record if tuned else None
-        idle = _Candidate(silent, slacken(self._system, lambda: self._judged(filter_, silent).record, unguarded))
+        idle = self._judged(filter_, [own.with_network(0) for own in firsts])
         fitted = self._fit_folds(stage, firsts, plan.deadline)
         kept, tried = self._choose(stage, idle, fitted, Weights.with_network, False, plain)
         filter_.is_idle.fill_(not kept.share)
         if not kept.share:
-            if unguarded and unguarded.keeps_up_with(idle.record):
-                final.put(filter_)
-                trust_sensor_noise(self._system)
             return kept, final.with_network(0), tried
         return kept, self._refit(stage, kept, final, Weights.with_network, plan.deadline), None
 

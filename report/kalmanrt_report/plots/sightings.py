@@ -7,7 +7,6 @@ import numpy as np
 from kalmanrt import Model, ModelError
 from kalmanrt.engines.engine import Floats
 from kalmanrt.fleet import reading_tensor
-from kalmanrt_logs.forecasts import Forecaster
 
 _PROBES = 6
 
@@ -42,7 +41,7 @@ class Sightings:
         states = np.array([model.new_state(dict(zip(model.states, mean.tolist(), strict=True))) for mean in means])
         readings = reading_tensor(model, random.normal(size=(_PROBES, len(model.inputs))), model.dt)
         try:
-            expected = Forecaster(model).expected(readings, states)[:, : len(model.description.observations)]
+            expected = model.forecaster.expected(readings, states)[:, : len(model.description.observations)]
         except ModelError:
             return []
         found = []

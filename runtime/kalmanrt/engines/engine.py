@@ -1,6 +1,7 @@
 """What every engine offers."""
 
-from collections.abc import Sequence
+import struct
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ class Outputs(NamedTuple):
     covariance: Floats | None  # rows × errors × errors
     refused: NDArray[np.bool_]  # rows; the result was not finite, and the state did not change
     outputs: Floats | None = None  # rows × outputs, if the model has any
+    checks: Floats | None = None  # rows × …: that part of the state after each row, if the model has it
 
 
 class Engine(Protocol):
@@ -42,9 +44,14 @@ def blank_outputs(description: Description, rows: int, dtype: np.dtype[Any]) -> 
 
     side, outputs = len(description.errors), len(description.outputs)
     covariance = blank(side, side) if description.covariance else None
-    return Outputs(
-        blank(len(description.states)), covariance, np.zeros(rows, np.bool_), blank(outputs) if outputs else None
-    )
+    refused, checks = np.zeros(rows, np.bool_), blank(description.checks.size) if description.checks else None
+    return Outputs(blank(len(description.states)), covariance, refused, blank(outputs) if outputs else None, checks)
+
+
+def state_reader(description: Description, index: int) -> Callable[[bytes], tuple[float]]:
+    """Gives one value of a flat state in bytes, for a fraction of what a numpy call costs."""
+    dtype = np.dtype(description.precision)
+    return struct.Struct(f"{index * dtype.itemsize}x{dtype.char}").unpack_from
 
 
 def waves(tracks: NDArray[np.intp]) -> list[list[int]]:

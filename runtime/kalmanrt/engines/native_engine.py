@@ -26,7 +26,9 @@ class NativeEngine:
             raise ModelError(f"Cannot load {source}: {error}") from None
         # A single step is too short for releasing the GIL to pay; many are not.
         self._one = ctypes.PYFUNCTYPE(ctypes.c_int, *[ctypes.c_char_p] * 3)(("krt_native_one", loaded))
-        self._many = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *[ctypes.c_void_p] * 7)(("krt_native_many", loaded))
+        self._arrays = 7 + bool(self.description.checks)
+        pointers = [ctypes.c_void_p] * self._arrays
+        self._many = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *pointers)(("krt_native_many", loaded))
         self._width = len(self.description.input_names) + 1
         self._pack = struct.Struct(f"{self._width}{self.dtype.char}").pack
         side, values = len(self.description.errors), len(self.description.states) + len(self.description.outputs)
@@ -53,7 +55,7 @@ class NativeEngine:
         if not (fits and states.flags.carray and states.dtype == self.dtype and states[0].nbytes == self._state_bytes):
             raise ValueError("The arrays do not fit the model.")
         outputs = blank_outputs(self.description, len(readings), self.dtype)
-        arrays = (readings, tracks, states, *outputs)
+        arrays = (readings, tracks, states, *outputs)[: self._arrays]
         self._many(len(readings), *(None if array is None else array.ctypes.data for array in arrays))
         return outputs
 

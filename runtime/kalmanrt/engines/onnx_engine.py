@@ -12,9 +12,10 @@ import numpy as np
 import onnxruntime
 from numpy.typing import NDArray
 
+from kalmanrt.checks import EVIDENCE, LOST
 from kalmanrt.description import METADATA_KEY, SENSORS_KEY, Description
 from kalmanrt.engines import shortcuts
-from kalmanrt.engines.engine import Floats, Outputs, blank_outputs, waves
+from kalmanrt.engines.engine import Floats, Outputs, blank_outputs, state_reader, waves
 from kalmanrt.engines.self_contained import has_external_data
 from kalmanrt.errors import ModelError
 from kalmanrt.file_kind import FileKind, kind_of
@@ -68,6 +69,9 @@ class OnnxEngine:
         self._flags = slice(description.state_layout.known, description.running_place + 1)
         self._flag_bytes = slice(self._flags.start * self.dtype.itemsize, self._flags.stop * self.dtype.itemsize)
         self._running = np.ones(self._flags.stop - self._flags.start, self.dtype).tobytes()
+        self._checks = checks = description.checks
+        # A lost track needs the whole graph, in which it restarts.
+        self._evidence = state_reader(description, checks.first + EVIDENCE) if checks and checks.is_tested else None
 
     def _lay_out(self) -> dict[str, Floats]:
         """The tensors of a single step, end to end in one buffer."""
@@ -87,7 +91,8 @@ class OnnxEngine:
 
     def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
         graph = self._whole
-        if reading[-1] <= self._longest_dt and state[self._flag_bytes] == self._running:
+        is_lost = self._evidence and self._evidence(state)[0] > LOST
+        if reading[-1] <= self._longest_dt and state[self._flag_bytes] == self._running and not is_lost:
             if (total := sum(reading)) == total:
                 graph = self._full
             elif reading[0] != reading[0] and all(value != value for value in reading[: self._observations]):
@@ -107,8 +112,9 @@ class OnnxEngine:
         return estimate, state
 
     def step_batch(self, readings: Floats, states: Floats) -> Outputs:
-        graph = self._whole
-        if (readings[:, -1] <= self._longest_dt).all() and (states[:, self._flags] == 1).all():
+        graph, checks = self._whole, self._checks
+        is_usual = (readings[:, -1] <= self._longest_dt).all() and (states[:, self._flags] == 1).all()
+        if is_usual and not (checks and checks.are_lost(states[:, checks.span]).any()):
             usual, blank, full = self._for_batches if len(states) != 1 else (self._usual, self._blank, self._full)
             is_absent = np.isnan(readings)
             graph = blank if is_absent[:, : self._observations].all() else usual if is_absent.any() else full
@@ -121,7 +127,8 @@ class OnnxEngine:
                 result[refused] = np.nan
         states[:] = next_states
         named = dict(zip(self._outputs, results, strict=False))
-        return Outputs(named["estimate"], named.get("covariance"), refused, named.get("outputs"))
+        found = next_states[:, checks.span] if checks else None
+        return Outputs(named["estimate"], named.get("covariance"), refused, named.get("outputs"), found)
 
     def _run_rows(self, graph: _Graph, readings: Floats, states: Floats) -> list[Floats]:
         if (count := round(len(states) / _BEST_BATCH)) > 1:
@@ -145,10 +152,13 @@ class OnnxEngine:
 
     def _step_row(self, readings: Floats, row: int, state: Floats, outputs: Outputs) -> None:
         result = self.step(readings[row].tolist(), state.tobytes())
+        if result is not None:
+            state[:] = np.frombuffer(result[1], self.dtype)
+        if self._checks and outputs.checks is not None:
+            outputs.checks[row] = state[self._checks.span]
         if result is None:
             outputs.refused[row] = True
             return
-        state[:] = np.frombuffer(result[1], self.dtype)
         values = np.frombuffer(result[0], self.dtype)
         for part in (outputs.mean, outputs.covariance, outputs.outputs):
             if part is not None:

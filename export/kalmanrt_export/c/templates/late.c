@@ -68,21 +68,48 @@ static int put_in_place(${name}_state *state, const $real *reading, int place, $
     return status;
 }
 
-static void remember(${name}_state *state, const $real *reading)
+/* Keeps a reading that is no late one. `values` is the track before it. */
+static void remember(${name}_state *state, const $real *values, const $real *reading)
 {
     $real *const own = kept_reading(state, state->kept);
     if (state->kept == 0) {
-        copy(state->before, state->values, S);
+        copy(state->before, values, S);
+        state->has_forgotten = has_started(values) ? 1 : state->has_forgotten;
     }
     copy(own, reading, WIDTH);
     own[WIDTH - 1] = (isnan(own[WIDTH - 1]) != 0) ? ${NAME}_DT : own[WIDTH - 1];
     state->kept++;
 }
 
+/* Starts the track afresh with a late reading, and moves it on to the newest time. Returns whether it could. */
+SELDOM static bool restart_late(${name}_state *state, const $real *reading, $real *next)
+{
+    $real fresh[S];
+    $real blank[WIDTH];
+    if (afresh(NULL, reading, fresh) == NO_START) {
+        return false;
+    }
+    for (int i = 0; i < WIDTH; i++) {
+        blank[i] = ($real)NAN;
+    }
+    blank[WIDTH - 1] = -reading[WIDTH - 1];
+    if (!has_started(fresh)) {
+        return false;
+    }
+    if (!advance(fresh, blank, next)) {
+        return false;
+    }
+    end_refusals(state);
+    state->kept = 0;
+    remember(state, fresh, blank);
+    return true;
+}
+
 int ${name}_step(${name}_state *state, const $real *reading, $real *estimate, $real *covariance)
 {
     $real next[S];
     $real lead = 0.0$f;
+    bool is_fresh = false;
     int place = -1;
     int status;
     if (has_infinity(reading)) {
@@ -94,23 +121,29 @@ int ${name}_step(${name}_state *state, const $real *reading, $real *estimate, $r
     if (place >= 0) {
         status = put_in_place(state, reading, place, lead, next);
         if (status == ${NAME}_OK) {
-            state->restarted = 0;
+            after_accepted(state, reading);
+        } else {
+            after_misfit(state, reading);
+            if (state->refusals >= ${NAME}_PATIENCE) {
+                is_fresh = restart_late(state, reading, next);
+            }
+            status = is_fresh ? ${NAME}_OK : status;
+        }
+        if (status == ${NAME}_OK) {
             read_out(next, estimate, covariance);
         }
     } else {
-        status = step_on(state, reading, next, estimate, covariance);
-        if ((status == ${NAME}_OK) && (state->restarted != 0)) {
+        status = step_on(state, reading, next, &is_fresh, estimate, covariance);
+        if (is_fresh) {
             state->kept = 0;
+            state->has_forgotten = 1;
         } else if (status == ${NAME}_OK) {
-            state->has_forgotten = ((state->kept == 0) && (state->values[RUNNING] != 0.0$f)) ? 1 : state->has_forgotten;
-            remember(state, reading);
+            remember(state, state->values, reading);
         } else {
             /* A refused reading is not kept. */
         }
     }
-    if (status == ${NAME}_OK) {
-        copy(state->values, next, S);
-    }
+    conclude(state, status, is_fresh, next);
     if (state->kept == ${NAME}_RING_SIZE) {
         forget_oldest(state, next);
     }

@@ -37,6 +37,7 @@
 #define RUNNING (2 * M)
 #define TRIANGLE (RUNNING + 1 + ${NAME}_NUM_CONTROLS)
 
+$check_macros
 #if (${NAME}_HAS_COVARIANCE > 0) || (E < M)
 static const int8_t axes[M] = {$axes}; /* of the covariance; -1 for a rotation's w */
 #endif
@@ -140,6 +141,15 @@ int ${name}_set_start(${name}_state *state, int index, $real value)
     return ${NAME}_OK;
 }
 
+static void end_refusals(${name}_state *state)
+{
+    state->refusals = 0;
+    state->lag = 0.0$f;
+    for (int i = 0; i < N; i++) {
+        state->suspects[i] = 0u;
+    }
+}
+
 int ${name}_reset(${name}_state *state, int index, $real value, $real std)
 {
     const $real variance = (std * std) + 1e-30$f; /* before the start, 0 stands for the system's own */
@@ -151,7 +161,7 @@ int ${name}_reset(${name}_state *state, int index, $real value, $real std)
     if (${name}_set_start(state, index, value) != ${NAME}_OK) {
         return ${NAME}_BAD_READING;
     }
-    state->refusals = 0;
+    end_refusals(state);
 #if ${NAME}_HAS_COVARIANCE > 0
     if (has_std) {
         int entry = TRIANGLE;

@@ -16,7 +16,7 @@ extern "C" {
 #define ${NAME}_NUM_READING_VALUES $reading_size /* the observations, the controls, then dt */
 #define ${NAME}_STATE_SIZE $state_size
 #define ${NAME}_HAS_COVARIANCE $has_covariance
-#define ${NAME}_DT $dt /* the usual seconds between readings */
+#define ${NAME}_DT $dt /* the usual seconds between readings */$step_note
 $delay_macros
 /* Indices into `reading`. */
 $reading_indices
@@ -40,8 +40,10 @@ typedef $real ${name}_real; /* by the system's `precision` */
 typedef struct {
     $real values[${NAME}_STATE_SIZE];
     int restarted; /* 1 if the last step that succeeded started the track afresh */
+    int healthy; /* after a step: 0 while its recent innovations say that the covariance is not to be believed */
     int refusals; /* in a run */
     unsigned char suspects[${NAME}_NUM_OBSERVATIONS]; /* refused, and not accepted since */
+    $real lag; /* of the last reading in that run, if it was refused for being old */
 $delay_fields} ${name}_state;
 
 /* One predict and one correct.

@@ -2,6 +2,7 @@
 #define RESTRICT restrict
 #include "${name}.c"
 
+$check_span
 #include <stdlib.h>
 #include <string.h>
 
@@ -56,7 +57,11 @@ static int start_together(work *all, const $real *readings, const intptr_t *trac
 
 /* Row i goes to states[tracks[i]]. A refused row's outputs are NaN. */
 PUBLIC void krt_native_many(intptr_t rows, const $real *readings, const intptr_t *tracks, $real *states,
-                            $real *means, $real *covariances, uint8_t *refused, $real *outputs)
+                            $real *means, $real *covariances, uint8_t *refused, $real *outputs
+#ifdef CHECKS
+                            , $real *checks
+#endif
+)
 {
 #ifdef TOGETHER
     work *const all = rows >= TOGETHER ? malloc(TOGETHER * sizeof(work)) : NULL;
@@ -79,6 +84,9 @@ PUBLIC void krt_native_many(intptr_t rows, const $real *readings, const intptr_t
         for (int i = 0; refused[row] && i < COVARIANCE_SIZE; i++) covariance[i] = NAN;
         if (OUTPUTS > 0) read_outputs(state, outputs + row * OUTPUTS);
         for (int i = 0; refused[row] && i < OUTPUTS; i++) outputs[row * OUTPUTS + i] = NAN;
+#ifdef CHECKS
+        memcpy(checks + row * CHECKS_SIZE, state + CHECKS, CHECKS_SIZE * sizeof *state);
+#endif
     }
 #ifdef TOGETHER
     free(all);

@@ -22,6 +22,11 @@ static $real spread_of(const $real *values, int i)
 
 static bool is_calm(const $real *before, const $real *after)
 {
+#ifdef SCORE
+    if (after[SCORE] < ($healthy / 2.0$f)) { /* any outlier adds more */
+        return true;
+    }
+#endif
     for (int i = 0; i < M; i++) {
         if (!(fabs$f(after[i] - before[i]) <= ($wild * spread_of(after, i)))) {
             return false;
@@ -137,7 +142,7 @@ SELDOM static bool is_lost(const $real *before, const $real *reading, bool has_o
     predict(&prior, before, reading, spare);
 #if ${NAME}_HAS_COVARIANCE > 0
     for (int i = 0; i < M; i++) {
-        lost = lost || ((turns[i] > 0.0$f) && (prior.spread[i] > ($lost * turns[i])));
+        lost = lost || ((turns[i] > 0.0$f) && (prior.spread[i] > ($unknown * turns[i])));
     }
 #endif
     return lost || !prior.exists;
@@ -183,35 +188,96 @@ static fit afresh_if_need_be_plain(const $real *kept, const $real *reading, $rea
     return start;
 }
 
-/* A step that is not put back in time. `next` is room for a state. */
-static int step_on(${name}_state *state, const $real *reading, $real *next, $real *estimate, $real *covariance)
+static bool has_suspects(const ${name}_state *state)
 {
-    $real *const old = state->values;
+    int found = 0;
+    for (int i = 0; i < N; i++) {
+        found += (state->suspects[i] != 0u) ? 1 : 0;
+    }
+    return found > 0;
+}
+
+static bool has_observations(const $real *reading)
+{
+    int found = 0;
+    for (int i = 0; i < N; i++) {
+        found += (isnan(reading[i]) == 0) ? 1 : 0;
+    }
+    return found > 0;
+}
+
+/* A sensor that agrees says nothing for the others. */
+static void after_accepted(${name}_state *state, const $real *reading)
+{
+    if (state->refusals > 0) {
+        for (int i = 0; i < N; i++) {
+            state->suspects[i] = (isnan(reading[i]) == 0) ? 0u : state->suspects[i];
+        }
+        if (!has_suspects(state)) {
+            end_refusals(state);
+        }
+    }
+}
+
+static void after_misfit(${name}_state *state, const $real *reading)
+{
+    state->refusals += (state->refusals < ${NAME}_PATIENCE) ? 1 : 0;
+    state->lag = 0.0$f;
+    for (int i = 0; i < N; i++) {
+        state->suspects[i] = (isnan(reading[i]) == 0) ? 1u : 0u;
+    }
+}
+
+/* Only a clock that counts on, well behind the track's, lengthens the run: a few readings may come again.
+ * Returns whether it has. */
+static bool after_old(${name}_state *state, $real lag)
+{
+    const bool has_last = state->lag > 0.0$f;
+    const int length = (has_last && (lag > (state->lag + $buffered))) ? 0 : state->refusals;
+    if ((lag <= ($max_delay + $buffered)) || ((length > 0) && has_last && (state->lag <= lag) && (lag < $coarse_lag))) {
+        return false;
+    }
+    end_refusals(state);
+    state->refusals = length + ((length < ${NAME}_PATIENCE) ? 1 : 0);
+    state->lag = lag;
+    return true;
+}
+
+/* Ends every step. If its `status` is OK, the track takes the values in `next`. */
+static void conclude(${name}_state *state, int status, bool is_fresh, const $real *next)
+{
+    bool is_healthy = (state->refusals < 2) || !has_suspects(state);
+    if (status == ${NAME}_OK) {
+        state->restarted = is_fresh ? 1 : 0;
+#ifdef SCORE
+        state->restarted = (next[RESTARTS] > state->values[RESTARTS]) ? 1 : state->restarted;
+#endif
+        copy(state->values, next, S);
+    }
+#ifdef SCORE
+    is_healthy = is_healthy && (state->values[SCORE] <= $healthy);
+#endif
+    state->healthy = is_healthy ? 1 : 0;
+}
+
+/* A step that is not put back in time, into `next`. `is_fresh` is set if these rules start the track afresh. */
+static int step_on(${name}_state *state, const $real *reading, $real *next, bool *is_fresh, $real *estimate, $real *covariance)
+{
+    const $real *const old = state->values;
     const bool is_old = reading[WIDTH - 1] < 0.0$f;
     const bool is_long = reading[WIDTH - 1] > ($long * ${NAME}_DT);
-    bool has_observations = false;
-    bool has_suspects = false;
-    bool restarts = false;
     int status = ${NAME}_BAD_READING;
     if (!is_old) {
         status = judged(old, reading, next);
     }
-    for (int i = 0; i < N; i++) {
-        const bool is_present = isnan(reading[i]) == 0;
-        const bool is_suspect = (status == ${NAME}_OK) ? ((state->suspects[i] != 0u) && !is_present) : (is_present && !is_old);
-        state->suspects[i] = is_suspect ? 1u : 0u;
-        has_observations = has_observations || is_present;
-        has_suspects = has_suspects || is_suspect;
-    }
-
     if (status == ${NAME}_OK) {
         read_out(next, estimate, covariance);
         if (is_long) {
-            restarts = is_lost(old, reading, has_observations);
+            *is_fresh = is_lost(old, reading, has_observations(reading));
         }
-        if (restarts) {
-            restarts = afresh_if_need_be_plain(old, reading, next) != NO_START;
-            if (!restarts) {
+        if (*is_fresh) {
+            *is_fresh = afresh_if_need_be_plain(old, reading, next) != NO_START;
+            if (!*is_fresh) {
                 (void)advance(old, reading, next);
             }
             /* If this reading cannot start the track, its estimate is the last that the old one gives. */
@@ -219,15 +285,19 @@ static int step_on(${name}_state *state, const $real *reading, $real *next, $rea
                 read_out(next, estimate, covariance);
             }
         }
-        if (restarts || !has_suspects) {
-            state->refusals = 0;
+        if (*is_fresh) {
+            end_refusals(state);
         }
+        after_accepted(state, reading);
     } else {
         fit start = NO_START;
-        if (state->refusals < ${NAME}_PATIENCE) {
-            state->refusals++;
+        bool counts = true;
+        if (is_old) {
+            counts = after_old(state, -reading[WIDTH - 1]);
+        } else {
+            after_misfit(state, reading);
         }
-        if (state->refusals >= ${NAME}_PATIENCE) {
+        if (counts && (state->refusals >= ${NAME}_PATIENCE)) {
             start = afresh_if_need_be_plain((is_old || is_long) ? old : NULL, reading, next);
         }
         if ((start == NO_START) || ((status == ${NAME}_WILD_READING) && (next[RUNNING] == 0.0$f))) {
@@ -236,14 +306,10 @@ static int step_on(${name}_state *state, const $real *reading, $real *next, $rea
         if ((start == UNFIT) && (status == ${NAME}_WILD_READING)) {
             (void)advance(old, reading, next); /* no start suits the reading, so the filter must find its own way */
         } else {
-            state->refusals = 0;
+            end_refusals(state);
         }
-        restarts = true;
+        *is_fresh = true;
         read_out(next, estimate, covariance);
-    }
-    state->restarted = 0;
-    if (restarts) {
-        state->restarted = 1;
     }
     return ${NAME}_OK;
 }

@@ -1,0 +1,60 @@
+"""What a filter's step found as it checked its readings. The step decides; a runtime only reads its flat state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+HEALTHY, LOST = 1.0, 0.99  # the most that a healthy track's score is, and the evidence beyond which it is lost
+SCORE, EVIDENCE, RESTARTS = range(3)
+
+Rows = NDArray[Any]  # rows × `Checks.size`
+
+
+@dataclass(frozen=True)
+class Checks:
+    """A run of values in the flat state, in this order:
+
+    - if `is_tested`: the score, the evidence, a count of restarts, and each sensor's CUSUM;
+    - for each of `gated`, the readings in a row that were left out; then for each, the seconds that they span;
+    - for each of `reported`, 1 if this reading was left out as its reported noise is not above 0.
+    """
+
+    first: int  # its index in the flat state
+    sensors: tuple[str, ...]  # a name for each axis of the observations, with the constraints last
+    is_tested: bool  # false for a filter with no covariance
+    gated: tuple[int, ...]  # indices into `sensors`, as are the next
+    reported: tuple[int, ...]
+
+    @cached_property
+    def size(self) -> int:
+        return self._gates + 2 * len(self.gated) + len(self.reported)
+
+    @cached_property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.size)
+
+    @cached_property
+    def _gates(self) -> int:
+        return (3 + len(self.sensors)) * self.is_tested
+
+    def are_healthy(self, rows: Rows) -> NDArray[np.bool_]:
+        return ~(rows[:, SCORE] > HEALTHY) if self.is_tested else np.ones(len(rows), np.bool_)
+
+    def are_lost(self, rows: Rows) -> NDArray[np.bool_]:
+        """Such a track restarts with its next reading that can start one."""
+        return rows[:, EVIDENCE] > LOST if self.is_tested else np.zeros(len(rows), np.bool_)
+
+    def cusums(self, rows: Rows) -> Rows:
+        return rows[:, 3 : self._gates]
+
+    def gates(self, rows: Rows) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """rows × gated: whether the sensor's latest reading was left out, and whether its gate has just given way."""
+        counts, seconds = np.split(rows[:, self._gates : self._gates + 2 * len(self.gated)], 2, axis=1)
+        return counts > 0, (counts == 0) & (seconds > 0)
+
+    def without_noise(self, rows: Rows) -> NDArray[np.bool_]:
+        """rows × reported"""
+        return rows[:, self.size - len(self.reported) :] > 0
