@@ -27,7 +27,7 @@ class _Stretch:
     rivals: int = 0  # the rows that read a sensor again at the same time
     restarts: int = 0
     restart_line: int = 0  # of the first
-    cusums: list[float] = field(default_factory=list)  # the largest of each sensor
+    outliers: list[float] = field(default_factory=list)  # the largest of each sensor
 
 
 @dataclass
@@ -115,8 +115,8 @@ class Summary:
         is_read = ~np.isnan(block.values[rows][:, self._columns])
         stretch.rivals += int(((is_read[1:] & is_read[:-1]).any(axis=1) & (np.diff(block.times[rows]) == 0)).sum())
         if self._checks and estimates.checks is not None:
-            cusums = np.nan_to_num(self._checks.cusums(estimates.checks[rows])).max(axis=0)
-            stretch.cusums = np.maximum(cusums, stretch.cusums or 0).tolist()
+            outliers = np.nan_to_num(self._checks.outliers(estimates.checks[rows])).max(axis=0)
+            stretch.outliers = np.maximum(outliers, stretch.outliers or 0).tolist()
 
     def _gate_line(self, name: str, sensor: _Sensor) -> str:
         line = f"{self._log.path}: the gate of {name} left out {sensor.gated:,} of {sensor.readings:,} readings"
@@ -136,8 +136,8 @@ class Summary:
             where = f"track {log.track_names[stretch.track]}, {where}"
         if not stretch.unhealthy:
             return f"{log.path}, {where}: the track could not go on from its last state, and started afresh."
-        pairs = zip(self._named_sensors(), stretch.cusums, strict=False)
-        names = [name for (name, _), cusum in pairs if cusum > max(stretch.cusums) / 2]
+        pairs = zip(self._named_sensors(), stretch.outliers, strict=False)
+        names = [name for (name, _), count in pairs if count > max(stretch.outliers) / 2]
         line = (
             f"{log.path}, {where}: the track was unhealthy"
             + f", with large innovations of {', '.join(names)}" * bool(names)

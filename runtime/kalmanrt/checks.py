@@ -17,7 +17,7 @@ Rows = NDArray[Any]  # rows × `Checks.size`
 class Checks:
     """A run of values in the flat state, in this order:
 
-    - if `is_tested`: the score, the evidence, a count of restarts, and each sensor's CUSUM;
+    - if `is_tested`: the score, the evidence, a count of restarts, and each sensor's fading count of outliers;
     - for each of `gated`, the readings in a row that were left out; then for each, the seconds that they span;
     - for each of `reported`, 1 if this reading was left out as its reported noise is not above 0.
     """
@@ -47,7 +47,7 @@ class Checks:
         """Such a track restarts with its next reading that can start one."""
         return rows[:, EVIDENCE] > LOST if self.is_tested else np.zeros(len(rows), np.bool_)
 
-    def cusums(self, rows: Rows) -> Rows:
+    def outliers(self, rows: Rows) -> Rows:
         return rows[:, 3 : self._gates]
 
     def gates(self, rows: Rows) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:

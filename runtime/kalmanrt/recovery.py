@@ -88,7 +88,7 @@ class Recovery:
 
     def is_calm(self, before: bytes, after: bytes) -> bool:
         """The estimate moved too little for its reading to be wild. Each step asks this, so it is plain Python."""
-        if self._score and self._score(after)[0] < HEALTHY / 2:  # any outlier adds more
+        if self._score and self._score(after)[0] < HEALTHY / 4:  # any outlier adds more
             return True
         old, new = self._mean(before), self._mean(after)
         variances = self._variances(after) or self._plain_variances

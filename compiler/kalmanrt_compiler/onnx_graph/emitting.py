@@ -21,7 +21,8 @@ from kalmanrt_compiler.onnx_graph.uses import Uses
 from kalmanrt_compiler.onnx_graph.vectors import Block, Vectors
 
 _OPSET, _IR_VERSION = 17, 8
-_CARRYING_WIDTHS = (0, 32, 96)  # how wide carried values may make a node; each is tried, and the cheapest kept
+# How wide carried values may make a node, and how far an output is carried. Each is tried, and the cheapest kept.
+_CARRYING = ((0, 0), (32, 1000), (96, 1000), (96, 6))
 _UPDATE_NODES, _ROUTED = {"whole": 18, "scalars": 14}, 30  # and multiply-adds for each pair of entries
 _MOST_TO_CARRY = 2500  # products of scalars: in a larger graph carrying gains little, and takes long to try
 
@@ -68,8 +69,8 @@ def to_onnx(
     products += (
         sum(matrix.rows * matrix.columns for matrix, _ in circuit.matrices.values() if matrix.operator == "pack") // 2
     )
-    widths = _CARRYING_WIDTHS[: 1 if is_compact or products > _MOST_TO_CARRY else None]
-    emitters = [_Emitter(circuit, uses, Nodes(dtype, products, is_compact), blocks, widest) for widest in widths]
+    ways = _CARRYING[: 1 if is_compact or products > _MOST_TO_CARRY else None]
+    emitters = [_Emitter(circuit, uses, Nodes(dtype, products, is_compact), blocks, *way) for way in ways]
     for emitter in emitters:
         for place, group in enumerate(groups):
             emitter.emit_group(place, group)
@@ -93,8 +94,10 @@ def to_onnx(
 
 
 class _Emitter:
-    def __init__(self, circuit: Circuit, uses: Uses, nodes: Nodes, inputs: list[Block], widest: int) -> None:
-        self._circuit, self._uses, self.nodes, self._widest = circuit, uses, nodes, widest
+    def __init__(
+        self, circuit: Circuit, uses: Uses, nodes: Nodes, inputs: list[Block], widest: int, farthest: int
+    ) -> None:
+        self._circuit, self._uses, self.nodes, self._widest, self._farthest = circuit, uses, nodes, widest, farthest
         self.vectors = Vectors(nodes)
         self._matrices = MatrixEmitter(circuit, nodes, self.vectors)
         self.element = onnx.helper.np_dtype_to_tensor_dtype(nodes.dtype)
@@ -141,7 +144,7 @@ class _Emitter:
         carried: dict[int, tuple[Sum, ...]] = {}
         for side in range({"Mul": 2, "Div": 1, "settle": 1}.get(kind, 0)):
             for atom in self.vectors.residents(sides[side]):
-                if self._uses.is_worth_carrying(atom, place):
+                if self._uses.is_worth_carrying(atom, place, self._farthest):
                     carried.setdefault(atom, tuple(Sum({atom: 1}) if k == side else one for k in range(len(sides))))
         return carried if len(lanes) + len(carried) <= self._widest else {}
 

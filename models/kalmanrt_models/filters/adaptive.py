@@ -71,7 +71,7 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         prior = system.predict(belief.mean, reading)
         moved = kalman.propagate(system, belief.covariance, prior.transition)
         unscaled = moved + kalman.motion_noise(system, prior)
-        taken, kept, inflation, verdict = self.gates.apply(reading, prior, unscaled, memory.gates)
+        taken, kept, inflation, verdict = self.gates.apply(reading, prior, unscaled, memory.gates, has_network=True)
         moved = moved + inflation
         seen = features(system, taken, belief.mean, kept, moved + prior.noise, history, self._sees_controls)
         outputs, hidden = self.network(seen, memory.hidden)
@@ -81,7 +81,7 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
             noise = noise + unknown
         covariance = moved + kalman.motion_noise(system, prior, of_motion)
         variance = health.innovation_variance(system, prior, covariance, noise)
-        tested = health.tested(memory.health, reading, prior.innovation, variance, verdict)
+        tested = health.tested(system, memory.health, reading, prior.innovation, variance, verdict)
         predicted = Predicted(prior.mean, covariance, belief.covariance, prior.transition)
         belief = kalman.correct(system, kept, covariance, taken.present, noise, noise * of_joseph.square())
         history = remember(system, taken, kept, belief.mean, history)

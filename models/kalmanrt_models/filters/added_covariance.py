@@ -55,7 +55,7 @@ class AddedCovariance(Filter[AddedMemory]):
         added, factors, hidden = self.covariance_network.noises(system, seen, memory.covariance_hidden, prior)
         noise = prior.sensor_std.square() * factors
         variance = health.innovation_variance(system, prior, moved + added, noise)
-        tested = health.tested(memory.health, reading, prior.innovation, variance)
+        tested = health.tested(system, memory.health, reading, prior.innovation, variance)
         covariance = kalman.joseph(moved + added, gain, prior.sensitivity, noise.unsqueeze(1), reading.present)
         history = remember(system, reading, prior, mean, history)
         return Belief(mean, covariance), AddedMemory(*kept[:4], *history, hidden, tested, memory.gates)

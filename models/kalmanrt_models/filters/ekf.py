@@ -31,7 +31,7 @@ class ExtendedKalman(TwoStageFilter[PlainMemory]):
         noise, variance = prior.sensor_std.square(), health.innovation_variance(system, prior, covariance)
         if (unknown := system.doubt("sensors", prior.mean, reading)) is not None:
             noise, variance = noise + unknown, variance + unknown
-        tested = health.tested(memory.health, reading, prior.innovation, variance, gated.verdict)
+        tested = health.tested(system, memory.health, reading, prior.innovation, variance, gated.verdict)
         predicted = Predicted(prior.mean, covariance + gated.inflation, belief.covariance, prior.transition)
         corrected = kalman.correct(system, gated.prior, predicted.covariance, gated.reading.present, noise)
         return predicted, corrected, PlainMemory(tested, gated.verdict.memory)

@@ -71,7 +71,7 @@ class FlatFilter(nn.Module):
             untimed=system.equations.untimed_states(),
         )
 
-    def forward(self, values: Tensor, state: Tensor, is_usual: bool = False) -> tuple[Tensor, ...]:
+    def forward(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
         """The estimate, any covariance, any outputs, and the next state."""
         system, has_covariance = self.system, self.filter.has_covariance
         given, known, running, controls, old_triangle, *stored, _ = state.split(self._sizes, 1)
@@ -89,10 +89,10 @@ class FlatFilter(nn.Module):
         memory = type(first)(*(part + is_new * start for part, start in zip(stored, first, strict=True)))
 
         belief = Belief(mean, covariance)
-        if not is_usual:
+        if not system.is_shortcut:
             belief, memory, _ = self.filter.restarted(reading, belief, memory)
         belief, memory = self.filter.step(reading, belief, memory)
-        if has_covariance and system.longest_stable_step < math.inf and not is_usual:
+        if has_covariance and system.longest_stable_step < math.inf and not system.is_shortcut:
             memory = _unhealthy_if(above(reading.dt, system.longest_stable_step), memory)
         memory = [*memory, self._without_noise(values, reading)]
         mean = system.settled(belief.mean)
@@ -112,12 +112,12 @@ class FlatFilter(nn.Module):
         return *(_hidden_unless(ready, output) for output in shown), next_state
 
     def usual(self, values: Tensor, state: Tensor, is_blank: bool) -> tuple[Tensor, ...]:
-        """`forward` for a running track that is not lost, and no long step; with `is_blank`, for no observations."""
+        """`forward` for a running track that is healthy, and no long step; with `is_blank`, for no observations."""
         size, count = self.system.space.size, len(self.system.observations) * is_blank
         state = torch.cat([state[:, :size], torch.ones_like(state[:, : size + 1]), state[:, 2 * size + 1 :]], 1)
-        with self.system.expecting(long_steps=False):
+        with self.system.expecting(long_steps=False, is_shortcut=True):
             values = torch.cat([torch.full_like(values[:, :count], math.nan), values[:, count:]], 1)
-            return self.forward(values, state, is_usual=True)
+            return self.forward(values, state)
 
     def sensors(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
         """What the sensors should read in `state`, and any variances of that; `Filter.weighing` of the last step; the

@@ -38,6 +38,12 @@ def above(values: Tensor, limit: Tensor | float) -> Tensor:
     return torch.sign(values - limit).relu()
 
 
+def usual_variance(system: System, prior: Prior) -> Tensor:
+    """Of the innovations in the training logs. It stands in for R, which a network may leave anywhere as it rescales."""
+    varies = prior.sensor_std.new_tensor(system.sensor_variation.varies)
+    return system.typical_innovation.square() + varies * prior.sensor_std.square()
+
+
 class Gates:
     """Those of a system's sensors. Where the file gives none, a sensor has the `default`, if there is one."""
 
@@ -67,11 +73,15 @@ class Gates:
         """batch × n: 1 for a sensor whose latest reading was left out."""
         return self._for_all_axes(memory[:, : len(self.axes)].sign())
 
-    def apply(self, reading: Reading, prior: Prior, covariance: Tensor, memory: Tensor) -> Gated:
+    def apply(
+        self, reading: Reading, prior: Prior, covariance: Tensor, memory: Tensor, has_network: bool = False
+    ) -> Gated:
         """Each observation is judged against the prior, whose `covariance` this is."""
-        verdict, inflation = self.judge(
-            reading, prior.innovation, prior.sensitivity, covariance, prior.sensor_std, memory
-        )
+        std = prior.sensor_std
+        if has_network:
+            has_default = std.new_tensor(self._has_default)
+            std = (1 - has_default) * std + has_default * usual_variance(self._system, prior).sqrt()
+        verdict, inflation = self.judge(reading, prior.innovation, prior.sensitivity, covariance, std, memory)
         reading = reading._replace(present=reading.present * verdict.kept)
         return Gated(reading, prior._replace(innovation=prior.innovation * verdict.kept), inflation, verdict)
 
@@ -84,8 +94,6 @@ class Gates:
             none = torch.zeros_like(innovation)
             return Verdict(1 - none, none, none, memory), 0.0
         variance = kalman.spread(covariance, jacobian).relu() + std.square()
-        if any(self._has_default):  # training may leave R anywhere, as the network rescales it
-            variance = variance + self._system.typical_innovation.square() * innovation.new_tensor(self._has_default)
         is_far = self._is_far(innovation, variance)
         for axes, sigmas in self._joint:
             rows = jacobian[..., axes, :]
@@ -93,6 +101,10 @@ class Gates:
             is_whole_far = _is_jointly_far(innovation[:, axes], block, reading.present[:, axes], sigmas)
             is_far = torch.cat([is_far[:, : axes.start], is_whole_far, is_far[:, axes.stop :]], 1)
         verdict = self._verdict(reading, is_far, memory)
+        if self._system.is_shortcut:  # giving way is left to the whole graph, which the runtime takes after a 0 / 0
+            counts, seconds = verdict.memory.chunk(2, 1)
+            memory = torch.cat([counts / (1 - verdict.gives_way[:, self.axes]), seconds], 1)
+            return verdict._replace(kept=1 - is_far, memory=memory), 0.0
         jumps = _jump_variances(
             jacobian, verdict.gives_way * innovation, kalman.variances(covariance).relu(), 1e-6 * variance
         )

@@ -1,9 +1,10 @@
 """The test of a filter's consistency, and the rule that follows from it.
 
-Each sensor has a leaky CUSUM of its normalised innovation squared, NIS = ν² / S. A track is healthy while their sum is
-low. While it is not, evidence gathers that the fault is the filter's own: slowly as it takes readings that still do
-not fit, and quickly when a gate gives way and that cures nothing. A sensor that is wrong for a while does neither for
-long. With enough evidence the track is lost, and `restart.py` starts it afresh.
+A reading is an outlier if its normalised innovation, ν / √S, is beyond about 4.5. Each sensor has a fading count of its
+outliers, and a track is healthy while their sum is low. While it is not, evidence gathers that the fault is the
+filter's own: slowly as it takes readings that still do not fit, and quickly when a gate gives way and that cures
+nothing. A sensor that is wrong for a while does neither for long. With enough evidence the track is lost, and
+`restart.py` starts it afresh.
 """
 
 from typing import NamedTuple
@@ -11,16 +12,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kalmanrt.checks import LOST
+from kalmanrt.checks import HEALTHY, LOST
 from kalmanrt_models.filters import kalman
-from kalmanrt_models.filters.gate import Verdict, above
+from kalmanrt_models.filters.gate import Verdict, above, usual_variance
 from kalmanrt_models.systems.system import Prior, Reading, System
 
-_ALLOWED, _MOST = 3.0**2, 7.0**2  # NIS adds to the CUSUM above the first, and counts no further than the second
-_LIMIT = 1.5 * (_MOST - _ALLOWED)  # of the sum. One outlier stays below it, and two do not
-_LEAK = 0.25  # of a sensor's CUSUM, at each of its readings. It also loses 1 a second, lest a dead sensor's stay
-_FAR_BEYOND = 2  # times the limit: a filter that is only too sure of itself gains nothing by a restart
-_LOST_SECONDS = 100  # well over the minute for which a GPS can be wrong. A row counts for a second at most
+_OUTLIER = 4.5  # standard deviations at which a reading counts half. At 3 it counts 0.04, and at 7 it counts 0.97
+_LEAK = 0.25  # of a sensor's count, at each of its readings
+_LIMIT = 1.8  # of the sum. Two outliers in a row stay below it; three do not, nor two at once
+_FADE = 1 / 200  # of an unhealthy track's counts a second, so that a sensor which has fallen silent is forgotten
+_FAR_BEYOND = 1.8  # times the limit: a filter that is only a little too sure of itself gains nothing by a restart
+_LOST_SECONDS = 100  # well over the minute for which a GPS can be wrong. A row counts for one at most
 _LOST_GIVE_WAYS = 4  # a jump takes one, and a burst of false readings two
 _DISCOUNT = 4  # times a sensor's usual innovation: the most noise that a network may plead
 
@@ -31,14 +33,14 @@ class Health(NamedTuple):
     score: Tensor  # batch × 1: healthy up to 1
     evidence: Tensor  # batch × 1: lost at 1
     restarts: Tensor  # batch × 1: a count
-    cusums: Tensor  # batch × n
+    outliers: Tensor  # batch × n
 
     @classmethod
     def of(cls, memory: Tensor) -> "Health":
         return cls(*memory.tensor_split([1, 2, 3], 1))
 
     def is_lost(self) -> Tensor:
-        return above(self.evidence, LOST)
+        return above(self.evidence, LOST) * above(self.score, HEALTHY)
 
 
 def sound_health(reading: Reading) -> Tensor:
@@ -51,25 +53,36 @@ def innovation_variance(system: System, prior: Prior, covariance: Tensor, noise:
     """The diagonal of S = H P Hᵀ + R. `noise` is the R that a network has chosen, if one has."""
     own = prior.sensor_std.square()
     if noise is not None:  # else a network could ignore a sensor for good, and be healthy
-        own = torch.minimum(noise, _DISCOUNT**2 * (own + system.typical_innovation.square()))
-    return kalman.spread(covariance, prior.sensitivity).relu() + own
+        own = torch.minimum(noise, _DISCOUNT**2 * usual_variance(system, prior))
+    return kalman.spread(covariance, prior.sensitivity) + own
 
 
 @torch.no_grad()
 def tested(
-    memory: Tensor, reading: Reading, innovation: Tensor, variance: Tensor, verdict: Verdict | None = None
+    system: System,
+    memory: Tensor,
+    reading: Reading,
+    innovation: Tensor,
+    variance: Tensor,
+    verdict: Verdict | None = None,
 ) -> Tensor:
     """The next memory. `reading` and `innovation` include what the gates left out.
 
     A filter that takes no gates has no `verdict`, and is never found lost.
     """
-    old, seconds = Health.of(memory), reading.dt.clamp_max(1)
-    nis = (innovation.square() / variance).clamp_max(_MOST)
-    cusums = (old.cusums + nis - reading.present * (_ALLOWED + _LEAK * old.cusums) - seconds).relu()
-    score = cusums.sum(1, keepdim=True) / _LIMIT
-    if verdict is None:
-        return torch.cat(old._replace(score=score, cusums=cusums), 1)
-    taken = cusums * (1 - verdict.left_out)  # a gate's own patience says how long its sensor may be left out
-    misfits = above(taken.sum(1, keepdim=True) / _LIMIT, _FAR_BEYOND) * seconds / _LOST_SECONDS
-    give_ways = verdict.gives_way.sum(1, keepdim=True).sign() / _LOST_GIVE_WAYS
-    return torch.cat(Health(score, above(score, 1) * (old.evidence + misfits + give_ways), old.restarts, cusums), 1)
+    old = Health.of(memory)
+    if not system.is_shortcut:  # if that overflows, the runtime takes the whole graph
+        innovation = torch.minimum(innovation.abs(), 10 * _OUTLIER * variance.abs().sqrt())
+    # A soft threshold shares its ONNX nodes with the filter's own products. The 0.001 keeps off subnormal numbers.
+    power = (innovation.square() / (_OUTLIER**2 * variance) + 0.001).square().square()
+    outliers = old.outliers * (1 - _LEAK * reading.present) + power / (1 + power)
+    evidence = torch.zeros_like(old.evidence)
+    if not system.is_shortcut:  # that is for a healthy track
+        was_unhealthy, seconds = above(old.score, HEALTHY), reading.dt.clamp_max(1)
+        outliers = outliers - old.outliers * (was_unhealthy * seconds * _FADE)
+        if verdict is not None:
+            taken = outliers * (1 - verdict.left_out)  # a gate's own patience says how long it may leave out
+            misfits = above(taken.sum(1, keepdim=True), _FAR_BEYOND * _LIMIT) * seconds / _LOST_SECONDS
+            give_ways = verdict.gives_way.sum(1, keepdim=True).sign() / _LOST_GIVE_WAYS
+            evidence = was_unhealthy * (old.evidence + misfits + give_ways)
+    return torch.cat(Health(outliers.sum(1, keepdim=True) / _LIMIT, evidence, old.restarts, outliers), 1)

@@ -89,7 +89,7 @@ class OriginalRkn(Filter[OriginalMemory]):
         correction = (gain * prior.innovation.unsqueeze(1)).sum(2)
         moved = kalman.propagate(system, belief.covariance, prior.transition)
         variance = health.innovation_variance(system, prior, moved + kalman.motion_noise(system, prior))
-        tested = health.tested(memory.health, reading, prior.innovation, variance)
+        tested = health.tested(system, memory.health, reading, prior.innovation, variance)
         unseen = prior.noise * absent.mean(1)[:, None, None]
         if long_step := prior.long_step:
             moved = moved + long_step.share * kalman.motion_noise(system, prior)
@@ -153,7 +153,7 @@ class AnchoredRkn(Filter[AnchoredMemory]):
         prior = system.predict(belief.mean, reading)
         moved = kalman.propagate(system, belief.covariance, prior.transition)
         unscaled = moved + kalman.motion_noise(system, prior)
-        taken, kept, inflation, verdict = self.gates.apply(reading, prior, unscaled, memory.gates)
+        taken, kept, inflation, verdict = self.gates.apply(reading, prior, unscaled, memory.gates, has_network=True)
         moved = moved + inflation
         seen = features(system, taken, belief.mean, kept, moved + prior.noise, history, self._sees_controls)
         for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
@@ -165,7 +165,7 @@ class AnchoredRkn(Filter[AnchoredMemory]):
         tilt = torch.tanh(_TILT_PACE * tilt).unflatten(1, (m, n))
         covariance = moved + added
         variance = health.innovation_variance(system, prior, covariance, noise)
-        tested = health.tested(memory.health, reading, prior.innovation, variance, verdict)
+        tested = health.tested(system, memory.health, reading, prior.innovation, variance, verdict)
         belief = kalman.correct(system, kept, covariance, taken.present, noise, noise * factors, tilt)
         history = remember(system, taken, kept, belief.mean, history)
         return belief, AnchoredMemory(*history, gain_hidden, covariance_hidden, tested, verdict.memory)

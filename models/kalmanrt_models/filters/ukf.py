@@ -63,7 +63,9 @@ class Unscented(TwoStageFilter[PlainMemory]):
         predicted = predicted._replace(covariance=predicted.covariance + inflation)
         expected, deviations = self._sense(Belief(*predicted[:2]), context)
         innovation, variance = system.difference(reading, expected), deviations[:, system.m :].square().sum(2)
-        tested = health.tested(memory.health, reading, innovation, variance, verdict if self.takes_gates else None)
+        tested = health.tested(
+            system, memory.health, reading, innovation, variance, verdict if self.takes_gates else None
+        )
         corrected = self._correct(predicted.mean, deviations, innovation * verdict.kept, reading.present * verdict.kept)
         return predicted, corrected, PlainMemory(tested, verdict.memory)
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from kalmanrt.description import Origin
+from kalmanrt.recovery import LONG
 from kalmanrt_models.systems.catalogue import system_text
 from kalmanrt_models.systems.correction import Correction
 from kalmanrt_models.systems.equations import Equations
@@ -126,7 +127,7 @@ class System(nn.Module):
         ).free_symbols
         self._hints = [place for place, control in enumerate(equations.controls) if control not in read]
         covariance = equations.noise_covariance
-        self._has_long_steps = True
+        self._has_long_steps, self.is_shortcut = True, False
         self._carries_noise = self.motion.is_timed and (covariance is None or not covariance.has(equations.dt))
         if covariance is not None and not covariance.has(equations.dt):
             covariance = covariance * equations.dt / file.dt
@@ -326,6 +327,9 @@ class System(nn.Module):
         transition, driven = slope[..., : self.m], None
         if count := len(self.first_control_std):
             root = slope[..., self.m : self.m + count] * self.control_std(state, context).unsqueeze(1)
+            if self._has_long_steps:  # through a pause, the true control walks off by its noise at each usual step
+                steps = self.motion.dt_of(context).unsqueeze(2) / self.dt
+                root = root * (1 + (steps - LONG).relu() / 3).sqrt()
             driven = (root @ root.mT).expand(len(state), -1, -1)
         if "motion" in self.corrections:
             change, change_slope = self._motion_correction(state, context, True)
@@ -376,13 +380,14 @@ class System(nn.Module):
         return self._carries_noise and bool((readings.dt > self.longest_usual_step).any())
 
     @contextmanager
-    def expecting(self, long_steps: bool) -> Iterator[None]:
-        """Without long steps, the work for them can be left out."""
-        before, self._has_long_steps = self._has_long_steps, long_steps
+    def expecting(self, long_steps: bool, is_shortcut: bool = False) -> Iterator[None]:
+        """Without long steps, the work for them can be left out. A shortcut graph leaves out all else that is rare."""
+        before = self._has_long_steps, self.is_shortcut
+        self._has_long_steps, self.is_shortcut = long_steps, is_shortcut
         try:
             yield
         finally:
-            self._has_long_steps = before
+            self._has_long_steps, self.is_shortcut = before
 
     def long_step(self, state: Tensor, context: Tensor, transition: Tensor) -> LongStep | None:
         """None if the noise has nowhere to go: the motion does not read dt, or Q does and so allows for it.

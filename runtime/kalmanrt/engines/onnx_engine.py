@@ -12,7 +12,7 @@ import numpy as np
 import onnxruntime
 from numpy.typing import NDArray
 
-from kalmanrt.checks import EVIDENCE, LOST
+from kalmanrt.checks import HEALTHY, SCORE
 from kalmanrt.description import METADATA_KEY, SENSORS_KEY, Description
 from kalmanrt.engines import shortcuts
 from kalmanrt.engines.engine import Floats, Outputs, blank_outputs, state_reader, waves
@@ -70,8 +70,7 @@ class OnnxEngine:
         self._flag_bytes = slice(self._flags.start * self.dtype.itemsize, self._flags.stop * self.dtype.itemsize)
         self._running = np.ones(self._flags.stop - self._flags.start, self.dtype).tobytes()
         self._checks = checks = description.checks
-        # A lost track needs the whole graph, in which it restarts.
-        self._evidence = state_reader(description, checks.first + EVIDENCE) if checks and checks.is_tested else None
+        self._score = state_reader(description, checks.first + SCORE) if checks and checks.is_tested else None
 
     def _lay_out(self) -> dict[str, Floats]:
         """The tensors of a single step, end to end in one buffer."""
@@ -89,10 +88,10 @@ class OnnxEngine:
         self._lock = threading.Lock()  # onnxruntime lets other threads run while it uses the buffer
         return parts
 
-    def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
+    def step(self, reading: Sequence[float], state: bytes, may_cut_short: bool = True) -> tuple[bytes, bytes] | None:
         graph = self._whole
-        is_lost = self._evidence and self._evidence(state)[0] > LOST
-        if reading[-1] <= self._longest_dt and state[self._flag_bytes] == self._running and not is_lost:
+        may_cut_short = may_cut_short and (not self._score or self._score(state)[0] <= HEALTHY)
+        if may_cut_short and reading[-1] <= self._longest_dt and state[self._flag_bytes] == self._running:
             if (total := sum(reading)) == total:
                 graph = self._full
             elif reading[0] != reading[0] and all(value != value for value in reading[: self._observations]):
@@ -103,24 +102,31 @@ class OnnxEngine:
             self._pack(self._reading, 0, *reading)
             self._state[:] = state
             graph.run()
-            estimate, state = self._estimate.tobytes(), self._next_state.tobytes()
+            estimate, after = self._estimate.tobytes(), self._next_state.tobytes()
         # The state holds the estimate, so one test covers both. Only NaN, infinity and the very largest
         # numbers have these top bytes, and searching for them costs a tenth of a numpy call.
-        top = state[self._top_bytes]
-        if (0x7F in top or 0xFF in top) and not np.isfinite(np.frombuffer(state, self.dtype)).all():
-            return None
-        return estimate, state
+        top = after[self._top_bytes]
+        if (0x7F in top or 0xFF in top) and not np.isfinite(np.frombuffer(after, self.dtype)).all():
+            # A shortcut may overflow on a value that the whole graph copes with.
+            return None if graph is self._whole else self.step(reading, state, False)
+        return estimate, after
 
     def step_batch(self, readings: Floats, states: Floats) -> Outputs:
         graph, checks = self._whole, self._checks
-        is_usual = (readings[:, -1] <= self._longest_dt).all() and (states[:, self._flags] == 1).all()
-        if is_usual and not (checks and checks.are_lost(states[:, checks.span]).any()):
+        if (readings[:, -1] <= self._longest_dt).all() and (states[:, self._flags] == 1).all():
             usual, blank, full = self._for_batches if len(states) != 1 else (self._usual, self._blank, self._full)
             is_absent = np.isnan(readings)
             graph = blank if is_absent[:, : self._observations].all() else usual if is_absent.any() else full
         *results, next_states = self._run_rows(graph, readings, states)
-        refused = np.zeros(len(states), np.bool_)
-        if not (finite := np.isfinite(next_states)).all():
+        refused, finite = np.zeros(len(states), np.bool_), np.isfinite(next_states)
+        if graph is not self._whole:
+            again = ~checks.are_healthy(states[:, checks.span]) if checks else refused
+            if (again := again if finite.all() else again | ~finite.all(axis=1)).any():
+                parts = self._run_rows(self._whole, readings[again], states[again])
+                for whole, part in zip((*results, next_states), parts, strict=True):
+                    whole[again] = part
+                finite = np.isfinite(next_states)
+        if not finite.all():
             refused[:] = ~finite.all(axis=1)
             next_states[refused] = states[refused]
             for result in results:

@@ -1,7 +1,8 @@
 """Shorter graphs of the same step, which a model file may hold for the commonest cases.
 
 An ONNX graph does all its work on every row: it starts a track, carries the noise of a long step, and takes in absent
-sensors with a gain of zero. A shortcut is for a running track and a usual step.
+sensors with a gain of zero. A shortcut is for a running, healthy track and a usual step. Where its result is not
+finite, that of the whole graph counts: from format 2 on, that is how it hands over a gate which gives way.
 """
 
 import base64
@@ -13,7 +14,7 @@ from typing import NamedTuple
 from kalmanrt.description import field
 from kalmanrt.errors import ModelError
 
-KEY, FORMAT = "kalmanrt.shortcuts", 1
+KEY, FORMAT = "kalmanrt.shortcuts", 2
 _MOST_BYTES = 2**26
 
 

@@ -23,7 +23,7 @@ static $real spread_of(const $real *values, int i)
 static bool is_calm(const $real *before, const $real *after)
 {
 #ifdef SCORE
-    if (after[SCORE] < ($healthy / 2.0$f)) { /* any outlier adds more */
+    if (after[SCORE] < ($healthy / 4.0$f)) { /* any outlier adds more */
         return true;
     }
 #endif
