@@ -50,6 +50,7 @@ int main(void)
     SYMBOL(state) state = {0};
     real reading[MACRO(NUM_READING_VALUES)], estimate[STATES];
     struct timespec deadline;
+    int was_healthy = 1;
     int ticks = 1, got; /* ticks since the last step that succeeded */
 
     clock_gettime(CLOCK_MONOTONIC, &deadline);
@@ -59,6 +60,8 @@ int main(void)
             for (int i = 0; i < STATES; i++) printf("%.*g%c", DIGITS, (double)estimate[i], i + 1 < STATES ? ',' : '\n');
             fflush(stdout);
             if (state.restarted) fputs("the track started afresh\n", stderr);
+            if (state.healthy != was_healthy) fputs(state.healthy ? "healthy again\n" : "the track is unhealthy\n", stderr);
+            was_healthy = state.healthy;
             ticks = 1;
         } else {
             fputs("a reading was refused; the track keeps its state\n", stderr);

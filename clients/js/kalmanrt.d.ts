@@ -10,6 +10,8 @@ export interface Estimate {
   outputs?: Record<string, number> | null;
   /** The highest seq that would survive a crash of the server. */
   saved: number;
+  /** There only while its recent innovations say that the covariance is not to be believed. */
+  healthy?: false;
   /** There only if the track started afresh with this reading. */
   restarted?: true;
 }

@@ -71,8 +71,8 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         prior = system.predict(belief.mean, reading)
         moved = kalman.propagate(system, belief.covariance, prior.transition)
         unscaled = moved + kalman.motion_noise(system, prior)
-        taken, kept, inflation, verdict = self.gates.apply(reading, prior, unscaled, memory.gates, has_network=True)
-        moved = moved + inflation
+        taken, kept, verdict = self.gates.apply(reading, prior, unscaled, memory.gates, has_network=True)
+        moved = moved + verdict.inflation
         seen = features(system, taken, belief.mean, kept, moved + prior.noise, history, self._sees_controls)
         outputs, hidden = self.network(seen, memory.hidden)
         of_motion, of_sensors, of_joseph = bounded_factors(outputs).split([system.m, system.n, system.n], 1)

@@ -32,7 +32,7 @@ class ExtendedKalman(TwoStageFilter[PlainMemory]):
         if (unknown := system.doubt("sensors", prior.mean, reading)) is not None:
             noise, variance = noise + unknown, variance + unknown
         tested = health.tested(system, memory.health, reading, prior.innovation, variance, gated.verdict)
-        predicted = Predicted(prior.mean, covariance + gated.inflation, belief.covariance, prior.transition)
+        predicted = Predicted(prior.mean, covariance + gated.verdict.inflation, belief.covariance, prior.transition)
         corrected = kalman.correct(system, gated.prior, predicted.covariance, gated.reading.present, noise)
         return predicted, corrected, PlainMemory(tested, gated.verdict.memory)
 

@@ -1,5 +1,6 @@
 """Innovation gates: leave out a reading that is too far off, but believe a sensor that keeps disagreeing."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -21,8 +22,13 @@ _NEVER = 1e30
 class Verdict(NamedTuple):
     kept: Tensor  # batch × n: 0 for an observation that is left out, else 1
     gives_way: Tensor  # batch × n: 1 for one that is believed at last
-    left_out: Tensor  # batch × n: 1 for a sensor whose latest reading was left out, in this row or an earlier one
+    is_waited_for: Tensor  # batch × n: 1 for a sensor that is being left out, by a gate with a `patience` of its own
     memory: Tensor  # for each gated axis the readings in a row that were left out; then the seconds that they span
+    jumps: Tensor  # batch × m: the variances to add to the prior's, for what is believed at last
+
+    @property
+    def inflation(self) -> Tensor:
+        return torch.diag_embed(self.jumps)
 
 
 class Gated(NamedTuple):
@@ -30,7 +36,6 @@ class Gated(NamedTuple):
 
     reading: Reading  # without what is left out
     prior: Prior  # likewise
-    inflation: Tensor | float  # batch × m × m: to add to the prior's covariance
     verdict: Verdict
 
 
@@ -81,34 +86,29 @@ class Gates:
         if has_network:
             has_default = std.new_tensor(self._has_default)
             std = (1 - has_default) * std + has_default * usual_variance(self._system, prior).sqrt()
-        verdict, inflation = self.judge(reading, prior.innovation, prior.sensitivity, covariance, std, memory)
+        verdict = self.judge(reading, prior.innovation, prior.sensitivity, covariance, std, memory)
         reading = reading._replace(present=reading.present * verdict.kept)
-        return Gated(reading, prior._replace(innovation=prior.innovation * verdict.kept), inflation, verdict)
+        return Gated(reading, prior._replace(innovation=prior.innovation * verdict.kept), verdict)
 
     @torch.no_grad()
     def judge(
         self, reading: Reading, innovation: Tensor, jacobian: Tensor, covariance: Tensor, std: Tensor, memory: Tensor
-    ) -> tuple[Verdict, Tensor | float]:
-        """The verdict, and `Gated.inflation`. `std` is the sensors' own noise."""
+    ) -> Verdict:
+        """`std` is the sensors' own noise."""
         if not self.axes:
             none = torch.zeros_like(innovation)
-            return Verdict(1 - none, none, none, memory), 0.0
+            return Verdict(1 - none, none, none, memory, self._no_jumps(reading))
         variance = kalman.spread(covariance, jacobian).relu() + std.square()
-        is_far = self._is_far(innovation, variance)
-        for axes, sigmas in self._joint:
-            rows = jacobian[..., axes, :]
-            block = rows @ (covariance @ rows.mT) + torch.diag_embed(std[:, axes].square())
-            is_whole_far = _is_jointly_far(innovation[:, axes], block, reading.present[:, axes], sigmas)
-            is_far = torch.cat([is_far[:, : axes.start], is_whole_far, is_far[:, axes.stop :]], 1)
+        is_far = self._is_far(reading, innovation, variance, lambda axes: _block(jacobian, covariance, std, axes))
         verdict = self._verdict(reading, is_far, memory)
         if self._system.is_shortcut:  # giving way is left to the whole graph, which the runtime takes after a 0 / 0
             counts, seconds = verdict.memory.chunk(2, 1)
             memory = torch.cat([counts / (1 - verdict.gives_way[:, self.axes]), seconds], 1)
-            return verdict._replace(kept=1 - is_far, memory=memory), 0.0
+            return verdict._replace(kept=1 - is_far, memory=memory)
         jumps = _jump_variances(
             jacobian, verdict.gives_way * innovation, kalman.variances(covariance).relu(), 1e-6 * variance
         )
-        return verdict, torch.diag_embed(jumps)
+        return verdict._replace(jumps=jumps)
 
     @torch.no_grad()
     def judge_by_record(
@@ -117,21 +117,22 @@ class Gates:
         """For a filter with no covariance. Its `record` is the count of the innovations kept, and their mean square."""
         count, square = map(self._for_all_axes, record.chunk(2, 1))
         judged, variance = above(count, _READINGS - 0.5) * innovation, torch.maximum(square, std.square())
-        is_far = self._is_far(judged, variance)
-        for axes, sigmas in self._joint:
-            block = torch.diag_embed(variance[:, axes])
-            is_whole_far = _is_jointly_far(judged[:, axes], block, reading.present[:, axes], sigmas)
-            is_far = torch.cat([is_far[:, : axes.start], is_whole_far, is_far[:, axes.stop :]], 1)
+        is_far = self._is_far(reading, judged, variance, lambda axes: torch.diag_embed(variance[:, axes]))
         verdict = self._verdict(reading, is_far, memory)
         taken = verdict.kept * reading.present
         count = (count + taken).clamp_max(_REMEMBERED)
         square = square + ((taken * innovation).square() - taken * square) / count.clamp_min(1)
         return verdict, torch.cat([count[:, self.axes], square[:, self.axes]], 1)
 
-    def _is_far(self, innovation: Tensor, variance: Tensor) -> Tensor:
-        """batch × n. A rotation is one reading."""
+    def _is_far(
+        self, reading: Reading, innovation: Tensor, variance: Tensor, block: Callable[[slice], Tensor]
+    ) -> Tensor:
+        """batch × n. A rotation is one reading. `block` gives the covariance of some axes' innovations."""
         sigmas = self._for_all_axes(innovation.new_tensor([[gate.sigmas for gate in self._gates]]))
         is_far = above(innovation.abs(), sigmas * variance.sqrt()) * sigmas.sign()
+        for axes, joint_sigmas in self._joint:
+            whole = _is_jointly_far(innovation[:, axes], block(axes), reading.present[:, axes], joint_sigmas)
+            is_far = torch.cat([is_far[:, : axes.start], whole, is_far[:, axes.stop :]], 1)
         together = torch.eye(self._system.n, dtype=innovation.dtype)
         for axes in self._rotations:
             together[axes, axes] = 1
@@ -146,11 +147,21 @@ class Gates:
         count, seconds = goes_on * count + is_out, goes_on * count.sign() * (seconds + reading.dt)
         gives_way = is_out * above(count, fewest - 0.5) * above(seconds, patience)
         memory, gives_way = torch.cat([count * (1 - gives_way), seconds], 1), self._for_all_axes(gives_way)
-        return Verdict(1 - is_far + gives_way, gives_way, self.left_out(memory), memory)
+        is_waited_for = self._for_all_axes(count.sign() * is_far.new_tensor([bool(g.patience) for g in self._gates]))
+        return Verdict(1 - is_far + gives_way, gives_way, is_waited_for, memory, self._no_jumps(reading))
+
+    def _no_jumps(self, reading: Reading) -> Tensor:
+        return reading.dt.new_zeros(len(reading.dt), self._system.m)
 
     def _for_all_axes(self, values: Tensor) -> Tensor:
         """From a value for each gated axis, with 0 for the others."""
         return values @ torch.eye(self._system.n, dtype=values.dtype)[self.axes]
+
+
+def _block(jacobian: Tensor, covariance: Tensor, std: Tensor, axes: slice) -> Tensor:
+    """Of S = H P Hᵀ + R."""
+    rows = jacobian[..., axes, :]
+    return rows @ (covariance @ rows.mT) + torch.diag_embed(std[:, axes].square())
 
 
 def _jump_variances(jacobian: Tensor, innovation: Tensor, variances: Tensor, floor: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The test of a filter's consistency, and the rule that follows from it.
 
-A reading is an outlier if its normalised innovation, ν / √S, is beyond about 4.5. Each sensor has a fading count of its
+A reading is an outlier if its normalised innovation, ν / √S, is beyond about 4. Each sensor has a fading count of its
 outliers, and a track is healthy while their sum is low. While it is not, evidence gathers that the fault is the
 filter's own: slowly as it takes readings that still do not fit, and quickly when a gate gives way and that cures
 nothing. A sensor that is wrong for a while does neither for long. With enough evidence the track is lost, and
@@ -17,13 +17,13 @@ from kalmanrt_models.filters import kalman
 from kalmanrt_models.filters.gate import Verdict, above, usual_variance
 from kalmanrt_models.systems.system import Prior, Reading, System
 
-_OUTLIER = 4.5  # standard deviations at which a reading counts half. At 3 it counts 0.04, and at 7 it counts 0.97
+_OUTLIER = 4.0  # standard deviations at which a reading counts half. At 3 it counts 0.09, and at 6 it counts 0.96
 _LEAK = 0.25  # of a sensor's count, at each of its readings
 _LIMIT = 1.8  # of the sum. Two outliers in a row stay below it; three do not, nor two at once
 _FADE = 1 / 200  # of an unhealthy track's counts a second, so that a sensor which has fallen silent is forgotten
-_FAR_BEYOND = 1.8  # times the limit: a filter that is only a little too sure of itself gains nothing by a restart
 _LOST_SECONDS = 100  # well over the minute for which a GPS can be wrong. A row counts for one at most
 _LOST_GIVE_WAYS = 4  # a jump takes one, and a burst of false readings two
+_LINEAR = 1 / 12  # of a turn: no one linearised correction moves an angle further, so such a give-way loses the track
 _DISCOUNT = 4  # times a sensor's usual innovation: the most noise that a network may plead
 
 
@@ -81,8 +81,13 @@ def tested(
         was_unhealthy, seconds = above(old.score, HEALTHY), reading.dt.clamp_max(1)
         outliers = outliers - old.outliers * (was_unhealthy * seconds * _FADE)
         if verdict is not None:
-            taken = outliers * (1 - verdict.left_out)  # a gate's own patience says how long it may leave out
-            misfits = above(taken.sum(1, keepdim=True), _FAR_BEYOND * _LIMIT) * seconds / _LOST_SECONDS
-            give_ways = verdict.gives_way.sum(1, keepdim=True).sign() / _LOST_GIVE_WAYS
-            evidence = was_unhealthy * (old.evidence + misfits + give_ways)
+            evidence = was_unhealthy * (old.evidence + _new_evidence(system, outliers, seconds, verdict))
     return torch.cat(Health(outliers.sum(1, keepdim=True) / _LIMIT, evidence, old.restarts, outliers), 1)
+
+
+def _new_evidence(system: System, outliers: Tensor, seconds: Tensor, verdict: Verdict) -> Tensor:
+    misfits = above((outliers * (1 - verdict.is_waited_for)).sum(1, keepdim=True), _LIMIT)
+    reach = _LINEAR * 2 * seconds.new_tensor(system.space.half_turns)  # 0 for a state that is no angle
+    is_turned = (above(verdict.jumps, reach.square()) * reach.sign()).sum(1, keepdim=True)
+    gives_way = verdict.gives_way.sum(1, keepdim=True).sign()
+    return misfits * seconds / _LOST_SECONDS + gives_way / _LOST_GIVE_WAYS + is_turned

@@ -153,8 +153,8 @@ class AnchoredRkn(Filter[AnchoredMemory]):
         prior = system.predict(belief.mean, reading)
         moved = kalman.propagate(system, belief.covariance, prior.transition)
         unscaled = moved + kalman.motion_noise(system, prior)
-        taken, kept, inflation, verdict = self.gates.apply(reading, prior, unscaled, memory.gates, has_network=True)
-        moved = moved + inflation
+        taken, kept, verdict = self.gates.apply(reading, prior, unscaled, memory.gates, has_network=True)
+        moved = moved + verdict.inflation
         seen = features(system, taken, belief.mean, kept, moved + prior.noise, history, self._sees_controls)
         for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
         added, factors, covariance_hidden = self.covariance_network.noises(

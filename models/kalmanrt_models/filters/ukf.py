@@ -59,8 +59,8 @@ class Unscented(TwoStageFilter[PlainMemory]):
         expected, jacobian = system.linearised_sensors(predicted.mean, context)
         assert jacobian is not None
         seen = system.difference(reading, expected), jacobian, predicted.covariance
-        verdict, inflation = self.gates.judge(reading, *seen, system.sensor_std(predicted.mean, context), memory.gates)
-        predicted = predicted._replace(covariance=predicted.covariance + inflation)
+        verdict = self.gates.judge(reading, *seen, system.sensor_std(predicted.mean, context), memory.gates)
+        predicted = predicted._replace(covariance=predicted.covariance + verdict.inflation)
         expected, deviations = self._sense(Belief(*predicted[:2]), context)
         innovation, variance = system.difference(reading, expected), deviations[:, system.m :].square().sum(2)
         tested = health.tested(

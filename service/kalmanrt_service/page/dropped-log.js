@@ -10,6 +10,7 @@ const SHOWN_TRACKS = 200;
 export class DroppedLog {
   histories = new Map();
   refused = 0;
+  unhealthy = 0;
 
   constructor(service, model, log) {
     Object.assign(this, { service, model, log });
@@ -45,6 +46,7 @@ export class DroppedLog {
       if (!["result_not_finite", "wild_reading"].includes(result.code)) throw new Error(`Line ${log.lines[row]}: ${result.message}`);
       this.refused += 1;
     } else {
+      this.unhealthy += result.healthy === false;
       this.histories.get(track)?.add([{ ...result, seen: log.seen[row], truth: log.truth[row] }]);
     }
     const spelt = (value) => (value == null ? "" : Number(model.precision === "float32" ? value.toPrecision(9) : value));

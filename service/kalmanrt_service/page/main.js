@@ -37,6 +37,9 @@ function drawSoon() {
     isDrawDue = false;
     const traces = (length) => histories.map((history, shade) => history.trace(length, shade));
     const length = Number(byId("length").value);
+    const unhealthy = histories.filter(({ latest }) => latest?.healthy === false).map(({ model }) => model.name);
+    const warning = unhealthy.length ? `Unhealthy: the readings disagree with ${unhealthy.join(" and ")}` : "";
+    if (byId("health").textContent !== warning) byId("health").textContent = warning;
     board.show(traces(Math.max(length, LEAST_STRIP)), { pathTraces: traces(length) });
   });
 }
@@ -116,6 +119,7 @@ async function runLog(file) {
       follow();
       const estimates = await run.stream((share) => drawSoon((byId("progress").value = share)), own.abort.signal);
       note(`${model.name}: ${log.leads.length.toLocaleString("en")} rows${run.refused ? `, of which ${run.refused} were refused as not finite` : ""}.`);
+      if (run.unhealthy) note(`${model.name}: a track was unhealthy in ${run.unhealthy.toLocaleString("en")} of them.`, "failed");
       if (place || own !== dropped) continue;
       URL.revokeObjectURL(byId("download").href);
       const download = `${file.name.replace(/(\.\w+)?(\.gz)?$/, "")}-${model.name}.csv`;
