@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kalmanrt import Model, ReadingError
 from kalmanrt.engines.engine import Floats
@@ -82,7 +83,7 @@ def reversed_heading(model: Model, mean: Floats) -> dict[str, float]:
     return dict(zip(model.states[first : first + 4], (-z, -y, x, w), strict=True))
 
 
-def follow(model: Model, drive: Drive, judged: int) -> tuple[Floats, Floats, int]:
+def follow(model: Model, drive: Drive, judged: int) -> tuple[Floats, NDArray[np.bool_], int]:
     """Each row's largest error in standard deviations, whether it was healthy, and the count of restarts."""
     track, means, stds = model.track(), np.full_like(drive.truth, np.nan), np.full((len(drive.times), judged), np.nan)
     healthy, is_due = np.ones(len(drive.times), np.bool_), drive.turned

@@ -52,7 +52,7 @@ def export_onnx(filter_: Filter[Any], keeps_matrices: bool | None = None) -> byt
         "next_state",
     )
     model = converted(flat, *outputs, is_compact=keeps_matrices)
-    of_sensors = "expected", "weighing", "start", *["covariance"] * description.covariance
+    of_sensors = "expected", "weighing", *["covariance"] * description.covariance, "start"
     sensors = converted(flat.sensors, *of_sensors, is_compact=True).SerializeToString()
     metadata = {METADATA_KEY: json.dumps(description.to_dict()), SENSORS_KEY: base64.b64encode(sensors).decode()}
     if len(numbers) <= _MOST_REPEATED:

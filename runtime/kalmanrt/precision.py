@@ -8,7 +8,8 @@ import numpy as np
 from kalmanrt.description import Description
 
 _COARSE = 2**18  # times its noise: from here on, rounding a value moves it by about a fiftieth of that
-_EVERY = 64
+_COARSE_ESTIMATE = 2 * _COARSE  # times its standard deviation, which is usually below the noise
+_EVERY = 64  # steps
 _EXACT = 1e-20  # a variance up to this is that of a known constant
 
 
@@ -43,7 +44,7 @@ class CoarsenessWatch:
             return
         values = memoryview(state).cast("f")
         for error, index, at in zip(model.errors, model.space.place_of, model.variance_places, strict=True):
-            if _EXACT < values[at] < (values[index] / _COARSE) ** 2:
+            if _EXACT < values[at] < (values[index] / _COARSE_ESTIMATE) ** 2:
                 self._warn(_too_coarse(error.name, values[index], f"its std of {values[at] ** 0.5:.2g}"))
                 return
 

@@ -231,7 +231,7 @@ def test_the_covariance_is_sound_through_a_million_steps(kalmanrt, path):
     lap = np.column_stack([drive, np.full(len(drive), 0.5)])
     state = np.zeros((1, model.description.state_layout.size), np.float32)
     for _ in range(500):
-        _, covariances, refused, _ = model.engine.step_log(lap, np.zeros(len(lap), np.intp), state)
+        _, covariances, refused, *_ = model.engine.step_log(lap, np.zeros(len(lap), np.intp), state)
         assert not refused.any()
     assert (covariances == covariances.transpose(0, 2, 1)).all()
     assert np.linalg.eigvalsh(covariances.astype(np.float64)).min() > 0

@@ -76,7 +76,7 @@ def test_a_batch_takes_a_shortcut_only_if_it_suits_every_track(keeps_matrices):
 
 def test_shortcuts_of_a_newer_format_are_ignored_and_damaged_ones_refused():
     content = model_bytes(ROBOT)
-    assert_alike(run(with_shortcuts(content, '{"format": 2}'), ROBOT), run(model_of(content), ROBOT))
+    assert_alike(run(with_shortcuts(content, '{"format": 3}'), ROBOT), run(model_of(content), ROBOT))
     own = json.loads(next(e.value for e in onnx.load_from_string(content).metadata_props if e.key == shortcuts.KEY))
     other = shortcuts.pack(shortcuts.Shortcuts(1.0, shortcuts.Graphs(*[model_bytes(RADAR)] * 3)))
     graphs = own["batch"]

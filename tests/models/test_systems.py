@@ -129,7 +129,7 @@ def test_wrapping_keeps_the_direction_and_leaves_other_elements(angle):
         ("dt = 0.5", "dt = 0", "dt: should be greater than 0"),
         ("dt = 0.5", "dt = nan", "dt: should be a finite"),
         ("dt = 0.5", "dt = ", "not valid TOML.*line 3"),
-        ("dt = 0.5", "dt = 0.5\nformat = 3", "Upgrade"),
+        ("dt = 0.5", "dt = 0.5\nformat = 4", "Upgrade"),
         ("noise_std = 0.7", "noise_std = -0.7", "observations.place.noise_std: should be between"),
         ('next = "v + dt * push"', 'next = "v", rate = "push"', "states.v: give only one of"),
         (", noise_std = 0.2", "", "states.v: give exactly one of `noise_std`"),

@@ -101,7 +101,7 @@ def shaken(seed, tracks, size):
 
 
 @pytest.mark.parametrize(("trained_on", "noise"), [(3.0, 0.1), (0.0, 3.0)])
-def test_the_guard_does_not_take_a_shaken_sensor_for_a_jump(tmp_path, monkeypatch, trained_on, noise):
+def test_a_learned_filter_does_not_take_a_shaken_sensor_for_a_jump(tmp_path, monkeypatch, trained_on, noise):
     """Either the logs show such bursts, or the sensor's noise allows for them."""
     monkeypatch.setattr(Descent, "update", lambda *_: ())
     (path := tmp_path / "system.toml").write_text(

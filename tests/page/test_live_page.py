@@ -79,6 +79,9 @@ def test_with_a_token_it_shows_names_as_text_and_leaves_the_track_to_its_client(
             expect(page.locator("#status")).to_have_text("Reading 1")
             assert client.step({"place": 2}, time=1.7e9 + 1).seq == 2
             expect(page.locator("#status")).to_have_text("Reading 2")
+            expect(page.locator("#health")).to_have_text("")
+            assert not client.step({"place": 900, "mixed": -900}, time=1.7e9 + 2).healthy
+            expect(page.locator("#health")).to_have_text(f"Unhealthy: the readings disagree with {MARKUP}")
         for holder, text in (("#track", f"a/{MARKUP}"), (".legend", MARKUP), ("#states", "x, <b>m</b>")):
             expect(page.locator(holder)).to_contain_text(text)
         assert page.locator("img").count() == 0

@@ -94,21 +94,21 @@ class FlatFilter(nn.Module):
         belief, memory = self.filter.step(reading, belief, memory)
         if has_covariance and system.longest_stable_step < math.inf and not system.is_shortcut:
             memory = _unhealthy_if(above(reading.dt, system.longest_stable_step), memory)
-        memory = [*memory, self._without_noise(values, reading)]
+        invalid = self._without_noise(values, reading)
         mean = system.settled(belief.mean)
         triangle = whole(system.calibrated(belief.covariance)[:, *self._upper]) if has_covariance else old_triangle
         extra = [system.outputs(mean, system.context(reading))[0]] if system.outputs else []
         shown = [mean, *([triangle[:, self._places]] if has_covariance else []), *extra]
         if not self._may_wait:
             flags = torch.ones_like(state[:, : system.space.size + 1])
-            return *shown, torch.cat([mean, flags, reading.controls, triangle, *memory, *extra], 1)
+            return *shown, torch.cat([mean, flags, reading.controls, triangle, *memory, invalid, *extra], 1)
 
         absent = 1 - system.present_values(reading)[:, : len(system.observations)]
         ready = torch.relu(1 - (unknown * (absent @ system.start_needs)).sum(1, keepdim=True))
         waiting = 1 - ready
         kept = [ready * mean + waiting * given, ready + waiting * known, ready, reading.controls]
         held = ready * triangle + waiting * whole(old_triangle, like=triangle)
-        next_state = torch.cat([*kept, held, ready * torch.cat([*memory, *extra], 1)], 1)
+        next_state = torch.cat([*kept, held, ready * torch.cat(memory, 1), invalid, *(ready * own for own in extra)], 1)
         return *(_hidden_unless(ready, output) for output in shown), next_state
 
     def usual(self, values: Tensor, state: Tensor, is_blank: bool) -> tuple[Tensor, ...]:
@@ -120,8 +120,8 @@ class FlatFilter(nn.Module):
             return self.forward(values, state)
 
     def sensors(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
-        """What the sensors should read in `state`, and any variances of that; `Filter.weighing` of the last step; the
-        mean that `values` would start a track at; and any whole covariance of the first."""
+        """What the sensors should read in `state`, and any variances of that; `Filter.weighing` of the last step; any
+        whole covariance of the first; and the mean at which `values` would start a track."""
         system = self.system
         mean, _, _, controls, triangle, *stored, _ = state.split(self._sizes, 1)
         reading, count = self._reading(values, controls), len(system.observations)
@@ -133,7 +133,7 @@ class FlatFilter(nn.Module):
         belief = Belief(mean, system.uncalibrated(whole(triangle[:, self._places])))
         expected, covariance = self.filter.forecast(belief, context)
         covariance = covariance[:, : system.given_axes, : system.given_axes]
-        return torch.cat([expected[:, :count], variances(covariance)], 1), weighing, system.start(reading), covariance
+        return torch.cat([expected[:, :count], variances(covariance)], 1), weighing, covariance, system.start(reading)
 
     def _without_noise(self, values: Tensor, reading: Reading) -> Tensor:
         """For each axis whose noise is reported, 1 if it had a value that was left out for that noise."""

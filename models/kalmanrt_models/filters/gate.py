@@ -44,7 +44,7 @@ def above(values: Tensor, limit: Tensor | float) -> Tensor:
 
 
 def usual_variance(system: System, prior: Prior) -> Tensor:
-    """Of the innovations in the training logs. It stands in for R, which a network may leave anywhere as it rescales."""
+    """Of the innovations in the training logs. It stands in for R, which training may leave anywhere."""
     varies = prior.sensor_std.new_tensor(system.sensor_variation.varies)
     return system.typical_innovation.square() + varies * prior.sensor_std.square()
 

@@ -2,7 +2,7 @@
 
 import math
 import tomllib
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
 
@@ -203,7 +203,7 @@ def _table_at(root: type[BaseModel], path: tuple[int | str, ...]) -> type[BaseMo
     kind: Any = root
     for step in path:
         kind = get_args(kind)[-1] if get_args(kind) else kind.model_fields[step].annotation
-        while get_args(kind) and not issubclass(getattr(kind, "__origin__", object), (dict, list)):
+        while get_args(kind) and get_origin(kind) not in (dict, list):
             kind = get_args(kind)[0]  # through Annotated and Optional
     table: type[BaseModel] = kind
     return table

@@ -248,16 +248,23 @@ static void conclude(${name}_state *state, int status, bool is_fresh, const $rea
 {
     bool is_healthy = (state->refusals < 2) || !has_suspects(state);
     if (status == ${NAME}_OK) {
-        state->restarted = is_fresh ? 1 : 0;
+        bool restarts = is_fresh;
 #ifdef SCORE
-        state->restarted = (next[RESTARTS] > state->values[RESTARTS]) ? 1 : state->restarted;
+        restarts = restarts || (next[RESTARTS] > state->values[RESTARTS]);
 #endif
+        state->restarted = 0;
+        if (restarts) {
+            state->restarted = 1;
+        }
         copy(state->values, next, S);
     }
 #ifdef SCORE
     is_healthy = is_healthy && (state->values[SCORE] <= $healthy);
 #endif
-    state->healthy = is_healthy ? 1 : 0;
+    state->healthy = 0;
+    if (is_healthy) {
+        state->healthy = 1;
+    }
 }
 
 /* A step that is not put back in time, into `next`. `is_fresh` is set if these rules start the track afresh. */
