@@ -93,10 +93,15 @@ def _wrong(flat: FlatFilter, engine: Engine, expected: Tensor, found: Tensor, no
 
 
 def _sizes(model: Description, outputs: Tensor) -> Tensor:
-    """Of each value. That of a covariance Pᵢⱼ is √(Pᵢᵢ Pⱼⱼ): near zero, it is a difference of terms that large."""
+    """Of each value. That of a covariance Pᵢⱼ is √(Pᵢᵢ Pⱼⱼ): near zero, it is a difference of terms that large.
+
+    For the same reason, an estimate's includes its standard deviation.
+    """
     sizes, first, m = outputs.abs(), len(model.states), len(model.errors)
     if model.covariance:
         spread = sizes[:, first : first + m * m : m + 1].sqrt()
+        for means in (sizes[:, :first], sizes[:, -model.state_layout.size :][:, :first]):
+            means += spread[:, model.space.axis_of].nan_to_num()
         products = spread.unsqueeze(1) * spread.unsqueeze(2)
         sizes[:, first : first + m * m] = products.flatten(1)
         sizes[:, -model.state_layout.size :][:, model.triangle_places] = products[

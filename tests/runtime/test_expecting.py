@@ -96,11 +96,12 @@ def test_the_diagnostics_are_filterpys_innovations_from_the_first_row_on(kalmanr
     log = "place,mixed,push\n" + "".join(f"{place},{mixed},0\n" for place, mixed in values)
     Path("log.csv").write_text(log)
     Path("cart.onnx").write_bytes(model_bytes(text))
-    monkeypatch.setattr(sys, "stdin", Path("log.csv").open())
     if way == "frame":
         found = Model.load("cart.onnx").run("log.csv", diagnostics=True)
     else:
-        found = read_columns(kalmanrt("run", "cart.onnx", "-" if way == "pipe" else "log.csv", "--diagnostics").out)
+        with Path("log.csv").open() as piped:
+            monkeypatch.setattr(sys, "stdin", piped)
+            found = read_columns(kalmanrt("run", "cart.onnx", "-" if way == "pipe" else "log.csv", "--diagnostics").out)
     kinds = ("innovation", "innovation_std", "gated")
     assert [*found][4:] == [
         *(f"{name}_{kind}" for name in ("place", "mixed") for kind in kinds),
