@@ -9,7 +9,7 @@ from torch import Tensor
 from kalmanrt_models.filters import health, kalman
 from kalmanrt_models.filters.base import Filter, Predicted, SeeingSettings, TwoStageFilter
 from kalmanrt_models.filters.ekf import GatedKalman
-from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
+from kalmanrt_models.filters.features import History, feature_count, features, gated_prediction, no_history, remember
 from kalmanrt_models.filters.gate import NETWORK_GATE
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors
@@ -68,11 +68,7 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         self, reading: Reading, belief: Belief, memory: AdaptiveMemory
     ) -> tuple[Predicted, Belief, AdaptiveMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
-        prior = system.predict(belief.mean, reading)
-        moved = kalman.propagate(system, belief.covariance, prior.transition)
-        unscaled = moved + kalman.motion_noise(system, prior)
-        taken, kept, verdict = self.gates.apply(reading, prior, unscaled, memory.gates, has_network=True)
-        moved = moved + verdict.inflation
+        prior, (taken, kept, verdict), moved = gated_prediction(system, self.gates, reading, belief, memory.gates)
         seen = features(system, taken, belief.mean, kept, moved + prior.noise, history, self._sees_controls)
         outputs, hidden = self.network(seen, memory.hidden)
         of_motion, of_sensors, of_joseph = bounded_factors(outputs).split([system.m, system.n, system.n], 1)

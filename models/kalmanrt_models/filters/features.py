@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
+from kalmanrt_models.filters.gate import Gated, Gates
+from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Prior, Reading, System
 
 
@@ -21,6 +23,16 @@ def feature_count(system: System, with_clues: bool) -> int:
 
 def no_history(reading: Reading) -> History:
     return History(torch.zeros_like(reading.present), torch.zeros_like(reading.present))
+
+
+def gated_prediction(
+    system: System, gates: Gates, reading: Reading, belief: Belief, memory: Tensor
+) -> tuple[Prior, Gated, Tensor]:
+    """The prior, what the gates let a network see of it, and F P Fᵀ with their inflation. `memory` is theirs."""
+    prior = system.predict(belief.mean, reading)
+    moved = kalman.propagate(system, belief.covariance, prior.transition)
+    gated = gates.apply(reading, prior, moved + kalman.motion_noise(system, prior), memory, has_network=True)
+    return prior, gated, moved + gated.verdict.inflation
 
 
 @torch.no_grad()

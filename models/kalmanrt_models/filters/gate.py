@@ -16,13 +16,14 @@ from kalmanrt_models.systems.system import Prior, Reading, System
 NETWORK_GATE = Gate(sigmas=100.0)
 _READINGS, _SECONDS = 10, 1.5  # without a `patience`, a sensor must disagree for both
 _REMEMBERED = 100  # innovations, by a filter that has to measure their variance
+_TIGHT = 8  # sigmas
 _NEVER = 1e30
 
 
 class Verdict(NamedTuple):
     kept: Tensor  # batch × n: 0 for an observation that is left out, else 1
     gives_way: Tensor  # batch × n: 1 for one that is believed at last
-    is_waited_for: Tensor  # batch × n: 1 for a sensor that is being left out, by a gate with a `patience` of its own
+    is_screened: Tensor  # batch × n: 1 for a sensor that is being left out, or whose gate lets no outlier in
     memory: Tensor  # for each gated axis the readings in a row that were left out; then the seconds that they span
     jumps: Tensor  # batch × m: the variances to add to the prior's, for what is believed at last
 
@@ -147,8 +148,9 @@ class Gates:
         count, seconds = goes_on * count + is_out, goes_on * count.sign() * (seconds + reading.dt)
         gives_way = is_out * above(count, fewest - 0.5) * above(seconds, patience)
         memory, gives_way = torch.cat([count * (1 - gives_way), seconds], 1), self._for_all_axes(gives_way)
-        is_waited_for = self._for_all_axes(count.sign() * is_far.new_tensor([bool(g.patience) for g in self._gates]))
-        return Verdict(1 - is_far + gives_way, gives_way, is_waited_for, memory, self._no_jumps(reading))
+        is_tight = is_far.new_tensor([gate.sigmas <= _TIGHT for gate in self._gates])
+        is_screened = self._for_all_axes(is_tight + (1 - is_tight) * count.sign())
+        return Verdict(1 - is_far + gives_way, gives_way, is_screened, memory, self._no_jumps(reading))
 
     def _no_jumps(self, reading: Reading) -> Tensor:
         return reading.dt.new_zeros(len(reading.dt), self._system.m)

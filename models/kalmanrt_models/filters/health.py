@@ -86,7 +86,7 @@ def tested(
 
 
 def _new_evidence(system: System, outliers: Tensor, seconds: Tensor, verdict: Verdict) -> Tensor:
-    misfits = above((outliers * (1 - verdict.is_waited_for)).sum(1, keepdim=True), _LIMIT)
+    misfits = above((outliers * (1 - verdict.is_screened)).sum(1, keepdim=True), _LIMIT)
     reach = _LINEAR * 2 * seconds.new_tensor(system.space.half_turns)  # 0 for a state that is no angle
     is_turned = (above(verdict.jumps, reach.square()) * reach.sign()).sum(1, keepdim=True)
     gives_way = verdict.gives_way.sum(1, keepdim=True).sign()

@@ -9,7 +9,7 @@ from kalmanrt_models.filters import health, kalman
 from kalmanrt_models.filters.base import Filter, Recipe, SeeingSettings
 from kalmanrt_models.filters.covariance_network import USUAL_SHAPE, CovarianceNetwork
 from kalmanrt_models.filters.ekf import GatedKalman
-from kalmanrt_models.filters.features import History, feature_count, features, no_history, remember
+from kalmanrt_models.filters.features import History, feature_count, features, gated_prediction, no_history, remember
 from kalmanrt_models.filters.gate import NETWORK_GATE
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.network import NetworkShape, RecurrentNetwork, bounded_factors, start_output_at
@@ -150,11 +150,7 @@ class AnchoredRkn(Filter[AnchoredMemory]):
     def step(self, reading: Reading, belief: Belief, memory: AnchoredMemory) -> tuple[Belief, AnchoredMemory]:
         system, history = self.system, History(memory.residual, memory.silence)
         m, n = system.m, system.n
-        prior = system.predict(belief.mean, reading)
-        moved = kalman.propagate(system, belief.covariance, prior.transition)
-        unscaled = moved + kalman.motion_noise(system, prior)
-        taken, kept, verdict = self.gates.apply(reading, prior, unscaled, memory.gates, has_network=True)
-        moved = moved + verdict.inflation
+        prior, (taken, kept, verdict), moved = gated_prediction(system, self.gates, reading, belief, memory.gates)
         seen = features(system, taken, belief.mean, kept, moved + prior.noise, history, self._sees_controls)
         for_gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
         added, factors, covariance_hidden = self.covariance_network.noises(
