@@ -19,7 +19,7 @@ from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt_compiler.c.weights import Storage
 from kalmanrt_export.c.sources import c_sources
 from kalmanrt_logs.frames import LogSource
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_models.systems.catalogue import BUILT_IN
 from kalmanrt_report.text import table
 

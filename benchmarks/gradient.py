@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.pairing import paired
 from kalmanrt_cli.terminal import table
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.registry import build_filter

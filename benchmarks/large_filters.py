@@ -18,7 +18,7 @@ from benchmarks.pairing import paired
 from benchmarks.step_time import Run, c_run, track_run
 from kalmanrt.engines.engine import Floats
 from kalmanrt_export.c.sources import c_sources
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_report.text import table
 
 _STEPS = 100

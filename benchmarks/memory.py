@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.commands import kalmanrt
 from kalmanrt import Model, bundled
 from kalmanrt_cli.terminal import table
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 
 STEPS, EARLY = 1_000_000, 50_000
 

@@ -16,7 +16,7 @@ import kalmanrt_models
 from kalmanrt.description import Quantity
 from kalmanrt.engines.engine import Floats
 from kalmanrt.space import Space
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.kalman import Belief

@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import NoReturn
 
-from kalmanrt import Model, bundled
+from kalmanrt import bundled
 from kalmanrt.engines.engine import Floats
+from kalmanrt.model import Model
 from kalmanrt_cli.remote_replay import readings_of, stream_log
 from kalmanrt_cli.terminal import table
 from kalmanrt_client import Client, RefusedError
 from kalmanrt_client.address import delete_track
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_report.scoring.scores import Scorer
 from kalmanrt_report.tables import figure
 

@@ -9,7 +9,7 @@ from kalmanrt.description import Description
 from kalmanrt_cli.terminal import progress_bar, say
 from kalmanrt_logs.live.address import scheme_of
 from kalmanrt_logs.maps.geodesy import spelt
-from kalmanrt_logs.reader import Log, LogOptions
+from kalmanrt_logs.reading.reader import Log, LogOptions
 
 
 def open_readings(source: str, model: Description, options: LogOptions) -> Log:

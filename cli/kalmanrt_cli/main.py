@@ -76,7 +76,7 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
     except Exception as error:
-        from kalmanrt import KalmanrtError
+        from kalmanrt.errors import KalmanrtError
         from kalmanrt_client import ClientError
 
         if not isinstance(error, KalmanrtError | ClientError | OSError):

@@ -11,7 +11,7 @@ import typer
 from kalmanrt_cli.terminal import say, warn
 
 if TYPE_CHECKING:
-    from kalmanrt_logs.reader import LogOptions
+    from kalmanrt_logs.reading.reader import LogOptions
 
 SystemArgument = Annotated[str, typer.Argument(metavar="SYSTEM", help="A system file, or a built-in system's name.")]
 SourceArgument = Annotated[
@@ -97,7 +97,7 @@ def environment_token(name: str = "KALMANRT_TOKEN") -> str | None:
 
 
 def log_options(columns: Sequence[str] | None, time_unit: str | None, map_: Path | None = None) -> "LogOptions":
-    from kalmanrt_logs import reader
+    from kalmanrt_logs.reading import reader
 
     return reader.log_options(map_, pairs("--column", columns), time_unit, warn)
 

@@ -14,9 +14,9 @@ from kalmanrt.fleet import Estimates
 from kalmanrt_client import Client, Estimate, Reading, RefusedError
 from kalmanrt_client.address import describe
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.reader import Log
-from kalmanrt_logs.replay import RESTARTED, Refusals
-from kalmanrt_logs.summary import Summary
+from kalmanrt_logs.reading.reader import Log
+from kalmanrt_logs.running.replay import RESTARTED, Refusals
+from kalmanrt_logs.running.summary import Summary
 
 _ROWS_AT_ONCE = 1024
 

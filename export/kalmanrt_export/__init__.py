@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from kalmanrt_report.lazy import lazily
+from kalmanrt.lazy import lazily
 
 if TYPE_CHECKING:
     from kalmanrt_export.api import export

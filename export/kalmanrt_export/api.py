@@ -6,10 +6,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, get_args
 
-from kalmanrt import KalmanrtError, Model
 from kalmanrt.engines.onnx_engine import OnnxEngine
-from kalmanrt.errors import quoted, suggestion
+from kalmanrt.errors import KalmanrtError, quoted, suggestion
+from kalmanrt.extras import check_installed
 from kalmanrt.file_kind import is_model
+from kalmanrt.model import Model
 from kalmanrt_compiler.c.weights import Storage
 from kalmanrt_export.c.building import native_library, run_self_test
 from kalmanrt_export.c.rounding import Readings, rounding_cost
@@ -18,7 +19,7 @@ from kalmanrt_export.expectation import Expectation, Opened, agreeing
 from kalmanrt_logs.frames import LogSource
 from kalmanrt_logs.maps.map_file import MapSource
 from kalmanrt_logs.output import PathLike, replacing
-from kalmanrt_logs.reader import log_options
+from kalmanrt_logs.reading.reader import log_options
 from kalmanrt_report.text import table
 
 if TYPE_CHECKING:
@@ -113,6 +114,7 @@ def _opened(
             raise KalmanrtError(f"--system and --variant go with a checkpoint, and {source} is a model.")
         Model.load(source)
         return agreeing({"": Path(source).read_bytes()}, "", str(source), expected)
+    check_installed("train")
     from kalmanrt_export.sources import exported
 
     return exported(source, system, variant, warn, expected)

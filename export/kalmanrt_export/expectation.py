@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt import LogError, Model
 from kalmanrt.engines.onnx_engine import OnnxEngine
+from kalmanrt.errors import LogError
+from kalmanrt.model import Model
 from kalmanrt.space import wrapped
 from kalmanrt_export.errors import ExportError
 from kalmanrt_logs.frames import LogSource
-from kalmanrt_logs.reader import Log, LogOptions
-from kalmanrt_logs.replay import replay
+from kalmanrt_logs.reading.reader import Log, LogOptions
+from kalmanrt_logs.running.replay import replay
 
 _OF_A_STEP, _OF_THE_SIZE = 2e-3, 2e-5  # a value may differ by these shares of a state's usual change and of its range
 

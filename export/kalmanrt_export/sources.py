@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from kalmanrt import KalmanrtError
+from kalmanrt.errors import KalmanrtError
 from kalmanrt.file_kind import FileKind, file_kind
 from kalmanrt_export.expectation import Expectation, Opened, agreeing
 from kalmanrt_export.importing.research_checkpoint import ResearchCheckpoint

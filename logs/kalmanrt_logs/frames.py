@@ -11,7 +11,7 @@ import numpy as np
 
 from kalmanrt.errors import LogError, quoted
 from kalmanrt_logs.libraries import reading
-from kalmanrt_logs.table import Row
+from kalmanrt_logs.text.table import Row
 
 LogSource = str | os.PathLike[str] | Mapping[str, Any] | Any  # a path, a mapping of columns, or a frame
 _ROWS_AT_ONCE = 16384

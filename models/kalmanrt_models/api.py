@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from kalmanrt.errors import KalmanrtError
 from kalmanrt.file_kind import FileKind, file_kind
 from kalmanrt.fleet import Estimates
-from kalmanrt_logs.estimates import estimates_frame
 from kalmanrt_logs.frames import LogSource
 from kalmanrt_logs.maps.map_file import MapSource
 from kalmanrt_logs.output import PathLike
-from kalmanrt_logs.reader import Log, log_options
-from kalmanrt_logs.writer import EstimateColumns
+from kalmanrt_logs.reading.reader import Log, log_options
+from kalmanrt_logs.writing.columns import EstimateColumns
+from kalmanrt_logs.writing.targets import estimates_frame
 from kalmanrt_models.checkpoint import Checkpoint, load_checkpoint
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.registry import build_filter

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kalmanrt.errors import LogError
 from kalmanrt.space import Space as Layout
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_models.systems.system import Reading, System
 
 Array = NDArray[np.float64]

@@ -12,7 +12,7 @@ from kalmanrt.model import Model
 from kalmanrt_logs.frames import LogSource
 from kalmanrt_logs.maps.map_file import MapSource
 from kalmanrt_logs.output import PathLike, replacing
-from kalmanrt_logs.reader import log_options, with_truths
+from kalmanrt_logs.reading.reader import log_options, with_truths
 from kalmanrt_report.document import Result, report_html, tracks_to_draw
 from kalmanrt_report.evaluation import Evaluation, Score, evaluate_model
 from kalmanrt_report.tables import Table, innovation_table, score_table

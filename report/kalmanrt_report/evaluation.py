@@ -11,10 +11,10 @@ from kalmanrt.fleet import Estimates
 from kalmanrt.model import Model
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.frames import LogSource, is_path
-from kalmanrt_logs.opening import name_of
-from kalmanrt_logs.reader import Log, LogOptions
-from kalmanrt_logs.replay import replay
-from kalmanrt_logs.tracks import Wanted
+from kalmanrt_logs.reading.opening import name_of
+from kalmanrt_logs.reading.reader import Log, LogOptions
+from kalmanrt_logs.running.replay import replay
+from kalmanrt_logs.running.tracks import Wanted
 from kalmanrt_report.scoring.innovations import Innovations, InnovationScorer
 from kalmanrt_report.scoring.scores import Scorer, Scores
 from kalmanrt_report.sketch import Sketch

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from kalmanrt import Model
 from kalmanrt.description import Description
 from kalmanrt.engines.engine import Floats
 from kalmanrt.estimate import standard_deviations
 from kalmanrt.fleet import Estimates
+from kalmanrt.model import Model
 from kalmanrt.space import Space, wrapped
 from kalmanrt_logs.block import Block
 from kalmanrt_report.outages import Outages

@@ -27,7 +27,7 @@ class Estimates:
     outputs: dict[str, Floats] = field(default_factory=dict)  # the system file's `[outputs]`
     healthy: NDArray[np.bool_] | Any = None  # rows; see `Estimate.healthy`
     checks: Floats | None = None  # rows × …: see `kalmanrt.checks`
-    diagnostics: Floats | None = None  # rows × …: see `kalmanrt_logs.diagnostics`
+    diagnostics: Floats | None = None  # rows × …: see `kalmanrt_logs.running.diagnostics`
 
     @classmethod
     def of(cls, model: Description, found: Outputs, restarted: NDArray[np.bool_] | None = None) -> "Estimates":

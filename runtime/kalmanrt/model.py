@@ -1,10 +1,9 @@
 """A model file, loaded."""
 
 import os
-from collections.abc import Mapping
-from importlib import import_module
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,6 +19,9 @@ from kalmanrt.track import Track
 
 class Model(Stepper):
     """A filter, ready to run any number of tracks."""
+
+    # The readers of logs stand above this package, so the front door supplies this.
+    _run_log: ClassVar[Callable[..., Any]]
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":
@@ -85,9 +87,9 @@ class Model(Stepper):
         `log` is a path, a pandas or Polars frame, or a mapping of columns. A frame gives a frame of its own kind, and
         the others a dict of arrays. The keywords are the options of `kalmanrt run`.
         """
-        # By name, so that a device loop neither imports the readers nor needs them.
-        run_model = import_module("kalmanrt_logs.estimates").run_model
-        return run_model(self, log, covariance, diagnostics, max_delay, map=map, columns=columns, time_unit=time_unit)
+        return Model._run_log(
+            self, log, covariance, diagnostics, max_delay, map=map, columns=columns, time_unit=time_unit
+        )
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self.description.filter} of {', '.join(self.states)}>"

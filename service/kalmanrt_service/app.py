@@ -9,9 +9,9 @@ from importlib.metadata import version
 from fastapi import FastAPI, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from kalmanrt import KalmanrtError, Model, ReadingError
 from kalmanrt.engines.engine import Floats
-from kalmanrt.errors import quoted
+from kalmanrt.errors import KalmanrtError, ReadingError, quoted
+from kalmanrt.model import Model
 from kalmanrt_service.dispatcher import Dispatcher
 from kalmanrt_service.guard import Guard, refusal
 from kalmanrt_service.metrics import metrics_of

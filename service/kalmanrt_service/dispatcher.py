@@ -7,9 +7,10 @@ from collections.abc import Mapping
 from copy import copy
 from typing import Any
 
-from kalmanrt import KalmanrtError, Model, ReadingError
 from kalmanrt.engines.engine import Floats
+from kalmanrt.errors import KalmanrtError, ReadingError
 from kalmanrt.estimate import as_lists
+from kalmanrt.model import Model
 from kalmanrt.recovery import PATIENCE, Refusals
 from kalmanrt_service.live_track import Connection
 from kalmanrt_service.protocol import (

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import time
 
-from kalmanrt import Track
+from kalmanrt.track import Track
 
 NAMELESS = bytes(16)  # stands for every client that gives no id
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import orjson
 
-from kalmanrt import Model, ReadingError, Track
-from kalmanrt.errors import quoted, suggestion
+from kalmanrt.errors import ReadingError, quoted, suggestion
+from kalmanrt.model import Model
 from kalmanrt.readings import checked_time
+from kalmanrt.track import Track
 from kalmanrt_service.live_track import LiveTrack
 from kalmanrt_service.settings import Settings
 

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from kalmanrt import KalmanrtError, Model, ReadingError, Track
-from kalmanrt.errors import NewerFormatError, check_format, quoted
+from kalmanrt.errors import KalmanrtError, NewerFormatError, ReadingError, check_format, quoted
+from kalmanrt.model import Model
 from kalmanrt.saved_track import OtherModelError, state_and_rest
+from kalmanrt.track import Track
 from kalmanrt_service.live_track import NAMELESS, LiveTrack
 from kalmanrt_service.protocol import estimate_replies
 from kalmanrt_service.settings import Settings

@@ -5,8 +5,8 @@ import logging
 import secrets
 from collections.abc import Mapping
 
-from kalmanrt import Model, ReadingError
-from kalmanrt.errors import quoted
+from kalmanrt.errors import ReadingError, quoted
+from kalmanrt.model import Model
 from kalmanrt.recovery import PATIENCE
 from kalmanrt_service.live_track import NAMELESS, Connection, LiveTrack
 from kalmanrt_service.records import IncompatibleError, Records

@@ -10,8 +10,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 from starlette.requests import ClientDisconnect
 
-from kalmanrt import ReadingError
-from kalmanrt.errors import quoted, suggestion
+from kalmanrt.errors import ReadingError, quoted, suggestion
 from kalmanrt.units import SECONDS
 from kalmanrt_service import protocol, schemas, uploads
 from kalmanrt_service.dispatcher import Dispatcher, joined

@@ -13,7 +13,7 @@ from urllib.parse import quote
 import uvicorn
 from fastapi import FastAPI
 
-from kalmanrt import KalmanrtError
+from kalmanrt.errors import KalmanrtError
 from kalmanrt_service.http_limits import LimitedHttp, room_for_connections
 from kalmanrt_service.settings import Settings
 from kalmanrt_service.transport import LazilyPausingProtocol

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-from kalmanrt import ReadingError
+from kalmanrt.errors import ReadingError
 from kalmanrt_service.live_track import LiveTrack
 from kalmanrt_service.records import Records
 from kalmanrt_service.settings import Settings

@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 from starlette.datastructures import QueryParams
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from kalmanrt import ReadingError
+from kalmanrt.errors import ReadingError
 from kalmanrt_service.dispatcher import Dispatcher
 from kalmanrt_service.guard import SUBPROTOCOL, refusal
 from kalmanrt_service.live_track import Connection

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from kalmanrt import ReadingError
+from kalmanrt.errors import ReadingError
 from kalmanrt_service.stores.store import Store, StoreError
 
 log = logging.getLogger("kalmanrt")

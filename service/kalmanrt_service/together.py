@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanrt import ReadingError, Track
+from kalmanrt.errors import ReadingError
 from kalmanrt.estimate import as_lists
+from kalmanrt.track import Track
 
 
 class Results(NamedTuple):

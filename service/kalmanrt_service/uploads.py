@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import orjson
 
-from kalmanrt import Model, ReadingError
-from kalmanrt.errors import LogError
-from kalmanrt_logs.reader import Log, LogOptions
-from kalmanrt_logs.writer import EstimateColumns, estimates_header, leading_columns
+from kalmanrt.errors import LogError, ReadingError
+from kalmanrt.model import Model
+from kalmanrt_logs.reading.reader import Log, LogOptions
+from kalmanrt_logs.writing.columns import EstimateColumns, estimates_header, leading_columns
 from kalmanrt_report.plots.sightings import Sightings
 
 _GZIP = b"\x1f\x8b"

@@ -9,8 +9,8 @@ from itertools import islice
 import numpy as np
 import orjson
 
-from kalmanrt import Model
 from kalmanrt.engines.engine import Floats
+from kalmanrt.model import Model
 from kalmanrt_report.plots.sightings import Sightings
 from kalmanrt_service.protocol import Request
 

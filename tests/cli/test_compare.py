@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kalmanrt_export import comparison
+from kalmanrt_cli import comparison
 from kalmanrt_models.training import trainer
 from kalmanrt_models.training.descent import Descent
 from tests.systems import WALK, read_columns, write_log

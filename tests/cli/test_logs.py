@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
 
-from kalmanrt_logs import reader
+from kalmanrt_logs.reading import reader
 from tests.systems import CART, ROBOT, made_model, model_bytes, read_columns, write_log
 
 LOG = "time,place,mixed,push,note\n1,1.5,,0.5,a\n2,,NaN,,b\n2.5,2.5,1,0,c\n"

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kalmanrt import LogError
-from kalmanrt_logs import source
-from kalmanrt_logs.reader import Log, LogOptions
+from kalmanrt_logs.reading.reader import Log, LogOptions
+from kalmanrt_logs.text import source
 from tests.systems import CART, ROBOT, WALK, made_model
 
 CLEAN = "time,place,mixed,push,x\n1,1.5,,0.5,1234.5\n1.5,,-2.25,,2\n2.5,2.125,1e-05,0,3\n"

@@ -12,8 +12,8 @@ from scipy import constants
 from kalmanrt import LogError
 from kalmanrt.description import Description, Quantity, StateLayout
 from kalmanrt.units import conversion
-from kalmanrt_logs import reader
-from kalmanrt_logs.reader import Log, LogOptions
+from kalmanrt_logs.reading import reader
+from kalmanrt_logs.reading.reader import Log, LogOptions
 from tests.systems import SHARED, needs_shared, read_columns
 
 MODEL = Description(

@@ -6,7 +6,7 @@ import torch
 from benchmarks.bimodal import write_tracks
 from benchmarks.reference import SYSTEM
 from kalmanrt import KalmanrtError
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_models.checkpoint import Checkpoint, load_checkpoint
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.kalman import Belief

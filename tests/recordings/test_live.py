@@ -17,8 +17,8 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from kalmanrt import Model, bundled
-from kalmanrt_logs.reader import Log, log_options
-from kalmanrt_logs.replay import follow
+from kalmanrt_logs.reading.reader import Log, log_options
+from kalmanrt_logs.running.replay import follow
 from tests.recordings.making import DBC, gga
 from tests.recordings.test_maps import PLACE, POSITIONS
 from tests.servers import Process, eventually, free_port

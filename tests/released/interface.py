@@ -33,7 +33,9 @@ def _members(name, thing):
 
 def interface():
     modules = map(import_module, PACKAGES)
-    offered = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in getattr(m, "__all__", ())}
+    offered = {
+        f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in (*m.__all__, *getattr(m, "_HOMES", ()))
+    }
     commands = typer.main.get_command(app).commands
     paths = create_app([Model.load(bundled.MODELS[0])]).openapi()["paths"]
     return {

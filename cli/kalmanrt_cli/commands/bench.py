@@ -17,7 +17,7 @@ def bench(
     \b
     Example: kalmanrt bench car.so --steps 100000
     """
-    from kalmanrt import Model
+    from kalmanrt.model import Model
     from kalmanrt_report.timing import step_times
 
     loaded = Model.load(model)

@@ -21,7 +21,7 @@ from kalmanrt_cli.terminal import busy, say, table, warn
 from kalmanrt_cli.training_run import deadline_after, interruption, reporter
 
 if TYPE_CHECKING:
-    from kalmanrt_export.comparison import Entry
+    from kalmanrt_cli.comparison import Entry
 
 
 def compare(
@@ -49,9 +49,9 @@ def compare(
     require("train")
     import numpy as np
 
-    from kalmanrt import KalmanrtError
-    from kalmanrt_export import comparison
-    from kalmanrt_logs.reader import open_logs, with_truths
+    from kalmanrt.errors import KalmanrtError
+    from kalmanrt_cli import comparison
+    from kalmanrt_logs.reading.reader import open_logs, with_truths
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.filters.registry import build_filter
     from kalmanrt_models.loops import engine_named

@@ -24,7 +24,7 @@ def convert(
     from kalmanrt_logs.maps.map_file import load_map
     from kalmanrt_logs.maps.merging import Request
     from kalmanrt_logs.output import text_output
-    from kalmanrt_logs.reader import with_truths
+    from kalmanrt_logs.reading.reader import with_truths
 
     mapping, sources = load_map(map_), with_truths(recordings, truths)
     frame, inputs = LocalFrame(mapping.origin, None, warn), (map_, *mapping.dbc, *recordings, *(truths or ()))

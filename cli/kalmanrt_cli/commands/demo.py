@@ -24,9 +24,10 @@ def demo(
     Example: kalmanrt demo --port 8080
     """
     require("serve")
-    from kalmanrt import Model, bundled
+    from kalmanrt import bundled
+    from kalmanrt.model import Model
     from kalmanrt_cli.demo_drive import TRACK, keep_driving, position_table
-    from kalmanrt_logs.reader import Log
+    from kalmanrt_logs.reading.reader import Log
     from kalmanrt_service.app import create_app
     from kalmanrt_service.server import Server
     from kalmanrt_service.settings import Settings

@@ -30,7 +30,7 @@ def init(
     Example: kalmanrt init vehicle -o car.toml
              kalmanrt init --map drive.mcap --system car.toml -o car-map.toml
     """
-    from kalmanrt import KalmanrtError
+    from kalmanrt.errors import KalmanrtError
     from kalmanrt_logs.output import text_output
     from kalmanrt_models.systems.catalogue import built_in_text
 
@@ -64,8 +64,8 @@ def _guessed_map(path: Path, system: str, dbc: Sequence[Path], folder: Path) -> 
 
 def _quantities(system: str) -> tuple[Sequence["Quantity"], Sequence["Quantity"]]:
     """The inputs and the states."""
-    from kalmanrt import Model
     from kalmanrt.file_kind import FileKind, file_kind
+    from kalmanrt.model import Model
 
     if file_kind(Path(system)) in (FileKind.ONNX, FileKind.NATIVE):
         model = Model.load(system).description

@@ -41,7 +41,7 @@ def inspect(
 
 
 def _recording(path: Path, dbc: list[Path], time_unit: str | None, as_json: bool) -> None:
-    from kalmanrt import LogError
+    from kalmanrt.errors import LogError
     from kalmanrt_logs.recordings.listing import listing
     from kalmanrt_logs.recordings.opening import open_recording, reader_for
     from kalmanrt_logs.recordings.recording import Context, TimeRule
@@ -86,7 +86,7 @@ def _summary(description: "Description") -> dict[str, Any]:
 
 
 def _model(path: Path) -> tuple["Description", dict[str, Any]]:
-    from kalmanrt import Model
+    from kalmanrt.model import Model
 
     model = Model.load(path)
     return model.description, {"kind": "model", "identity": model.identity}

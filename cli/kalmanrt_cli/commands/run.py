@@ -40,12 +40,12 @@ def run(
     Example: kalmanrt run car.onnx drive.csv -o estimates.csv
              kalmanrt run car.onnx drive.mcap --map car-map.toml -o track.gpx
     """
-    from kalmanrt import Model
+    from kalmanrt.model import Model
     from kalmanrt_cli.estimating import open_readings, tell_origin, until_stopped
-    from kalmanrt_logs.estimates import estimates_output
-    from kalmanrt_logs.replay import follow, replay
-    from kalmanrt_logs.summary import Summary
-    from kalmanrt_logs.tracks import Wanted
+    from kalmanrt_logs.running.replay import follow, replay
+    from kalmanrt_logs.running.summary import Summary
+    from kalmanrt_logs.running.tracks import Wanted
+    from kalmanrt_logs.writing.targets import estimates_output
 
     loaded, refused = Model.load(model), 0
     opened = open_readings(log, loaded.description, log_options(columns, time_unit, map_))

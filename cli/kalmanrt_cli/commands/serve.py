@@ -65,7 +65,8 @@ def serve(
     Example: kalmanrt serve car.onnx --store tracks.db
     """
     require("serve")
-    from kalmanrt import Model, bundled
+    from kalmanrt import bundled
+    from kalmanrt.model import Model
     from kalmanrt_service.app import create_app
     from kalmanrt_service.server import Server
 

@@ -35,10 +35,10 @@ def smooth(
     Example: kalmanrt smooth car.safetensors drive.csv -o smoothed.csv
     """
     require("train")
-    from kalmanrt import Estimates
+    from kalmanrt.fleet import Estimates
     from kalmanrt_cli.estimating import open_readings, tell_origin
     from kalmanrt_export.sources import open_source
-    from kalmanrt_logs.estimates import estimates_output
+    from kalmanrt_logs.writing.targets import estimates_output
     from kalmanrt_models.filters.flat import FlatFilter
     from kalmanrt_models.loops import engine_named
     from kalmanrt_models.smoothers.smoothing import smooth_log

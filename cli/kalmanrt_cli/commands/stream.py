@@ -22,7 +22,7 @@ def stream(
     """
     from kalmanrt_cli.estimating import open_readings, tell_origin, until_stopped
     from kalmanrt_cli.remote_replay import follow_log, served_description, stream_log
-    from kalmanrt_logs.estimates import estimates_output
+    from kalmanrt_logs.writing.targets import estimates_output
 
     model = served_description(url)
     opened = open_readings(log, model, log_options(columns, time_unit, map_))

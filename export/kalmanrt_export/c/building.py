@@ -7,10 +7,10 @@ import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
-from kalmanrt import KalmanrtError, Model
 from kalmanrt.engines import native_file
 from kalmanrt.engines.native_engine import NativeEngine
-from kalmanrt.errors import quoted
+from kalmanrt.errors import KalmanrtError, quoted
+from kalmanrt.model import Model
 from kalmanrt_compiler.toolchain import ADVICE, CompileError, built, find_compiler, find_cross_compiler
 from kalmanrt_export.c.sources import Sources
 from kalmanrt_export.errors import ExportError

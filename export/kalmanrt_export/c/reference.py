@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanrt import Model
 from kalmanrt.engines.engine import Engine, Floats
+from kalmanrt.model import Model
 from kalmanrt.space import Space
 from kalmanrt_export.errors import ExportError
 

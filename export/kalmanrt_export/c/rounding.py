@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanrt import Model
 from kalmanrt.estimate import standard_deviations
+from kalmanrt.model import Model
 from kalmanrt_export.c.reference import made_up
 from kalmanrt_logs.frames import LogSource
-from kalmanrt_logs.reader import Log, LogOptions
-from kalmanrt_logs.replay import replay
+from kalmanrt_logs.reading.reader import Log, LogOptions
+from kalmanrt_logs.running.replay import replay
 from kalmanrt_report.scoring.scores import Scorer
 
 _STEPS = 100

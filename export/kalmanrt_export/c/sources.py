@@ -6,9 +6,11 @@ from pathlib import Path
 from string import Template
 from typing import NamedTuple
 
-from kalmanrt import KalmanrtError, Model, ModelError, checks, recovery
+from kalmanrt import checks, recovery
 from kalmanrt.description import Description, Quantity
 from kalmanrt.engines.onnx_engine import OnnxEngine
+from kalmanrt.errors import KalmanrtError, ModelError
+from kalmanrt.model import Model
 from kalmanrt.recent import MOST_KEPT
 from kalmanrt.step_lengths import step_note
 from kalmanrt_compiler.c.body import Needs, body_of

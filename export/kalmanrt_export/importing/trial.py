@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from kalmanrt import KalmanrtError
+from kalmanrt.errors import KalmanrtError
 from kalmanrt_models.filters.base import Filter, Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.kalman import Belief

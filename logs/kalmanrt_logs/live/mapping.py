@@ -13,7 +13,7 @@ from kalmanrt_logs.maps.map_file import Entry, Position
 from kalmanrt_logs.maps.merging import Request, context_of, inputs_of
 from kalmanrt_logs.maps.timing import seconds_texts
 from kalmanrt_logs.recordings.recording import SECOND, Message, Skips
-from kalmanrt_logs.table import Row, Table
+from kalmanrt_logs.text.table import Row, Table
 
 
 class LiveTable:

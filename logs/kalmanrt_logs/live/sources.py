@@ -6,14 +6,14 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
 from kalmanrt.errors import LogError, quoted
-from kalmanrt_logs.headers import split_unit
 from kalmanrt_logs.libraries import importing
 from kalmanrt_logs.live.address import scheme_of, without_password
-from kalmanrt_logs.numbers import CellError, Numbers
 from kalmanrt_logs.recordings.recording import Context, Message, Recording, Series, Skips, Wanted
 from kalmanrt_logs.recordings.sheets import flat_object, text_table
 from kalmanrt_logs.recordings.tables import Clock, stated_unit, time_place
-from kalmanrt_logs.source import PIPE, Source
+from kalmanrt_logs.text.headers import split_unit
+from kalmanrt_logs.text.numbers import CellError, Numbers
+from kalmanrt_logs.text.source import PIPE, Source
 
 
 class Live(Recording):

@@ -6,9 +6,9 @@ from typing import TextIO
 
 from kalmanrt.errors import LogError
 from kalmanrt.units import is_off_si
-from kalmanrt_logs.cells import name_cell
 from kalmanrt_logs.frames import LogSource
 from kalmanrt_logs.maps.merging import Request, merge
+from kalmanrt_logs.text.cells import name_cell
 
 
 def convert(file: TextIO, sources: Sequence[tuple[LogSource, LogSource | None]], request: Request) -> int:

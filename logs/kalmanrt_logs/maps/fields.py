@@ -9,9 +9,9 @@ import numpy as np
 
 from kalmanrt.errors import LogError, quoted
 from kalmanrt.units import conversion
-from kalmanrt_logs.headers import is_spelling_of, split_unit
 from kalmanrt_logs.maps.map_file import Entry
 from kalmanrt_logs.recordings.recording import Recording, Values
+from kalmanrt_logs.text.headers import is_spelling_of, split_unit
 
 _INSTANCE = re.compile(r"(.*?)(?:_(\d+)|\[(\d+)\])?", re.DOTALL)
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from kalmanrt.description import Quantity
 from kalmanrt.units import conversion
-from kalmanrt_logs.headers import is_spelling_of
 from kalmanrt_logs.maps.fields import all_fields, nearest
 from kalmanrt_logs.maps.map_file import FORMAT
 from kalmanrt_logs.recordings.recording import Recording
+from kalmanrt_logs.text.headers import is_spelling_of
 
 _FLU = "ROS has the body's x forward, y left and z up (FLU), and the world as east, north, up (ENU)."
 _FRD = "The autopilot has the body's x forward, y right and z down (FRD), and the world as north, east, down (NED)."

@@ -10,7 +10,7 @@ from cantools.database import Database, DecodeError
 
 from kalmanrt.errors import LogError
 from kalmanrt_logs.recordings.recording import Context, Message, Recording, Series, Skips, Wanted, gathered
-from kalmanrt_logs.source import Source
+from kalmanrt_logs.text.source import Source
 
 _NO_VALUE = re.compile(r"not.?avail|unavail|invalid|error|fault|^sna$|^n/?a$", re.IGNORECASE)
 

@@ -13,7 +13,7 @@ from pymavlink.DFReader import FORMAT_TO_STRUCT, DFFormat, DFReader_binary
 
 from kalmanrt_logs.recordings.gps_time import GPS_EPOCH, WEEK, utc_of
 from kalmanrt_logs.recordings.recording import Context, Recording, Series, Validity, Values, Wanted
-from kalmanrt_logs.source import Source
+from kalmanrt_logs.text.source import Source
 
 _CLOCKS = {"TimeUS": 1000, "T": 10**6, "TimeMS": 10**6}  # an old GPS message's TimeMS is the time of the week
 _UNITS = {"Gyr[XYZ]": "rad/s", "Acc[XYZ]": "m/s^2", "Lat|Lng|GCrs": "deg", "Spd|VZ": "m/s"}  # if the log has none

@@ -9,7 +9,7 @@ from functools import cached_property
 import pynmea2
 
 from kalmanrt_logs.recordings.recording import DAY, SECOND, Message, Recording, Series, Skips, Wanted, gathered
-from kalmanrt_logs.source import Source
+from kalmanrt_logs.text.source import Source
 
 _SENTENCE = re.compile(r"\$(?!P)([A-Z]{2})([A-Z]{3}),[^$*\r\n]*(\*[0-9A-Fa-f]{2})?")
 _TIME = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d|60)(?:\.(\d*))?")

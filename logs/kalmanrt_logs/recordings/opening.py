@@ -8,7 +8,7 @@ from pathlib import Path
 from kalmanrt.errors import LogError
 from kalmanrt_logs.libraries import reading
 from kalmanrt_logs.recordings.recording import Context, Recording
-from kalmanrt_logs.source import Source
+from kalmanrt_logs.text.source import Source
 
 # Each format's module and class, and how its files begin.
 _BINARY = {

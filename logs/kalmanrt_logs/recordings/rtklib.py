@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from kalmanrt_logs.headers import split_unit
 from kalmanrt_logs.recordings.gps_time import GPS_EPOCH, WEEK, utc_of
 from kalmanrt_logs.recordings.recording import (
     DAY,
@@ -21,7 +20,8 @@ from kalmanrt_logs.recordings.recording import (
     Wanted,
     series_of,
 )
-from kalmanrt_logs.source import Source
+from kalmanrt_logs.text.headers import split_unit
+from kalmanrt_logs.text.source import Source
 
 _HEADER = re.compile(r"%\s+(GPST|UTC|JST)[\s,](.*(latitude|x-ecef|e-baseline)\(.*)")
 _GEODETIC = {"latitude": "deg", "longitude": "deg", "height": "m"}

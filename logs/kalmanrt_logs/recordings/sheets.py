@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from kalmanrt.errors import LogError
 from kalmanrt.units import is_known
 from kalmanrt_logs.frames import Frame, frame_rows, is_parquet, parquet_rows
-from kalmanrt_logs.rows import reading_rows
-from kalmanrt_logs.source import Source, legacy_text
-from kalmanrt_logs.table import COMMENT, Row, Table, cells_of, rows_under
+from kalmanrt_logs.text.rows import reading_rows
+from kalmanrt_logs.text.source import Source, legacy_text
+from kalmanrt_logs.text.table import COMMENT, Row, Table, cells_of, rows_under
 
 _MOST_ABOVE = 1000  # lines, before the first of data
 _NUMBER = re.compile(r"[+-]?[.,]?\d")

@@ -11,12 +11,12 @@ import numpy as np
 
 from kalmanrt.errors import LogError, quoted, suggestion
 from kalmanrt.units import SECONDS, plain_unit
-from kalmanrt_logs.dates import Dates, is_date
 from kalmanrt_logs.frames import Frame
-from kalmanrt_logs.headers import is_spelling_of, split_unit, time_like
-from kalmanrt_logs.numbers import ABSENT, CellError, Numbers
 from kalmanrt_logs.recordings.recording import SECOND, Context, Nanoseconds, Recording, Series, Wanted, usual_step
 from kalmanrt_logs.recordings.sheets import Sheet, file_sheet, frame_sheet
+from kalmanrt_logs.text.headers import is_spelling_of, split_unit, time_like
+from kalmanrt_logs.text.numbers import ABSENT, CellError, Numbers
+from kalmanrt_logs.times.dates import Dates, is_date
 
 _SUFFIX = re.compile(r"\.(csv|tsv|txt|dat|log|jsonl|ndjson|parquet)(\.gz)?$", re.IGNORECASE)
 _ROWS_AT_ONCE = 16384

@@ -10,7 +10,7 @@ from torch import Tensor
 from kalmanrt.engines.engine import Outputs, blank_outputs
 from kalmanrt.errors import KalmanrtError, LogError
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_models.filters.base import Filter, TwoStageFilter
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.kalman import Belief

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from kalmanrt.errors import KalmanrtError, quoted, suggestion
-from kalmanrt_logs.source import legacy_text
+from kalmanrt_logs.text.source import legacy_text
 
 BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "builtin").glob("*.toml"))}
 _MAX_BYTES = 1_000_000

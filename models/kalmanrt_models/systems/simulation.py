@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kalmanrt.errors import KalmanrtError
-from kalmanrt_logs.cells import number_columns
+from kalmanrt_logs.text.cells import number_columns
 from kalmanrt_models.systems.function import Function
 from kalmanrt_models.systems.motion import Motion
 from kalmanrt_models.systems.schema import Fault, Shaped

@@ -11,7 +11,7 @@ from kalmanrt.errors import KalmanrtError, quoted, suggestion
 from kalmanrt_logs.frames import LogSource
 from kalmanrt_logs.maps.map_file import MapSource
 from kalmanrt_logs.output import PathLike
-from kalmanrt_logs.reader import log_options, open_logs, with_truths
+from kalmanrt_logs.reading.reader import log_options, open_logs, with_truths
 from kalmanrt_models.checkpoint import Checkpoint, load_checkpoint
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.registry import build_filter, filter_name

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from kalmanrt.errors import LogError
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.rows import Rows, started_tracks

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from kalmanrt import Model, ModelError
 from kalmanrt.engines.engine import Floats
+from kalmanrt.errors import ModelError
 from kalmanrt.fleet import reading_tensor
+from kalmanrt.model import Model
 
 _PROBES = 6
 

@@ -1,6 +1,6 @@
 """Where named tracks outlive the process. With no store they are in memory alone."""
 
-from kalmanrt import KalmanrtError
+from kalmanrt.errors import KalmanrtError
 from kalmanrt_service.stores.store import Store
 
 

@@ -7,7 +7,7 @@ has lost a track still has the old claim, so it cannot overwrite the new owner's
 from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple, Protocol
 
-from kalmanrt import KalmanrtError
+from kalmanrt.errors import KalmanrtError
 
 
 class StoreError(KalmanrtError):

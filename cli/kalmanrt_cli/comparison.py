@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanrt import KalmanrtError, Model
 from kalmanrt.engines.engine import Outputs
 from kalmanrt.engines.onnx_engine import OnnxEngine
+from kalmanrt.errors import KalmanrtError
 from kalmanrt.fleet import Estimates, reading_tensor
+from kalmanrt.model import Model
 from kalmanrt_export.model_file import export_onnx
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.passage import step_watched
+from kalmanrt_logs.running.passage import step_watched
 from kalmanrt_models.checkpoint import Checkpoint
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.mle import MaximumLikelihood

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from kalmanrt.errors import LogError, quoted
 from kalmanrt.units import is_known
-from kalmanrt_logs.headers import Headers
-from kalmanrt_logs.source import Source, legacy_text
+from kalmanrt_logs.text.headers import Headers
+from kalmanrt_logs.text.source import Source, legacy_text
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MOST_ABOVE, _MOST_WRAPPED = 1000, 40  # lines above the header, and in it

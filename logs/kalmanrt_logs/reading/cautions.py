@@ -7,12 +7,12 @@ import numpy as np
 from kalmanrt.description import Description
 from kalmanrt.errors import LogError
 from kalmanrt.precision import coarse_limits, too_coarse
-from kalmanrt_logs import plausibility
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.times import TimeColumn
+from kalmanrt_logs.reading import plausibility
+from kalmanrt_logs.times.column import TimeColumn
 
 
-class Doubts:
+class Cautions:
     def __init__(self, path: str, model: Description, times: TimeColumn, warn: Callable[[str], None]) -> None:
         self._path, self._model, self._times, self._warn = path, model, times, warn
         self._told: set[str] = set()
@@ -29,15 +29,15 @@ class Doubts:
 
     def of_steps(self, first: Block, is_strict: bool) -> None:
         steps, dt, times = first.steps(), self._model.dt, self._times
-        if doubt := plausibility.rounding_doubt(steps, dt):
-            self.tell("steps", doubt)
-        elif doubt := plausibility.unit_doubt(steps, dt, None if times.has_dates else times.unit or "s"):
+        if caution := plausibility.rounding_caution(steps, dt):
+            self.tell("steps", caution)
+        elif caution := plausibility.unit_caution(steps, dt, None if times.has_dates else times.unit or "s"):
             is_sure = is_strict and not (times.unit or times.has_dates) and (steps > 0).sum() > 1
-            self._tell_or_refuse("steps", doubt, bool(is_sure))
+            self._tell_or_refuse("steps", caution, bool(is_sure))
 
     def of_tracks(self, first: Block, names: Sequence[str], header: Sequence[str], is_strict: bool) -> None:
-        if doubt := plausibility.course_doubt(names, first, header):
-            self._tell_or_refuse("tracks", doubt[0], is_strict and doubt[1])
+        if caution := plausibility.course_caution(names, first, header):
+            self._tell_or_refuse("tracks", caution[0], is_strict and caution[1])
 
     def of_order(self, block: Block) -> None:
         if block.delays.any():

@@ -4,9 +4,9 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from kalmanrt_logs.numbers import ABSENT
-from kalmanrt_logs.source import Source
-from kalmanrt_logs.table import Row, Table
+from kalmanrt_logs.text.numbers import ABSENT
+from kalmanrt_logs.text.source import Source
+from kalmanrt_logs.text.table import Row, Table
 
 _REMEMBERED, _FEW, _MANY = 200, 5, 30  # rows, against which the last is judged
 _SECTION = re.compile(r"\[[A-Za-z ]+\]")  # as [data] in a VBO file

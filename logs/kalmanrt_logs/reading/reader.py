@@ -15,20 +15,20 @@ from kalmanrt.description import Description
 from kalmanrt.errors import LogError, quoted
 from kalmanrt.units import SECONDS, plain_unit
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.clock_numbers import ClockNumbers
-from kalmanrt_logs.column_units import column_conversion
-from kalmanrt_logs.doubts import Doubts
 from kalmanrt_logs.frames import LogSource, frame_of, is_path
-from kalmanrt_logs.headers import Headers, split_unit, time_like
 from kalmanrt_logs.live.address import scheme_of
 from kalmanrt_logs.maps.geodesy import LocalFrame
 from kalmanrt_logs.maps.map_file import Map, MapSource, load_map
-from kalmanrt_logs.numbers import CellError, Numbers
-from kalmanrt_logs.opening import LogOptions as LogOptions
-from kalmanrt_logs.opening import name_of, open_log
-from kalmanrt_logs.source import legacy_text
-from kalmanrt_logs.table import Row
-from kalmanrt_logs.times import TimeColumn
+from kalmanrt_logs.reading.cautions import Cautions
+from kalmanrt_logs.reading.column_units import column_conversion
+from kalmanrt_logs.reading.opening import LogOptions as LogOptions
+from kalmanrt_logs.reading.opening import name_of, open_log
+from kalmanrt_logs.text.headers import Headers, split_unit, time_like
+from kalmanrt_logs.text.numbers import CellError, Numbers
+from kalmanrt_logs.text.source import legacy_text
+from kalmanrt_logs.text.table import Row
+from kalmanrt_logs.times.clock_numbers import ClockNumbers
+from kalmanrt_logs.times.column import TimeColumn
 
 _BLOCK_ROWS = 16384
 _FIRST_ROWS = 6  # of a pipe, by which its steps are judged
@@ -71,7 +71,7 @@ class Log:
             model.dt, lambda fact: self._warn_of_column(f"the column {self._header_of('time')} {fact}")
         )
         self._times = TimeColumn(self._time_unit(), self._numbers, clock)
-        self._doubts = Doubts(self.path, model, self._times, self.warn)
+        self._cautions = Cautions(self.path, model, self._times, self.warn)
         self.track_names: list[str] = [] if self.has_track else [""]
         self._track_numbers: dict[str, int] = {}
 
@@ -86,9 +86,9 @@ class Log:
             block = self._parse(some)
             if is_first:
                 self._check_opening(block, is_strict=True)
-            self._doubts.of_coarseness(block)
-            self._doubts.of_order(block)
-            self._doubts.of_signs(block)
+            self._cautions.of_coarseness(block)
+            self._cautions.of_order(block)
+            self._cautions.of_signs(block)
             is_first = False
             yield block
         if is_first:
@@ -107,7 +107,7 @@ class Log:
             if (count := count + 1) == _FIRST_ROWS:
                 self._check_opening(Block.joined(latest), is_strict=False)
             if count % (_FIRST_ROWS - 1) == 0:
-                self._doubts.of_signs(Block.joined(latest))
+                self._cautions.of_signs(Block.joined(latest))
             yield latest[-1], None
 
     def whole(self, most_rows: float = float("inf")) -> Block:
@@ -134,9 +134,9 @@ class Log:
 
     def _check_opening(self, block: Block, is_strict: bool) -> None:
         if self.has_track and "track" not in self._options.columns:
-            self._doubts.of_tracks(block, self.track_names, self._header, is_strict)
+            self._cautions.of_tracks(block, self.track_names, self._header, is_strict)
         if self.has_time:
-            self._doubts.of_steps(block, is_strict)
+            self._cautions.of_steps(block, is_strict)
 
     def _picked(self, row: Row) -> tuple[int, tuple[str, ...]]:
         if row.fault:
@@ -180,7 +180,7 @@ class Log:
             self.track_names.append(name := legacy_text(cell))
             if name != cell:
                 fact = "it is not UTF-8, so track names are read as Windows-1252. If they look wrong, save it as UTF-8."
-                self._doubts.tell("encoding", fact)
+                self._cautions.tell("encoding", fact)
         return number
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from kalmanrt.description import Description
 from kalmanrt.errors import quoted, suggestion
-from kalmanrt_logs.headers import time_like
-from kalmanrt_logs.source import legacy_text
-from kalmanrt_logs.table import Row, Table
+from kalmanrt_logs.text.headers import time_like
+from kalmanrt_logs.text.source import legacy_text
+from kalmanrt_logs.text.table import Row, Table
 
 
 class Columns(NamedTuple):

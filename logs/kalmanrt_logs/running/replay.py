@@ -16,10 +16,10 @@ from kalmanrt.fleet import Estimates, reading_tensor
 from kalmanrt.model import Model
 from kalmanrt.track import Track
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.diagnostics import diagnostic_names, diagnostics
-from kalmanrt_logs.reader import Log
-from kalmanrt_logs.summary import Summary
-from kalmanrt_logs.tracks import Results, Tracks, Wanted
+from kalmanrt_logs.reading.reader import Log
+from kalmanrt_logs.running.diagnostics import diagnostic_names, diagnostics
+from kalmanrt_logs.running.summary import Summary
+from kalmanrt_logs.running.tracks import Results, Tracks, Wanted
 
 REFUSED = "The reading is wild, or its result is not finite, so it was refused and the track keeps its last state."
 RESTARTED = "The track could not go on from its last state, and started afresh."

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from kalmanrt_logs.block import Seconds
-from kalmanrt_logs.numbers import ABSENT, CellError
+from kalmanrt_logs.text.numbers import ABSENT, CellError
 
 _SPELLING = re.compile(r"\d{5,6}(?:[.,]\d*)?")
 _DAY = 86400

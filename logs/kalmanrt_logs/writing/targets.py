@@ -1,4 +1,4 @@
-"""The columns of estimates, and where they go: a CSV file, a map file, an MQTT topic or a data frame."""
+"""Where estimates go: a CSV file, a map file, an MQTT topic or a data frame."""
 
 import json
 import math
@@ -13,18 +13,14 @@ import numpy as np
 from kalmanrt.description import Description
 from kalmanrt.errors import KalmanrtError
 from kalmanrt.fleet import Estimates
-from kalmanrt.model import Model
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.frames import LogSource, frame_of, is_path, like
-from kalmanrt_logs.geographic import FORMATS, TrackFile
 from kalmanrt_logs.libraries import importing
 from kalmanrt_logs.live.address import scheme_of
 from kalmanrt_logs.output import text_output
-from kalmanrt_logs.reader import Log, log_options
-from kalmanrt_logs.replay import replay
-from kalmanrt_logs.summary import Summary
-from kalmanrt_logs.tracks import Wanted
-from kalmanrt_logs.writer import EstimateColumns, EstimatesWriter
+from kalmanrt_logs.reading.reader import Log
+from kalmanrt_logs.writing.columns import EstimateColumns, EstimatesWriter
+from kalmanrt_logs.writing.geographic import FORMATS, TrackFile
 
 Target = str | os.PathLike[str] | None
 
@@ -84,15 +80,3 @@ def estimates_frame(
     labels |= {name: own[name] for name in labels if name in own and log.is_plain}
     values = {name: np.concatenate([part[name] for part in found]) for name in columns.names}
     return like(source, labels | values, has_same_rows=log.is_plain)
-
-
-def run_model(
-    model: Model, source: LogSource, covariance: bool, diagnostics: bool, max_delay: float | None, **options: Any
-) -> Any:
-    """See `Model.run`."""
-    log = Log(source, model.description, log_options(**options), with_truth=False)
-    columns, summary = EstimateColumns(log, model.description, covariance, diagnostics), Summary(log, model.description)
-    parts = [part[:2] for part in replay(model, log, max_delay, Wanted(diagnostics=diagnostics), summary)]
-    for line in summary.warnings():
-        log.warn(line)
-    return estimates_frame(source, log, columns, parts)

@@ -13,9 +13,9 @@ import numpy as np
 from kalmanrt.errors import KalmanrtError
 from kalmanrt.fleet import Estimates
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 from kalmanrt_logs.recordings.recording import Values
-from kalmanrt_logs.writer import EstimateColumns
+from kalmanrt_logs.writing.columns import EstimateColumns
 
 _UNIX = (3e8, 5e9)  # times in this range are taken for dates, and others for a clock that began at boot
 

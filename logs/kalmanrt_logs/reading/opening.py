@@ -10,16 +10,16 @@ from typing import NamedTuple
 from kalmanrt.description import Description
 from kalmanrt.errors import LogError
 from kalmanrt_logs.frames import LogSource, frame_of, frame_rows, is_parquet, is_path, parquet_rows
-from kalmanrt_logs.headers import Headers
-from kalmanrt_logs.json_lines import json_table
 from kalmanrt_logs.live.address import scheme_of, without_password
 from kalmanrt_logs.maps.geodesy import LocalFrame
 from kalmanrt_logs.maps.map_file import ALL, Entry, Map
 from kalmanrt_logs.recordings.opening import reader_for
 from kalmanrt_logs.recordings.recording import TimeRule
-from kalmanrt_logs.rows import reading_rows
-from kalmanrt_logs.source import PIPE, Source
-from kalmanrt_logs.table import Row, delimited_table
+from kalmanrt_logs.text.headers import Headers
+from kalmanrt_logs.text.json_lines import json_table
+from kalmanrt_logs.text.rows import reading_rows
+from kalmanrt_logs.text.source import PIPE, Source
+from kalmanrt_logs.text.table import Row, delimited_table
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from kalmanrt.description import Description
 from kalmanrt.fleet import Estimates
 from kalmanrt.space import Space
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
 
 _MOST_STRETCHES = 50  # that get a line each
 

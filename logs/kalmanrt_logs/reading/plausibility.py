@@ -15,7 +15,7 @@ _OF_A_VEHICLE = re.compile(r"ground.?speed|^(?:lat|lon|latitude|longitude|gs|ica
 _UNITS = ("ns", "us", "ms", "s", "d")
 
 
-def unit_doubt(steps: Seconds, dt: float, unit: str | None) -> str | None:
+def unit_caution(steps: Seconds, dt: float, unit: str | None) -> str | None:
     """If nearly all `steps` are far from `dt`. `unit` is the one that they were read in, or None for dates."""
     if not len(positive := steps[steps > 0]):
         return None
@@ -31,7 +31,7 @@ def unit_doubt(steps: Seconds, dt: float, unit: str | None) -> str | None:
     return f"{fact} Are its times in another unit? Add --time-unit {better}, or --time-unit {unit} if they are not."
 
 
-def rounding_doubt(steps: Seconds, dt: float) -> str | None:
+def rounding_caution(steps: Seconds, dt: float) -> str | None:
     """If most rows share their time, and the times then leap."""
     steps = steps[~np.isnan(steps)]
     leaps = steps[steps > 0]
@@ -40,7 +40,7 @@ def rounding_doubt(steps: Seconds, dt: float) -> str | None:
     return f"most rows have the time of the row above, though the system's dt is {dt:g} s. Were the times rounded?"
 
 
-def course_doubt(names: Sequence[str], rows: Block, header: Sequence[str]) -> tuple[str, bool] | None:
+def course_caution(names: Sequence[str], rows: Block, header: Sequence[str]) -> tuple[str, bool] | None:
     """If the tracks' `names` look like a vehicle's course in degrees: what to say, and whether it is nearly sure."""
     numbers = [float(name.replace(",", ".")) for name in names if _DEGREES.fullmatch(name)]
     if len(numbers) < max(2, sum(map(bool, names))) or max(map(abs, numbers)) > 360:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt_logs.numbers import ABSENT, CellError
+from kalmanrt_logs.text.numbers import ABSENT, CellError
 
 _HOUR, _DAY = 3600, 86400
 _CLOCK = re.compile(

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from kalmanrt.units import SECONDS
 from kalmanrt_logs.block import Seconds
-from kalmanrt_logs.clock_numbers import ClockNumbers
-from kalmanrt_logs.dates import Dates, is_date
-from kalmanrt_logs.numbers import ABSENT, Numbers
+from kalmanrt_logs.text.numbers import ABSENT, Numbers
+from kalmanrt_logs.times.clock_numbers import ClockNumbers
+from kalmanrt_logs.times.dates import Dates, is_date
 
 
 class TimeColumn:

@@ -13,8 +13,8 @@ from kalmanrt.model import Model
 from kalmanrt.precision import coarse_limits
 from kalmanrt.space import Space
 from kalmanrt_logs.block import Block, time_steps
-from kalmanrt_logs.diagnostics import diagnostic_names, diagnostics
-from kalmanrt_logs.passage import step_watched
+from kalmanrt_logs.running.diagnostics import diagnostic_names, diagnostics
+from kalmanrt_logs.running.passage import step_watched
 
 
 class Wanted(NamedTuple):

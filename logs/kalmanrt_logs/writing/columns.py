@@ -1,4 +1,4 @@
-"""Writing estimates files."""
+"""The columns of estimates, and writing them as CSV."""
 
 from typing import TextIO
 
@@ -11,9 +11,9 @@ from kalmanrt.estimate import standard_deviations
 from kalmanrt.fleet import Estimates
 from kalmanrt.units import conversion
 from kalmanrt_logs.block import Block
-from kalmanrt_logs.cells import in_quotes, name_cell, number_columns
-from kalmanrt_logs.diagnostics import diagnostic_names
-from kalmanrt_logs.reader import Log
+from kalmanrt_logs.reading.reader import Log
+from kalmanrt_logs.running.diagnostics import diagnostic_names
+from kalmanrt_logs.text.cells import in_quotes, name_cell, number_columns
 
 
 class EstimateColumns:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from kalmanrt.description import Quantity
 from kalmanrt.errors import quoted
 from kalmanrt.units import Conversion, conversion, is_known, is_off_si
-from kalmanrt_logs.headers import is_spelling_of, split_unit
+from kalmanrt_logs.text.headers import is_spelling_of, split_unit
 
 
 def column_conversion(quantity: Quantity, header: str, given: str | None, warn: Callable[[str], None]) -> Conversion:

@@ -1,0 +1,1 @@
+"""A log as text: its lines, header, rows and cells."""

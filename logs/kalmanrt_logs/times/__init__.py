@@ -1,0 +1,1 @@
+"""A log's times, however they are written."""

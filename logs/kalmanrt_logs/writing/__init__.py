@@ -1,0 +1,1 @@
+"""Writing estimates: as CSV, as a track for a map, to a broker, or into a frame."""
