@@ -49,8 +49,10 @@ def network(w: Any, seen: Any, hidden: Any) -> Any:
 def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
     """As `Adaptive.stages`, and then `error_terms`. Every typical size of a state is 1."""
     (x, p, residual, silence, doubt, hidden), (y, present, dt, truth) = carry, row
-    start, q, r = (fixed[name] * jnp.exp(w[f"system.log_{name}_scale"]) for name in ("start", "state", "observation"))
-    h = jnp.eye(5)[np.array([0, 1, 3, 4])].at[2, 3].add(jnp.sinh(w["system.constant_shifts"][0]))
+    start, q, r = (
+        fixed[name] * jnp.exp(w[f"system.noises.log_{name}_scale"]) for name in ("start", "state", "observation")
+    )
+    h = jnp.eye(5)[np.array([0, 1, 3, 4])].at[2, 3].add(jnp.sinh(w["system.constants.shifts"][0]))
     prior, f, usual = move(x, dt[0]), jax.jacfwd(move)(x, dt[0]), fixed["observation"]
     innovation, moved, q = (y - h @ prior) * present, f @ p @ f.T, q**2 * dt / DT
 
@@ -104,7 +106,7 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
 
 def loss(w: Any, fixed: Any, means: Any, rows: Any) -> Any:
     def track(mean: Any, own: Any) -> Any:
-        covariance = jnp.diag((fixed["start"] * jnp.exp(w["system.log_start_scale"])) ** 2)
+        covariance = jnp.diag((fixed["start"] * jnp.exp(w["system.noises.log_start_scale"])) ** 2)
         first = mean, covariance, *jnp.zeros((3, 4)), jnp.zeros(24)
         return jax.lax.scan(lambda carry, row: step(w, fixed, carry, row), first, own)[1]
 

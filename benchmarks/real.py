@@ -66,12 +66,15 @@ def scores(filter_: Filter[Any], name: str, logs: list[Path], by_vqf: bool = Fal
         block = (log := Log(path, model)).whole()
         rows, places = started_tracks(system, log, block)
         readings = rows.reading(np.arange(len(places))[:, None])
-        start = Belief(system.start(readings.at(0)), torch.diag(system.start_std().square())[None])
+        start = Belief(system.start(readings.at(0)), torch.diag(system.noises.start_std().square())[None])
         belief = filter_.run(readings, start, engine)
         mean = _vqf(system, block.values) if by_vqf else belief.mean[:, 0].numpy()
         marks = replace(model, observations=(Quantity(mark or ""),), controls=(), observation_std=())
         kept = Log(path, marks).whole().values[places, 0] == 1 if mark else slice(None)
-        scorer, covariance = Scorer(states), system.calibrated(belief.covariance[:, 0]).numpy()[kept, :side, :side]
+        scorer, covariance = (
+            Scorer(states),
+            system.noises.calibrated(belief.covariance[:, 0]).numpy()[kept, :side, :side],
+        )
         scorer.add(rows.truth[kept, :size], Space(states).whole(mean[kept, :size]), covariance if has_own else None)
         found.append([math.hypot(*scorer.scores().rmse.values()), scorer.scores().coverage or 0.0])
     error, coverage = np.mean(found, axis=0)

@@ -18,14 +18,14 @@ def particle_means(system: System, observations: NDArray[np.float64], count: int
     def normal() -> torch.Tensor:
         return torch.randn(tracks * count, system.m, generator=random, dtype=system.dtype)
 
-    particles = system.start(plain) + system.start_std() * normal()
+    particles = system.start(plain) + system.noises.start_std() * normal()
     for seen in system.tensor(observations).unbind(1):
-        root = cholesky(system.process_noise(particles, context, plain.dt))
+        root = cholesky(system.noises.process_noise(particles, context, plain.dt))
         particles = system.move(particles, context) + (root @ normal().unsqueeze(2)).squeeze(2)
         errors = system.sensor_space.minus(
             seen.unsqueeze(1), system.observe(particles, context).view(tracks, count, -1)
         )
-        weights = torch.softmax(-0.5 * (errors / system.observation_std()).square().nansum(2), 1)
+        weights = torch.softmax(-0.5 * (errors / system.noises.observation_std()).square().nansum(2), 1)
         grouped = particles.view(tracks, count, -1)
         means.append((weights.unsqueeze(2) * grouped).sum(1))
         # Systematic resampling: one random offset, then even steps through the weights.

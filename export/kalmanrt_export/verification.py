@@ -122,14 +122,14 @@ def _nudged(values: Tensor, random: torch.Generator) -> Tensor:
 
 def _nudged_step(flat: FlatFilter, reading: Tensor, state: Tensor, random: torch.Generator) -> tuple[Tensor, ...]:
     """The step with its inputs and the system's noises nudged."""
-    noises = {name: value for name, value in flat.system.named_buffers() if name.endswith("_std")}
+    noises = {name: value for name, value in flat.system.noises.named_buffers() if name.endswith("_std")}
     try:
         for name, value in noises.items():
-            setattr(flat.system, name, _nudged(value, random))
+            setattr(flat.system.noises, name, _nudged(value, random))
         return flat.forward(_nudged(reading, random), _nudged(state, random))
     finally:
         for name, value in noises.items():
-            setattr(flat.system, name, value)
+            setattr(flat.system.noises, name, value)
 
 
 def made_up_readings(system: System, tracks: int, mean: Tensor | None, random: torch.Generator) -> Tensor:
@@ -144,7 +144,9 @@ def made_up_readings(system: System, tracks: int, mean: Tensor | None, random: t
     mean = system.start(reading) if mean is None else mean
     context = system.context(reading)
     expected = system.observe(system.move(mean, context), context).nan_to_num(1, 1, 1)
-    errors = system.sensor_std(mean, context).nan_to_num(1, 1, 1) * torch.randn(tracks, system.n, generator=random)
+    errors = system.noises.sensor_std(mean, context).nan_to_num(1, 1, 1) * torch.randn(
+        tracks, system.n, generator=random
+    )
     observations = system.sensor_space.plus(expected, errors)[:, : len(system.observations)]
     values = torch.cat([observations, reading.controls, dt], 1)
     kinds = uniform(1)

@@ -28,6 +28,14 @@ _OPTIONAL = (
 )
 _UNUSED = ("system.typical_interval", "system.guard_slack")  # in older checkpoints
 
+# Where a filter holds a tensor, and its key in the file.
+_KEYS = {
+    "system.constants.": "system.constant_",
+    "system.noises.": "system.",
+    "system.statistics.context_": "system.clue_",
+    "system.statistics.": "system.",
+}
+
 
 class CheckpointError(KalmanrtError):
     """A checkpoint cannot be used."""
@@ -78,7 +86,7 @@ class Checkpoint:
             "training": self.training,
             **({"origin": self.filter.system.origin} if self.filter.system.origin else {}),
         }
-        weights = {name: tensor.clone() for name, tensor in self.filter.state_dict().items()}
+        weights = {_stored(name): tensor.clone() for name, tensor in self.filter.state_dict().items()}
         return safetensors.torch.save(weights, {METADATA_KEY: json.dumps(metadata)})
 
 
@@ -116,8 +124,9 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
                     f"{system.equations.source} has others. Train afresh with that file."
                 )
             filter_.system.correct(corrections)
-        unmeasured = {name: value for name, value in filter_.state_dict().items() if name.endswith(_OPTIONAL)}
-        filter_.load_state_dict(unmeasured | weights)
+        names = {_stored(name): name for name in filter_.state_dict()}
+        unmeasured = {name: value for name, value in filter_.state_dict().items() if _stored(name).endswith(_OPTIONAL)}
+        filter_.load_state_dict(unmeasured | {names.get(name, name): tensor for name, tensor in weights.items()})
         filter_.system.origin = origin_of(metadata)
         training = dict(metadata["training"])
     except (ValueError, LookupError, TypeError, RuntimeError) as error:
@@ -125,6 +134,12 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
     if broken := [name for name, tensor in weights.items() if not tensor.isfinite().all()]:
         raise CheckpointError(f"{path} is damaged: its tensor {broken[0]} is not finite.")
     return Checkpoint(filter_, training)
+
+
+def _stored(name: str) -> str:
+    for held, stored in _KEYS.items():
+        name = name.replace(held, stored)
+    return name
 
 
 def _settings(metadata: dict[str, Any]) -> dict[str, Any]:
@@ -148,5 +163,5 @@ def _formulas(system: System) -> tuple[Any, ...]:
 
 
 def _sizes(system: System) -> str:
-    noisy = f", {len(system.first_control_std)} noisy controls" * bool(len(system.first_control_std))
-    return f"{system.m} states, {system.n} observations{noisy} and {len(system.first_constants)} learnable constants"
+    noisy = f", {len(system.noises.first_control_std)} noisy controls" * bool(len(system.noises.first_control_std))
+    return f"{system.m} states, {system.n} observations{noisy} and {system.constants.count} learnable constants"

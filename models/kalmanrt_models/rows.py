@@ -137,8 +137,8 @@ def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indice
     observations, truth = Layout(system.observations).whole(observations), Layout(system.states).whole(block.truth)
     for rows in block.rows_by_track():
         controls[rows] = np.nan_to_num(held(controls[rows]))
-    if system.reported_noises.axes:
-        is_valid = system.reported_noises(system.tensor(controls)).numpy()[:, system.sensor_space.axis_of]
+    if system.noises.reported.axes:
+        is_valid = system.noises.reported(system.tensor(controls)).numpy()[:, system.sensor_space.axis_of]
         observations[is_valid[:, : len(system.observations)] == 0] = np.nan
     can_start = np.isnan(observations) @ system.start_needs.sum(1).numpy() == 0
     tracks = [rows[can_start[rows].argmax() :] for rows in block.rows_by_track() if can_start[rows].any()]

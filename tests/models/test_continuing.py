@@ -65,7 +65,7 @@ def test_going_on_keeps_what_was_learned_and_its_scales(train):
     first = train("first")
     assert train("second", "--from", "first", updates=1)["mse_db"] == pytest.approx(first["mse_db"], abs=0.05)
     systems = [load_checkpoint(Path(name)).filter.system for name in ("first", "second")]
-    assert torch.equal(systems[0].typical_std, systems[1].typical_std)
+    assert torch.equal(systems[0].statistics.typical_std, systems[1].statistics.typical_std)
 
 
 @pytest.mark.parametrize(("old", "new"), [("ekf", "adaptive"), ("kalmannet2", "rtsnet")])

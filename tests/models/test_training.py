@@ -36,8 +36,8 @@ def test_the_ekf_finds_the_noises_from_guesses_ten_times_off(tmp_path):
     log = write_log(tmp_path / "log.csv", WALK, 200, 40)
     guess = WALK.replace("noise_std = 0.3", "noise_std = 3.0").replace("noise_std = 1.0", "noise_std = 0.1")
     filter_, outcome = trained(guess, log)
-    assert filter_.system.state_std().item() == pytest.approx(0.3, rel=0.12)
-    assert filter_.system.observation_std().item() == pytest.approx(1.0, rel=0.12)
+    assert filter_.system.noises.state_std().item() == pytest.approx(0.3, rel=0.12)
+    assert filter_.system.noises.observation_std().item() == pytest.approx(1.0, rel=0.12)
     assert outcome.shortfall() is None
 
 
@@ -85,7 +85,7 @@ def test_a_long_track_with_truth_for_some_states_on_some_rows(tmp_path):
     log.write_text("\n".join(line if at % 3 == 0 else line.rsplit(",", 1)[0] + "," for at, line in enumerate(lines)))
     filter_, outcome = trained(CART.replace("noise_std = 0.7", "noise_std = 5.0"), log, updates=24)
     assert list(outcome.trained.scores.rmse) == ["x"]
-    assert 0.5 < filter_.system.observation_std()[0] < 1.1
+    assert 0.5 < filter_.system.noises.observation_std()[0] < 1.1
 
 
 @pytest.mark.parametrize(("tracks", "steps"), [(1, 200), (3, 100), (40, 10)])

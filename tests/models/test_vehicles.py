@@ -18,7 +18,7 @@ def filtered(system, values):
     """tracks × steps × …, in and out."""
     observations, controls = system.tensor(values).transpose(0, 1).tensor_split([len(system.observations)], 2)
     readings = system.reading(observations, controls, torch.full_like(observations[..., :1], system.dt))
-    start = Belief(system.start(readings.at(0)), torch.diag(system.start_std() ** 2).expand(len(values), -1, -1))
+    start = Belief(system.start(readings.at(0)), torch.diag(system.noises.start_std() ** 2).expand(len(values), -1, -1))
     return [part.transpose(0, 1).numpy() for part in build_filter("ekf", system).run(readings, start, engine_named())]
 
 

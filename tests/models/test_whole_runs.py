@@ -55,12 +55,12 @@ def test_weights_that_suit_the_held_out_rows_but_harm_the_run_are_dropped(tmp_pa
 
     def trusting(self, windows, progress):
         with torch.no_grad():
-            self._filter.system.log_observation_scale.fill_(-3)
+            self._filter.system.noises.log_observation_scale.fill_(-3)
 
     monkeypatch.setattr(Descent, "update", trusting)
     monkeypatch.setattr("kalmanrt_models.training.transplant._PLENTIFUL", 2)
     monkeypatch.setattr("kalmanrt_models.training.transplant._SCARCE", 1)
-    assert trained(WALK, log, updates=2)[0].system.observation_std().item() == 1
+    assert trained(WALK, log, updates=2)[0].system.noises.observation_std().item() == 1
 
 
 @pytest.mark.parametrize("name", ["ekf", "adaptive", "rkn"])
@@ -74,7 +74,7 @@ def test_a_lane_in_chunks_ends_where_one_run_does(name, tmp_path, monkeypatch):
     with torch.no_grad():
         for _ in range(3):
             lanes.carry_on(carry := lanes.next(20).sums(filter_, True, engine_named()).carry)
-        start = Belief(torch.zeros(1, 2), torch.diag(filter_.system.start_std().square())[None])
+        start = Belief(torch.zeros(1, 2), torch.diag(filter_.system.noises.start_std().square())[None])
         whole = filter_.run(rows.reading(np.arange(60)[:, None]), start)
     assert carry[0][1].numpy() == pytest.approx(whole.mean[-1, 0].numpy(), abs=1e-4)
 
@@ -121,7 +121,7 @@ def test_a_covariance_that_no_noise_can_make_honest_is_calibrated(tmp_path, monk
     monkeypatch.setattr(Descent, "update", lambda *_: ())
     sure = WALK.replace("noise_std = 0.3", "noise_std = 0.1").replace("noise_std = 1.0", "noise_std = 0.333")
     filter_, _ = trained(sure, write_log(tmp_path / "log.csv", WALK, 3, 1000), updates=1)
-    assert filter_.system.calibration.item() == pytest.approx(3, rel=0.1)
+    assert filter_.system.noises.calibration.item() == pytest.approx(3, rel=0.1)
     track, fresh = model_of(export_onnx(filter_)).track(), write_log(tmp_path / "new.csv", WALK, 1, 3000, seed=1)
     columns = read_columns(fresh.read_text())
     estimates = [track.step([gauge]) for gauge in columns["gauge"]]

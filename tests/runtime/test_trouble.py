@@ -61,7 +61,7 @@ def follow(model, values, truth, steps):
 
 def assert_recovered(errors, variances, name, kind="adaptive"):
     """The bundled EKF, which is tuned for multipath, takes its fixes for several times as noisy as these are."""
-    noise = system(TEXTS[name]).observation_std()[0].item() * (3 if (name, kind) == ("car", "ekf") else 1)
+    noise = system(TEXTS[name]).noises.observation_std()[0].item() * (3 if (name, kind) == ("car", "ekf") else 1)
     assert errors[-20:].mean(axis=0).max() < 2 * noise and variances[-1].max() < 4 * noise**2
     assert (errors[-20:] ** 2 / variances[-20:]).mean() < 4
 

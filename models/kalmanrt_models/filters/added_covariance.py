@@ -35,7 +35,7 @@ class AddedCovariance(Filter[AddedMemory]):
     def __init__(self, source: KalmanNet, settings: SeeingSettings, shape: NetworkShape | None) -> None:
         super().__init__(source.system, settings)
         self.source = source
-        for parameter in (*source.network_parameters(), source.system.constant_shifts):
+        for parameter in (*source.network_parameters(), source.system.constants.shifts):
             parameter.requires_grad_(False)
         self.covariance_network = CovarianceNetwork(source.system, shape, settings.controls)
         self._sees_controls = settings.controls

@@ -82,7 +82,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         """What the sensors should read, and S = H P Hᵀ + R, with the noises that no network has rescaled."""
         expected, jacobian = self.system.linearised_sensors(belief.mean, context)
         assert jacobian is not None
-        noise = torch.diag_embed(self.system.sensor_std(belief.mean, context).square())
+        noise = torch.diag_embed(self.system.noises.sensor_std(belief.mean, context).square())
         return expected, symmetric(jacobian @ (belief.covariance @ jacobian.mT)) + noise
 
     def weighing(self, mean: Tensor, reading: Reading, memory: Memory) -> tuple[Tensor, Tensor]:
@@ -90,14 +90,17 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
         The noise is 0 where the gain does not come from one.
         """
-        std = self.system.sensor_std(mean, self.system.context(reading)) * float(self.starts_as_ekf)
+        std = self.system.noises.sensor_std(mean, self.system.context(reading)) * float(self.starts_as_ekf)
         return std, self.gates.left_out(memory[-1])
 
     def noises(self) -> tuple[Tensor | None, Tensor] | None:
         """The standard deviations of Q and of R, where they are fixed numbers."""
         if self.network_parameters():
             return None
-        return self.system.state_std() if self.system.covariance is None else None, self.system.observation_std()
+        return (
+            self.system.noises.state_std() if self.system.noises.covariance is None else None,
+            self.system.noises.observation_std(),
+        )
 
     def expect_no_truth(self) -> None:
         """Training will go mostly by the observations: hold still what only truth could keep honest."""

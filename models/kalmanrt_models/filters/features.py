@@ -18,7 +18,7 @@ class History(NamedTuple):
 
 
 def feature_count(system: System, with_clues: bool) -> int:
-    return 8 * system.n + 2 * system.m + 1 + with_clues * len(system.clue_scales)
+    return 8 * system.n + 2 * system.m + 1 + with_clues * len(system.statistics.context_scales)
 
 
 def no_history(reading: Reading) -> History:
@@ -49,11 +49,11 @@ def features(
         torch.cat(
             [
                 prior.innovation / (spread.relu() + prior.sensor_std.square()).sqrt(),
-                prior.innovation / system.typical_innovation,
-                change / system.typical_change,
-                system.space.minus(prior.mean, mean) / system.typical_move,
+                prior.innovation / system.statistics.typical_innovation,
+                change / system.statistics.typical_change,
+                system.space.minus(prior.mean, mean) / system.statistics.typical_move,
                 history.silence / 10,
-                kalman.variances(covariance) / system.typical_std.square(),
+                kalman.variances(covariance) / system.statistics.typical_std.square(),
                 reading.dt / system.dt,
             ],
             1,
@@ -62,7 +62,12 @@ def features(
     signed, moves, levels, step = squashed.split([3 * system.n, system.m, system.n + system.m, 1], 1)
     seen = [signed, signed.abs(), moves.abs(), levels / 2, step - math.asinh(1), 1 - reading.present]
     if with_clues:
-        seen.append(torch.asinh((system.clues(prior.mean, reading) - system.clue_centres) / system.clue_scales))
+        seen.append(
+            torch.asinh(
+                (system.clues(prior.mean, reading) - system.statistics.context_centres)
+                / system.statistics.context_scales
+            )
+        )
     return torch.cat(seen, 1)
 
 

@@ -37,20 +37,20 @@ class FlatFilter(nn.Module):
         memory = filter_.begin(torch.ones(1, system.space.size, dtype=system.dtype), system.plain_reading())
         triangle = len(self._upper[0]) if filter_.has_covariance else 0
         self._sizes = [*[system.space.size] * 2, 1, controls, triangle, *(part.shape[1] for part in memory)]
-        self._sizes.append(len(system.reported_noises.axes) + len(system.equations.outputs))
+        self._sizes.append(len(system.noises.reported.axes) + len(system.equations.outputs))
         self._checks = Checks(
             sum(self._sizes[:-3]),
             tuple(system.sensor_names),
             filter_.has_covariance,
             tuple(filter_.gates.axes),
-            tuple(system.reported_noises.axes),
+            tuple(system.noises.reported.axes),
         )
         self.memory_places = slice(sum(self._sizes[:5]), sum(self._sizes[:-1]))
         self._may_wait = bool(system.start_needs.any())
 
     def describe(self) -> Description:
         system = self.system
-        noises = system.observation_std().minimum(system.first_observation_std)
+        noises = system.noises.observation_std().minimum(system.noises.first_observation_std)
         return Description(
             name=system.name,
             filter=filter_name(self.filter),
@@ -80,11 +80,11 @@ class FlatFilter(nn.Module):
 
         # A new track stores zeros, so adding its first values is all that a start takes.
         mean = system.space.normalised(given + unknown * system.start(reading))
-        covariance = system.calibrated(torch.diag_embed(system.start_std().square() * is_new))
+        covariance = system.noises.calibrated(torch.diag_embed(system.noises.start_std().square() * is_new))
         if has_covariance:
             lacks_std = 1 - old_triangle[:, self._places.diagonal()].sign()
             covariance = covariance * lacks_std.unsqueeze(1) + whole(old_triangle[:, self._places])
-        covariance = system.uncalibrated(covariance)
+        covariance = system.noises.uncalibrated(covariance)
         first = self.filter.begin(mean, reading)
         memory = type(first)(*(part + is_new * start for part, start in zip(stored, first, strict=True)))
 
@@ -96,7 +96,9 @@ class FlatFilter(nn.Module):
             memory = _unhealthy_if(above(reading.dt, system.longest_stable_step), memory)
         invalid = self._without_noise(values, reading)
         mean = system.settled(belief.mean)
-        triangle = whole(system.calibrated(belief.covariance)[:, *self._upper]) if has_covariance else old_triangle
+        triangle = (
+            whole(system.noises.calibrated(belief.covariance)[:, *self._upper]) if has_covariance else old_triangle
+        )
         extra = [system.outputs(mean, system.context(reading))[0]] if system.outputs else []
         shown = [mean, *([triangle[:, self._places]] if has_covariance else []), *extra]
         if not self._may_wait:
@@ -130,16 +132,16 @@ class FlatFilter(nn.Module):
         weighing = torch.cat([part.expand(len(mean), -1)[:, : system.given_axes] for part in parts], 1)
         if not self.filter.has_covariance:
             return system.observe(mean, context)[:, :count], weighing, system.start(reading)
-        belief = Belief(mean, system.uncalibrated(whole(triangle[:, self._places])))
+        belief = Belief(mean, system.noises.uncalibrated(whole(triangle[:, self._places])))
         expected, covariance = self.filter.forecast(belief, context)
         covariance = covariance[:, : system.given_axes, : system.given_axes]
         return torch.cat([expected[:, :count], variances(covariance)], 1), weighing, covariance, system.start(reading)
 
     def _without_noise(self, values: Tensor, reading: Reading) -> Tensor:
         """For each axis whose noise is reported, 1 if it had a value that was left out for that noise."""
-        axes = self.system.reported_noises.axes
+        axes = self.system.noises.reported.axes
         is_given = 1 - values[:, [self.system.sensor_space.place_of[axis] for axis in axes]].isnan().to(values.dtype)
-        return is_given * (1 - self.system.reported_noises(reading.controls)[:, axes]) if axes else values[:, :0]
+        return is_given * (1 - self.system.noises.reported(reading.controls)[:, axes]) if axes else values[:, :0]
 
     def _reading(self, values: Tensor, last_controls: Tensor) -> Reading:
         system = self.system
@@ -147,8 +149,8 @@ class FlatFilter(nn.Module):
         usual = torch.cat([last_controls, torch.full_like(rest[:, :1], system.dt)], 1)
         rest = rest.nan_to_num(0, math.inf, -math.inf) + rest.isnan().to(values.dtype) * usual
         controls, dt = rest.split([len(system.controls), 1], 1)
-        if system.has_control_limits():  # one far beyond all that training saw counts as absent
-            is_outlier = above(controls.abs(), system.control_limits)
+        if system.statistics.has_control_limits():  # one far beyond all that training saw counts as absent
+            is_outlier = above(controls.abs(), system.statistics.control_limits)
             controls = (1 - is_outlier) * controls + is_outlier * last_controls
         return system.reading(observations, controls, dt)
 

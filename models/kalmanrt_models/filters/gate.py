@@ -46,8 +46,8 @@ def above(values: Tensor, limit: Tensor | float) -> Tensor:
 
 def usual_variance(system: System, prior: Prior) -> Tensor:
     """Of the innovations in the training logs. It stands in for R, which training may leave anywhere."""
-    varies = prior.sensor_std.new_tensor(system.sensor_variation.varies)
-    return system.typical_innovation.square() + varies * prior.sensor_std.square()
+    varies = prior.sensor_std.new_tensor(system.noises.sensor_variation.varies)
+    return system.statistics.typical_innovation.square() + varies * prior.sensor_std.square()
 
 
 class Gates:

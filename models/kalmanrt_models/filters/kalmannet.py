@@ -60,7 +60,7 @@ class KalmanNet(Filter[GainMemory]):
         prior = self.system.move(belief.mean, context)
         innovation = self.system.difference(reading, self.system.observe(prior, context))
         if memory.gates.shape[1]:
-            std = self.system.sensor_std(prior, context)
+            std = self.system.noises.sensor_std(prior, context)
             verdict, record = self.gates.judge_by_record(reading, innovation, std, memory.gates, memory.record)
             reading, innovation = self.system.only(reading, verdict.kept), innovation * verdict.kept
             memory = memory._replace(record=record, gates=verdict.memory)

@@ -36,7 +36,11 @@ class MaximumLikelihood(Unscented):
         for variable in (*equations.state_variables, *equations.sensor_variables):
             if variable.is_rotation:
                 raise equations.error(variable.key, "kalman-mle and can-mle take no rotations. ukf does.")
-        if any(system.state_variation.varies) or any(system.sensor_variation.varies) or equations.noisy_controls:
+        if (
+            any(system.noises.state_variation.varies)
+            or any(system.noises.sensor_variation.varies)
+            or equations.noisy_controls
+        ):
             fault = (
                 "kalman-mle and can-mle fit one Q and one R, so they take none that varies or is a control's. ukf does."
             )
@@ -51,9 +55,9 @@ class MaximumLikelihood(Unscented):
             self.fits_noise = not settings.known_noise
         with torch.no_grad():
             reading = system.plain_reading()
-            guess = system.process_noise(system.start(reading), system.context(reading), reading.dt)[0]
+            guess = system.noises.process_noise(system.start(reading), system.context(reading), reading.dt)[0]
             self.register_buffer("motion_covariance", guess.nan_to_num(0, 0, 0).clone())
-            self.register_buffer("sensor_covariance", torch.diag(system.observation_std().square()))
+            self.register_buffer("sensor_covariance", torch.diag(system.noises.observation_std().square()))
 
     def move(self, states: Tensor, context: Tensor) -> Tensor:
         moved = super().move(states, context)

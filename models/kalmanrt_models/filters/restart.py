@@ -30,7 +30,9 @@ class Restart:
 
     def belief(self, is_due: Tensor, old: Belief, reading: Reading) -> Belief:
         system, anew = self._system, is_due * self._starts_anew
-        covariance = old.covariance * (1 - is_due).unsqueeze(2) + torch.diag_embed(system.start_std().square() * is_due)
+        covariance = old.covariance * (1 - is_due).unsqueeze(2) + torch.diag_embed(
+            system.noises.start_std().square() * is_due
+        )
         return Belief((1 - anew) * old.mean + anew * system.start(reading), covariance)
 
 
@@ -49,6 +51,8 @@ def _are_biases(system: System) -> Tensor:
     moved, transition, _ = system.linearised_motion(start, context)
     decay = transition.diagonal(dim1=-2, dim2=-1).flatten().double().square()
     steps = (1 / (1 - decay).relu()).clamp_max(_LIFETIME)  # over which its noise adds up
-    wander = steps * system.process_noise(start, context, reading.dt)[0].diagonal()
-    stays = (system.space.minus(moved, start)[0] == 0) & (decay <= 1) & (wander <= 2 * system.start_std().square())
+    wander = steps * system.noises.process_noise(start, context, reading.dt)[0].diagonal()
+    stays = (
+        (system.space.minus(moved, start)[0] == 0) & (decay <= 1) & (wander <= 2 * system.noises.start_std().square())
+    )
     return torch.tensor(is_alone) & stays

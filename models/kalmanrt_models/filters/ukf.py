@@ -44,11 +44,11 @@ class Unscented(TwoStageFilter[PlainMemory]):
 
     def motion_noise(self, mean: Tensor, context: Tensor, dt: Tensor) -> Tensor:
         """Q: batch × m × m"""
-        return self.system.process_noise(mean, context, dt)
+        return self.system.noises.process_noise(mean, context, dt)
 
     def sensor_root(self, mean: Tensor, context: Tensor) -> Tensor:
         """[batch ×] n × n: an L with L Lᵀ = R."""
-        return torch.diag_embed(self.system.sensor_std(mean, context))
+        return torch.diag_embed(self.system.noises.sensor_std(mean, context))
 
     def begin(self, mean: Tensor, reading: Reading) -> PlainMemory:
         return PlainMemory(*self.begin_checks(reading))
@@ -59,7 +59,7 @@ class Unscented(TwoStageFilter[PlainMemory]):
         expected, jacobian = system.linearised_sensors(predicted.mean, context)
         assert jacobian is not None
         seen = system.difference(reading, expected), jacobian, predicted.covariance
-        verdict = self.gates.judge(reading, *seen, system.sensor_std(predicted.mean, context), memory.gates)
+        verdict = self.gates.judge(reading, *seen, system.noises.sensor_std(predicted.mean, context), memory.gates)
         predicted = predicted._replace(covariance=predicted.covariance + verdict.inflation)
         expected, deviations = self._sense(Belief(*predicted[:2]), context)
         innovation, variance = system.difference(reading, expected), deviations[:, system.m :].square().sum(2)

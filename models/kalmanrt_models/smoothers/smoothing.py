@@ -73,7 +73,7 @@ def _smooth(
 ) -> tuple[Tensor, ...]:
     system, (grid, _) = filter_.system, tracks.grid()
     readings = rows.reading(grid)
-    covariance = torch.diag(system.start_std().square()).expand(grid.shape[1], -1, -1)
+    covariance = torch.diag(system.noises.start_std().square()).expand(grid.shape[1], -1, -1)
     start = Belief(system.start(readings.at(0)), covariance)
     # The forward pass has the tracks start together, and the backward pass has them end together.
     steps, padding, batch = np.arange(len(grid))[:, None], len(grid) - tracks.lengths, np.arange(grid.shape[1])
@@ -89,7 +89,7 @@ def _smooth(
         forward = rts.forward_pass(filter_, readings, start, engine)
         check(*(part[real] for part in forward))
         smoothed = rts.backward_pass(system, rts.ForwardPass(*(part[to_end] for part in forward)), engine)
-    smoothed = Belief(system.settled(smoothed.mean[to_start]), system.calibrated(smoothed.covariance[to_start]))
+    smoothed = Belief(system.settled(smoothed.mean[to_start]), system.noises.calibrated(smoothed.covariance[to_start]))
     check(*smoothed)
     if system.outputs is None:
         return smoothed

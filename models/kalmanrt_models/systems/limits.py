@@ -6,13 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kalmanrt_models.systems.equations import Equations
 from kalmanrt_models.systems.motion import Motion
+from kalmanrt_models.systems.schema import MOST_SUBSTEPS
 from kalmanrt_models.systems.space import Space
 
 _PROBES = 16
 _LENGTHS = 20 * 2.0 ** torch.arange(20, dtype=torch.float64)  # in usual steps
 _TRIED_STEPS = 2.0 ** torch.arange(-12, 10, 0.25, dtype=torch.float64)  # likewise
 _CONTROLS = (1.0, 10.0, 100.0)
+_STABLE = 2.8  # time constants, for a step of RK4. It is accurate up to one
 _ABSURD, _LOST = 1e3, 1e4  # times a state's size
 
 
@@ -42,8 +45,25 @@ def find_limits(motion: Motion, space: Space, start: Tensor, spread: Tensor, con
     return Limits(horizon, bool(is_unstable), _LOST * sizes[0])
 
 
+def stable_motion(
+    equations: Equations, motion: Motion, space: Space, start: Tensor, spread: Tensor, context: Tensor, dt: float
+) -> tuple[Motion, float]:
+    """`motion`, with more substeps if RK4 cannot take the usual step, and the longest step for which it is stable."""
+    longest = _longest_stable_step(motion, space, start, spread, context, dt)
+    if longest >= dt or not motion.is_runge_kutta:
+        return motion, longest
+    if (needed := motion.substeps * dt / longest) > MOST_SUBSTEPS:
+        fault = (
+            f"a `rate` has a time constant of about {dt / needed / _STABLE:.2g} s, which {MOST_SUBSTEPS} substeps "
+            "of RK4 cannot follow. Lower dt, or write that state's exact `next`, with exp(-dt / tau)."
+        )
+        raise equations.error("motion.substeps", fault)
+    motion = Motion(equations, substeps=min(math.ceil(_STABLE * needed), MOST_SUBSTEPS)).double()
+    return motion, _longest_stable_step(motion, space, start, spread, context, dt)
+
+
 @torch.no_grad()
-def longest_stable_step(
+def _longest_stable_step(
     motion: Motion, space: Space, start: Tensor, spread: Tensor, context: Tensor, dt: float
 ) -> float:
     """Beyond it a step multiplies errors that two half steps would not, at every state and size of control tried."""

@@ -65,7 +65,7 @@ class _World:
         state = system.start(reading := self._reading(0, self._signals))
         if not state.isfinite().all():
             state = system.start(self._reading(1, self._signals))
-        state = system.space.plus(state, system.start_std() * self._normal(system.m))
+        state = system.space.plus(state, system.noises.start_std() * self._normal(system.m))
         return system.settled(self._start(state, system.context(reading))[0] if self._start else state)
 
     def step(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -77,14 +77,16 @@ class _World:
             controls = self._controls(state, system.context(self._reading(0, controls)))[0]
         reading = self._reading(0, controls := self._control_space.normalised(controls))
         context = system.context(reading)
-        root = _square_root(system.process_noise(state, context, reading.dt))
+        root = _square_root(system.noises.process_noise(state, context, reading.dt))
         if self._is_noisy.any():
             errors = controls.new_zeros(self._tracks, len(self._is_noisy))
-            errors[:, self._is_noisy] = system.control_std(state, context) * self._normal(int(self._is_noisy.sum()))
+            errors[:, self._is_noisy] = system.noises.control_std(state, context) * self._normal(
+                int(self._is_noisy.sum())
+            )
             controls = self._control_space.plus(controls, errors)
         jolt = (root @ self._normal(system.m).unsqueeze(2)).squeeze(2)
         state = system.settled(system.space.plus(self._motion(state, context, False)[0], jolt))
-        noises = system.sensor_std(state, context).expand(self._tracks, -1)
+        noises = system.noises.sensor_std(state, context).expand(self._tracks, -1)
         return state, system.observe(state, context), noises, controls
 
 

@@ -1,7 +1,7 @@
-"""A system in torch: its motion, sensors and noises, with the parts that training tunes."""
+"""A system's equations in torch: its motion, its sensors and its start."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,19 +14,20 @@ from torch import Tensor, nn
 from kalmanrt.description import Origin
 from kalmanrt.recovery import LONG
 from kalmanrt_models.systems.catalogue import system_text
+from kalmanrt_models.systems.constants import Constants
 from kalmanrt_models.systems.correction import Correction
 from kalmanrt_models.systems.equations import Equations
 from kalmanrt_models.systems.function import Function, Linearised
-from kalmanrt_models.systems.limits import find_limits, longest_stable_step
+from kalmanrt_models.systems.limits import find_limits, stable_motion
 from kalmanrt_models.systems.motion import Motion
+from kalmanrt_models.systems.noises import Noises
 from kalmanrt_models.systems.program import Program
-from kalmanrt_models.systems.schema import MOST_SUBSTEPS, parse_system_file
+from kalmanrt_models.systems.schema import parse_system_file
 from kalmanrt_models.systems.sensors import Sensors
 from kalmanrt_models.systems.space import Space
-from kalmanrt_models.systems.spread import ReportedNoises, Variation
-from kalmanrt_models.systems.variables import Variable, quantities_of
+from kalmanrt_models.systems.statistics import Statistics
+from kalmanrt_models.systems.variables import owners_of, quantities_of
 
-_NO_LIMIT = 1e30
 _USUAL_STEP = 1.5  # times dt: jitter goes this far
 _CORRECTED_STEPS = 3  # usual ones: the motion's correction is in proportion to dt, up to these
 
@@ -74,24 +75,11 @@ class System(nn.Module):
 
     The state's error has m axes, and the observations' has n, with the constraints last. There are c controls.
     With `may_leave_out`, a state with no motion stands still and a sensor with no model reads 0, for a network to mend.
+    What training fits is in `constants` and `noises`, and what it measures in `statistics`.
     """
 
-    first_constants: Tensor
-    first_start_std: Tensor
-    first_state_std: Tensor
-    first_observation_std: Tensor
-    first_control_std: Tensor
-    start_needs: Tensor
+    start_needs: Tensor  # for each value of the observations, the values of the state whose `start` reads it
     constraint_values: Tensor
-    constant_scales: Tensor
-    typical_std: Tensor
-    typical_move: Tensor
-    typical_innovation: Tensor
-    typical_change: Tensor
-    control_limits: Tensor
-    clue_centres: Tensor
-    clue_scales: Tensor
-    calibration: Tensor
 
     def __init__(self, text: str, source: str, precision: str | None = None, may_leave_out: bool = False) -> None:
         super().__init__()
@@ -114,7 +102,7 @@ class System(nn.Module):
         self.m, self.n = self.space.errors, self.sensor_space.errors
         self.error_names = [self.state_names[place] for place in self.space.place_of]
         self.sensor_names = [sensed[place].name for place in self.sensor_space.place_of]
-        self.space_owners = _owners(equations.state_variables)
+        self.space_owners = owners_of(equations.state_variables)
         self.given_axes = sum(sensor.errors for sensor in equations.given_variables)
 
         self.motion = Motion(equations)
@@ -129,44 +117,13 @@ class System(nn.Module):
         covariance = equations.noise_covariance
         self._has_long_steps, self.is_shortcut = True, False
         self._carries_noise = self.motion.is_timed and (covariance is None or not covariance.has(equations.dt))
-        if covariance is not None and not covariance.has(equations.dt):
-            covariance = covariance * equations.dt / file.dt
-        self.covariance = None if covariance is None else Program(equations.variables, equations.context, [covariance])
-        self.state_variation, self.sensor_variation, self.control_variation = (
-            Variation(equations, own) for own in (equations.state_std, equations.observation_std, equations.control_std)
-        )
-        self.reported_noises = ReportedNoises(equations)
-
-        fixed = {
-            "first_constants": list(equations.learnable.values()),
-            "first_start_std": equations.start_std,
-            "first_state_std": [deviation.usual for deviation in equations.state_std],
-            "first_observation_std": [deviation.usual for deviation in equations.observation_std],
-            "first_control_std": [deviation.usual for deviation in equations.control_std],
-            "constraint_values": equations.values,
-            # For each value of the observations, the values of the state whose `start` reads it.
-            "start_needs": [[start.has(y) for start in equations.starts] for y in equations.observations],
-        }
-        for name, values in fixed.items():
+        needs = [[start.has(y) for start in equations.starts] for y in equations.observations]
+        for name, values in (("start_needs", needs), ("constraint_values", equations.values)):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
 
-        # Training moves these from zero, in steps that mean the same whatever the units.
-        self.constant_shifts = nn.Parameter(torch.zeros(len(equations.learnable)))
-        self.log_start_scale = nn.Parameter(torch.zeros(self.m))
-        self.log_state_scale = nn.Parameter(torch.zeros(self.m))
-        self.log_observation_scale = nn.Parameter(torch.zeros(self.n))
-        self.log_control_scale = nn.Parameter(torch.zeros(len(equations.control_std)))
-        # Training measures these.
-        self.register_buffer("constant_scales", torch.ones(len(equations.learnable)))
-        self.register_buffer("typical_std", torch.ones(self.m))  # of an EKF's estimate
-        self.register_buffer("typical_move", torch.ones(self.m))  # in one step
-        self.register_buffer("typical_innovation", self.first_observation_std.clone())
-        self.register_buffer("typical_change", self.first_observation_std.clone())  # of it, since the last residual
-        self.register_buffer("control_limits", torch.full((len(self.controls),), _NO_LIMIT))
-        self.register_buffer("clue_centres", torch.zeros(len(self._hints) + len(equations.features)))
-        self.register_buffer("clue_scales", torch.ones_like(self.clue_centres))
-        self.register_buffer("calibration", torch.ones(self.m))  # factors for the standard deviations that are shown
-
+        self.constants, self.noises = Constants(equations), Noises(equations, self.space)
+        features = len(self._hints) + len(equations.features)
+        self.statistics = Statistics(self.m, self.noises.first_observation_std, len(self.controls), features)
         self.to(torch.float64)
         self._set_limits()
         self.sensors = Sensors(equations, self.motion)
@@ -182,19 +139,16 @@ class System(nn.Module):
                 torch.cat([present, torch.ones_like(constraints)], -1),
             )
         reading = Reading(values, self.sensor_space.whole(present, values), controls, dt)
-        return self.only(reading, self.reported_noises(controls)) if self.reported_noises.axes else reading
+        return self.only(reading, self.noises.reported(controls)) if self.noises.reported.axes else reading
 
     def only(self, reading: Reading, kept: Tensor) -> Reading:
         """`reading` without the axes for which `kept` is 0."""
         reading = reading._replace(present=reading.present * kept)
         return reading._replace(observations=reading.observations * kept) if self.sensor_space.is_flat else reading
 
-    def has_control_limits(self) -> bool:
-        return bool((self.control_limits < _NO_LIMIT / 2).any())
-
     def plain_reading(self) -> Reading:
         """One reading of ones, a usual step after the last."""
-        ones = self.log_observation_scale.new_ones(1, len(self.input_names) + 1)
+        ones = self.constraint_values.new_ones(1, len(self.input_names) + 1)
         observations, controls, one = ones.split([len(self.observations), len(self.controls), 1], 1)
         return self.reading(observations, controls, self.dt * one)
 
@@ -212,28 +166,17 @@ class System(nn.Module):
     @torch.no_grad()
     def _set_limits(self) -> None:
         reading = self.plain_reading()
-        start, spread = self.start(reading).nan_to_num(1, 1, 1), torch.maximum(self.start_std(), self.state_std())
+        start, spread = (
+            self.start(reading).nan_to_num(1, 1, 1),
+            torch.maximum(self.noises.start_std(), self.noises.state_std()),
+        )
         probing = self.space, start, spread, self.context(reading), self.dt
-        self.longest_stable_step = longest_stable_step(self.motion, *probing)
-        if self.longest_stable_step < self.dt and self.motion.is_runge_kutta:
-            self.motion = Motion(self.equations, substeps=self._stable_substeps()).double()
-            self.longest_stable_step = longest_stable_step(self.motion, *probing)
+        self.motion, self.longest_stable_step = stable_motion(self.equations, self.motion, *probing)
         if not self.motion.is_integrated:  # a `next` is the user's own model of the usual step
             self.longest_stable_step = max(self.longest_stable_step, self.longest_usual_step)
         self._limits = find_limits(self.motion, *probing)
         self.motion.horizon = self._limits.horizon
         self.correct({})
-
-    def _stable_substeps(self) -> int:
-        """RK4 is stable up to 2.8 time constants, and accurate up to one."""
-        needed = self.motion.substeps * self.dt / self.longest_stable_step
-        if needed > MOST_SUBSTEPS:
-            fault = (
-                f"a `rate` has a time constant of about {2.8**-1 * self.dt / needed:.2g} s, which {MOST_SUBSTEPS} "
-                "substeps of RK4 cannot follow. Lower dt, or write that state's exact `next`, with exp(-dt / tau)."
-            )
-            raise self.equations.error("motion.substeps", fault)
-        return min(math.ceil(2.8 * needed), MOST_SUBSTEPS)
 
     def correct(self, corrections: Mapping[str, Correction]) -> None:
         """Add these to the "motion" and to the "sensors", in place of any earlier ones."""
@@ -250,48 +193,10 @@ class System(nn.Module):
     def tensor(self, array: NDArray[Any]) -> Tensor:
         return torch.from_numpy(array).to(self.dtype)
 
-    def constants(self) -> Tensor:
-        """The learnable constants. sinh makes steps fine near the first guess, and lets them reach far."""
-        return torch.addcmul(self.first_constants, self.constant_scales, torch.sinh(self.constant_shifts))
-
-    def start_std(self) -> Tensor:
-        return self.first_start_std * self.log_start_scale.exp()
-
-    def state_std(self) -> Tensor:
-        """The usual one, as is the next, where it varies."""
-        return self.first_state_std * self.log_state_scale.exp()
-
-    def observation_std(self) -> Tensor:
-        return self.first_observation_std * self.log_observation_scale.exp()
-
-    def noise_factors(self) -> list[tuple[Tensor, list[int]]]:
-        """The logs of the tuned factors, and for each a number that the parts of one vector share."""
-        equations = self.equations
-        return [
-            (self.log_state_scale, self.space_owners),
-            (self.log_observation_scale, _owners(equations.sensor_variables)),
-            (self.log_control_scale, _owners(equations.noisy_controls)),
-        ]
-
-    def calibrated(self, covariance: Tensor) -> Tensor:
-        """The covariance that users get, from the one that the filter works with."""
-        return covariance * torch.outer(self.calibration, self.calibration)
-
-    def uncalibrated(self, covariance: Tensor) -> Tensor:
-        return covariance * torch.outer(1 / self.calibration, 1 / self.calibration)
-
-    def sensor_std(self, state: Tensor, context: Tensor) -> Tensor:
-        std: Tensor = self.sensor_variation(self.observation_std(), state, context)
-        return std
-
-    def control_std(self, state: Tensor, context: Tensor) -> Tensor:
-        std: Tensor = self.control_variation(self.first_control_std * self.log_control_scale.exp(), state, context)
-        return std
-
     def context(self, reading: Reading) -> Tensor:
         """What the expressions read besides the state: the controls, dt and the learnable constants."""
         parts = [reading.controls, reading.dt]
-        if len(self.first_constants):
+        if self.constants.count:
             parts.append(self.constants().expand(len(reading.dt), -1))
         return torch.cat(parts, 1)
 
@@ -325,8 +230,8 @@ class System(nn.Module):
         moved, slope = (self.motion.roughly if is_rough else self.motion.forward)(state, context, True)
         assert slope is not None
         transition, driven = slope[..., : self.m], None
-        if count := len(self.first_control_std):
-            root = slope[..., self.m : self.m + count] * self.control_std(state, context).unsqueeze(1)
+        if count := len(self.noises.first_control_std):
+            root = slope[..., self.m : self.m + count] * self.noises.control_std(state, context).unsqueeze(1)
             if self._has_long_steps:  # through a pause, the true control walks off by its noise at each usual step
                 steps = self.motion.dt_of(context).unsqueeze(2) / self.dt
                 root = root * (1 + (steps - LONG).relu() / 3).sqrt()
@@ -367,14 +272,6 @@ class System(nn.Module):
     def observe(self, state: Tensor, context: Tensor) -> Tensor:
         """h(x)"""
         return self.linearised_sensors(state, context, False)[0]
-
-    def process_noise(self, state: Tensor, context: Tensor, dt: Tensor) -> Tensor:
-        """Q: batch × m × m"""
-        if self.covariance is None:
-            return torch.diag_embed(self.state_variation(self.state_std(), state, context).square() / self.dt * dt)
-        scale = self.log_state_scale.exp()
-        noise: Tensor = self.covariance(self.space.with_matrices(state), context)[0] * torch.outer(scale, scale)
-        return noise.expand(len(state), -1, -1)
 
     def has_long_steps(self, readings: Reading) -> bool:
         return self._carries_noise and bool((readings.dt > self.longest_usual_step).any())
@@ -417,16 +314,12 @@ class System(nn.Module):
         context = self.context(reading)
         prior, transition, driven = self.linearised_motion(mean, context)
         expected, sensitivity = self.linearised_sensors(prior, context)
-        noise = self.process_noise(mean, context, reading.dt)
+        noise = self.noises.process_noise(mean, context, reading.dt)
         if (doubt := self.doubt("motion", mean, reading)) is not None:
             noise = noise + torch.diag_embed(doubt * reading.dt / self.dt)
         assert sensitivity is not None
-        long_step, std = self.long_step(mean, context, transition), self.sensor_std(prior, context)
+        long_step, std = self.long_step(mean, context, transition), self.noises.sensor_std(prior, context)
         return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise, driven, long_step, std)
-
-
-def _owners(variables: Sequence[Variable[Any]]) -> list[int]:
-    return [place for place, variable in enumerate(variables) for _ in range(variable.errors)]
 
 
 def load_system(name_or_path: str | Path, may_leave_out: bool = False) -> System:

@@ -66,6 +66,11 @@ def quantities_of(variables: Iterable[Variable[Shaped]]) -> tuple[Quantity, ...]
     return tuple(quantity for variable in variables for quantity in variable.quantities())
 
 
+def owners_of(variables: Iterable[Variable[Shaped]]) -> list[int]:
+    """For each axis of their errors, the index of its variable."""
+    return [index for index, variable in enumerate(variables) for _ in range(variable.errors)]
+
+
 def check_declarations(file: SystemFile, source: str, variables: Sequence[Variable[Shaped]]) -> None:
     for variable in variables:
         entry = variable.entry

@@ -32,7 +32,7 @@ class Trained(Checkpoint):
     outcome: Outcome
 
     def __repr__(self) -> str:
-        outcome, calibration = self.outcome, self.filter.system.calibration.tolist()
+        outcome, calibration = self.outcome, self.filter.system.noises.calibration.tolist()
         verdicts = {
             "plain EKF": outcome.plain_ekf,
             "tuned EKF": outcome.tuned_ekf,

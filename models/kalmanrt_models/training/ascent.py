@@ -55,7 +55,7 @@ class Ascent:
             self._start()
             self._fit_noises()
             spread = variances(filter_.motion_covariance).sqrt()
-            system.typical_std.copy_(torch.where(spread > 0, spread, 1))
+            system.statistics.typical_std.copy_(torch.where(spread > 0, spread, 1))
             whole = fitted.rows()[rows.has_whole_truth[fitted.rows()]]
             measure_constant_scales(system, rows, Survey(rows.truth, rows.truth), whole)
 
@@ -74,7 +74,7 @@ class Ascent:
     def _loss(self, part: _Part, examples: Examples) -> Tensor:
         """The mean negative log-likelihood."""
         unit = variances(part.covariance).sqrt()
-        unit = torch.where(unit > 0, unit, self._system.typical_std if part is self._parts[0] else 1)
+        unit = torch.where(unit > 0, unit, self._system.statistics.typical_std if part is self._parts[0] else 1)
         if not (count := len(examples.known)):
             return torch.zeros(())
 
@@ -101,7 +101,7 @@ class Ascent:
             if not found.isfinite().all():
                 raise LogError("The system's expressions are not finite at some of the logs' true states.")
             if part is self._parts[1]:
-                found = found + torch.diag((1e-4 * self._system.first_observation_std).square())
+                found = found + torch.diag((1e-4 * self._system.noises.first_observation_std).square())
             # Entries from different rows need not agree.
             spread = variances(found).sqrt()
             scale = torch.outer(spread, spread)
@@ -114,11 +114,11 @@ class Ascent:
         updates = plan.updates or (_NETWORK_UPDATES if weights else _CONSTANT_UPDATES)
         now = time.monotonic()
         schedule = Schedule(updates, now + (plan.deadline - now) * (1 - _TIME_TO_FINISH))
-        if not weights and not len(self._system.constant_shifts):
+        if not weights and not len(self._system.constants.shifts):
             self._fit_noises()
             return schedule
         rates = [_NETWORK_RATE, _CONSTANT_RATE]
-        optimizer = torch.optim.Adam([{"params": weights}, {"params": [self._system.constant_shifts]}], fused=True)
+        optimizer = torch.optim.Adam([{"params": weights}, {"params": [self._system.constants.shifts]}], fused=True)
         best, turn = self._held_out_loss(), 1
         kept = {name: tensor.clone() for name, tensor in filter_.state_dict().items()}
         while turn <= _TURNS and not plan.should_stop():

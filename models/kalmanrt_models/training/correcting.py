@@ -34,13 +34,13 @@ def correct(system: System, rows: Rows, fitted: Spans, loss: Callable[[], float]
     found = {name: _fit(system, *part) for name, part in parts.items()}
     if not (corrections := {name: correction for name, correction in found.items() if correction is not None}):
         return
-    scales = system.log_state_scale, system.log_observation_scale
+    scales = system.noises.log_state_scale, system.noises.log_observation_scale
     tuned = [scale.clone() for scale in scales]
     trials = [(loss() - _REAL_GAIN, dict[str, Correction](), tuned)]
 
     # The tuned noises have grown to cover the errors that are now gone. But where errors last, they still may be right.
     system.correct(corrections)
-    noises = _state_std(system, motion.at_most(_MOST_ROWS)), system.observation_std()
+    noises = _state_std(system, motion.at_most(_MOST_ROWS)), system.noises.observation_std()
     ratios = (_spread(system, *part) / noise for part, noise in zip(parts.values(), noises, strict=True))
     of_motion, of_sensors = (ratio.log().nan_to_num(0, 0, 0) for ratio in ratios)
     for candidate in (tuned, *([tuned[0] + share * of_motion, tuned[1] + of_sensors] for share in _SHARES)):
@@ -53,7 +53,7 @@ def correct(system: System, rows: Rows, fitted: Spans, loss: Callable[[], float]
 
 def _state_std(system: System, examples: Examples) -> Tensor:
     context = examples.context(system.constants())
-    noise = system.process_noise(examples.states, context, examples.controls_and_dt[:, -1:])
+    noise = system.noises.process_noise(examples.states, context, examples.controls_and_dt[:, -1:])
     return (variances(noise) / examples.scale.square()).mean(0).sqrt()
 
 
@@ -77,7 +77,7 @@ def _fit(system: System, examples: Examples, function: Mapping, space: Space) ->
     inputs = ((raw_inputs(turns, sample.states, sample.controls_and_dt) - centre) / half * is_varying).numpy()
     residuals = sample.residuals(function, space, constants).double().numpy()
     # What a learnable constant can explain is left to it.
-    shifted = (constants + step for step in torch.diag(system.constant_scales))
+    shifted = (constants + step for step in torch.diag(system.constants.scales))
     nuisance = np.stack([residuals, *(sample.residuals(function, space, at).numpy() for at in shifted)], 2)
     nuisance = nuisance[:, :, 1:] - nuisance[:, :, :1]
     weights = sample.scale[:, 0].double().numpy()  # a motion's error grows as dt, and its noise as the root of that

@@ -20,7 +20,7 @@ def forecast_surprise(system: System, before: Belief, targets: Reading) -> Tenso
     prior = system.predict(before.mean, targets)
     covariance = kalman.propagate(system, before.covariance, prior.transition)
     covariance = covariance + kalman.motion_noise(system, prior)
-    unit = system.first_observation_std
+    unit = system.noises.first_observation_std
     sensitivity = prior.sensitivity / unit.unsqueeze(1)
     spread = kalman.symmetric((covariance @ sensitivity.mT).mT @ sensitivity.mT)
     spread = spread + torch.diag_embed((prior.sensor_std / unit).square())

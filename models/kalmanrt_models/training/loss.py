@@ -53,7 +53,7 @@ def error_terms(system: System, belief: Belief, truth: Tensor, scored: Sequence[
 
     Errors are in units of the system's `typical_std`.
     """
-    scale, known = system.typical_std, 1 - truth[:, system.space.place_of].isnan().double()
+    scale, known = system.statistics.typical_std, 1 - truth[:, system.space.place_of].isnan().double()
     errors = system.space.minus(truth.nan_to_num(), belief.mean).double() / scale * known
     surprise = torch.zeros_like(known[:, 0])
     if places := list(scored):
@@ -65,8 +65,8 @@ def error_terms(system: System, belief: Belief, truth: Tensor, scored: Sequence[
 
 def straying(system: System) -> Tensor:
     """How far the noises have gone from the system file's. A vector's parts count far more for going apart."""
-    total = system.log_state_scale.new_zeros(())
-    for logs, owners in system.noise_factors():
+    total = system.noises.log_state_scale.new_zeros(())
+    for logs, owners in system.noises.log_factors():
         for owner in set(owners):
             own = logs[[place for place, other in enumerate(owners) if other == owner]]
             total = total + own.mean().square() + _APART * (own - own.mean()).square().sum()

@@ -25,9 +25,14 @@ def stages(
     """(tuning, the network)"""
     system, recipe, is_new = filter_.system, filter_.recipe, plan.origin is Origin.NEW
     lengths, longest = window_lengths(rows, fitted, recipe.window, plan, outages), int(fitted.lengths.max())
-    tuned = [system.constant_shifts, system.log_state_scale, system.log_observation_scale, system.log_control_scale]
+    tuned = [
+        system.constants.shifts,
+        system.noises.log_state_scale,
+        system.noises.log_observation_scale,
+        system.noises.log_control_scale,
+    ]
     if rows.is_first[fitted.starts].sum() >= _STARTS_TO_LEARN_FROM:
-        tuned.append(system.log_start_scale)
+        tuned.append(system.noises.log_start_scale)
 
     tuning = (_TUNING_UPDATES if is_new or not recipe.updates else 0) * (_BLIND_TUNING if rows.is_blind.any() else 1)
     if is_scarce and system.m <= _FEW_STATES and not rows.is_blind.any():

@@ -34,7 +34,7 @@ def survey(system: System, rows: Rows, ekf: ExtendedKalman, engine: Engine) -> S
     before = pieces.starts[later] - 1
     guess = system.start(rows.reading(pieces.starts, held(rows.observations)[pieces.starts])).double().numpy()
     guess[later] = np.where(np.isnan(rows.truth[before]), guess[later], rows.truth[before])
-    mean, std = guess.copy(), np.tile(system.start_std().double().numpy(), (len(guess), 1))
+    mean, std = guess.copy(), np.tile(system.noises.start_std().double().numpy(), (len(guess), 1))
     result = Survey(np.empty_like(rows.truth), np.empty((len(rows.dt), system.m)))
     # Where truth cannot start a piece, a second sweep starts it where the first left the piece before.
     for _ in range(1 + np.isnan(rows.truth[before]).any()):
@@ -59,7 +59,7 @@ def window_starts(system: System, rows: Rows, found: Survey, fitted: Indices) ->
     errors = system.space.minus(*(system.tensor(part[_sample(fitted)]) for part in (rows.truth, found.mean))).abs()
     std = np.maximum(found.std, errors.nanquantile(0.9, 0).nan_to_num(posinf=0).numpy() / _NORMAL_90)
     start = system.start(rows.reading(np.arange(len(rows.dt)))).numpy()
-    spread = system.start_std().numpy()
+    spread = system.noises.start_std().numpy()
     offsets = system.space.minus(system.tensor(found.mean), system.tensor(start)).abs().numpy()
     strays = (np.quantile(offsets, 0.9, axis=0) > _STRAYING * spread)[system.space.axis_of]
     is_bias = np.isnan(rows.truth).all(axis=0) & ~strays & ~system.start_needs.any(0).numpy()
@@ -82,17 +82,19 @@ def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Ind
     def typical(values: torch.Tensor, otherwise: torch.Tensor | float) -> torch.Tensor:
         return _positive(values.abs().nanquantile(0.7, 0), otherwise)
 
-    system.typical_std.copy_(_positive(system.tensor(found.std[sample]).median(0).values))
-    system.typical_move.copy_(typical(system.space.minus(prior.mean, mean), system.typical_std))
-    system.typical_innovation.copy_(typical(innovation, system.observation_std()))
-    system.typical_change.copy_(
-        typical(system.sensor_space.shortest(innovation - residuals[before]), system.observation_std())
+    system.statistics.typical_std.copy_(_positive(system.tensor(found.std[sample]).median(0).values))
+    system.statistics.typical_move.copy_(typical(system.space.minus(prior.mean, mean), system.statistics.typical_std))
+    system.statistics.typical_innovation.copy_(typical(innovation, system.noises.observation_std()))
+    system.statistics.typical_change.copy_(
+        typical(system.sensor_space.shortest(innovation - residuals[before]), system.noises.observation_std())
     )
     clues = system.clues(prior.mean, reading)
-    system.clue_centres.copy_(clues.median(0).values.nan_to_num())
-    system.clue_scales.copy_(_positive((clues - clues.mean(0)).square().mean(0).sqrt(), _positive(clues.abs().amax(0))))
+    system.statistics.context_centres.copy_(clues.median(0).values.nan_to_num())
+    system.statistics.context_scales.copy_(
+        _positive((clues - clues.mean(0)).square().mean(0).sqrt(), _positive(clues.abs().amax(0)))
+    )
     largest = system.tensor(np.abs(rows.controls).max(axis=0))
-    system.control_limits.copy_(_positive(_WILD_CONTROL * largest, system.control_limits))
+    system.statistics.control_limits.copy_(_positive(_WILD_CONTROL * largest, system.statistics.control_limits))
 
 
 @torch.no_grad()
@@ -109,12 +111,12 @@ def measure_constant_scales(system: System, rows: Rows, found: Survey, fitted: I
             system.space.minus(moved, moved.detach()),
             system.sensor_space.minus(observed, observed.detach()),
         )
-        return torch.cat([moves / system.typical_std, changes / system.sensor_std(mean, context)], 1)
+        return torch.cat([moves / system.statistics.typical_std, changes / system.noises.sensor_std(mean, context)], 1)
 
     for index, direction in enumerate(torch.eye(len(constants), dtype=system.dtype)):
         slopes = torch.autograd.functional.jvp(predictions, torch.zeros_like(direction), direction)[1]
         scale = _positive(1 / slopes.norm(dim=1).nanquantile(0.7))
-        system.constant_scales[index] = 0.1 * torch.minimum(scale, _positive(constants[index].abs(), scale))
+        system.constants.scales[index] = 0.1 * torch.minimum(scale, _positive(constants[index].abs(), scale))
 
 
 @torch.no_grad()
@@ -126,7 +128,7 @@ def mean_gain(system: System, readings: Reading, beliefs: Belief) -> torch.Tenso
     gains = (
         beliefs.covariance.flatten(0, 1)
         @ sensitivity.mT
-        / system.sensor_std(beliefs.mean.flatten(0, 1), system.context(flat)).square().unsqueeze(1)
+        / system.noises.sensor_std(beliefs.mean.flatten(0, 1), system.context(flat)).square().unsqueeze(1)
     )
     return torch.where(flat.present.bool().unsqueeze(1) & gains.isfinite(), gains, torch.nan).nanmean(0).nan_to_num()
 

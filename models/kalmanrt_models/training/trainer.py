@@ -89,13 +89,13 @@ class _Run:
         if isinstance(filter_, MaximumLikelihood):
             schedule = Ascent(filter_, self._rows, *self._folds[0], plan).run()
             self._done, self._is_hurried = schedule.done, schedule.is_hurried
-            std = np.broadcast_to(system.typical_std.numpy(), self._rows.truth.shape)
+            std = np.broadcast_to(system.statistics.typical_std.numpy(), self._rows.truth.shape)
             self._starts = self._starts._replace(std=std)
         else:
             tuning, network = stages(filter_, self._ekf, self._rows, self._all, self._outages, plan, self._is_crossed)
             self._survey()
         self._total = sum(stage.updates for stage in (tuning, network) if stage)
-        maker, unit = self._maker(self._all, False), system.typical_std.double().numpy().copy()
+        maker, unit = self._maker(self._all, False), system.statistics.typical_std.double().numpy().copy()
         self._validations = [
             Validation(maker, self._rows, fold.held_out, unit, plan.seed, plan.engine) for fold in self._folds
         ]
@@ -116,8 +116,8 @@ class _Run:
         calibration = record.checked(calibration)
         final.put(filter_)
         if plan.origin is Origin.TRAINED:  # it may have been fitted on the rows that are now held out
-            calibration = np.maximum(calibration, system.calibration.numpy())
-        system.calibration.copy_(system.tensor(calibration))
+            calibration = np.maximum(calibration, system.noises.calibration.numpy())
+        system.noises.calibration.copy_(system.tensor(calibration))
         is_wary = bool(self._offset_share and not self._rows.has_truth.any() and not filter_.is_idle)
         first, second, third = (own.verdict() if own else None for own in (plain, tuned, tried))
         held_out = sum(int(fold.held_out.lengths.sum()) for fold in self._folds)
@@ -264,7 +264,7 @@ class _Run:
         # What has been learned is relative to these measures, and must keep them.
         if self._plan.origin is not Origin.TRAINED:
             measure_typical_sizes(system, rows, found, fitted)
-        if not system.constant_shifts.any():
+        if not system.constants.shifts.any():
             measure_constant_scales(system, rows, found, fitted)
         self._starts = window_starts(system, rows, found, fitted)
 

@@ -37,7 +37,7 @@ class Transplanter:
         context = system.context(rows.reading(np.arange(len(rows.dt))))
         ideal = system.observe(system.tensor(np.where(known, truth, guesses)), context)[:, :count].double().numpy()
         # A rotation's error is no sum, and a noise that varies belongs to its own row.
-        varies = np.array(system.sensor_variation.varies)[system.sensor_space.axis_of[:count]]
+        varies = np.array(system.noises.sensor_variation.varies)[system.sensor_space.axis_of[:count]]
         is_bound = ~reads.any(axis=0) | varies | [quantity.rotation for quantity in system.observations]
         intervals = rows.sensor_intervals[system.sensor_space.axis_of[:count]]
         is_far = gaps.max(axis=1, keepdims=True) > _WIDEST_GAP * np.nan_to_num(intervals)

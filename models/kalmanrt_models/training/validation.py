@@ -85,7 +85,7 @@ class Validation:
         mean, covariance, surprise, forecast, forecasts = windows.results(filter_, self._engine)
         is_known = ~np.isnan(truth := windows.truth.numpy())[:, :, system.space.place_of]
         # The kernel's likelihood is in units of `typical_std`, which each survey measures anew.
-        rescaling = is_known @ np.log(system.typical_std.numpy() / self._unit) * filter_.has_covariance
+        rescaling = is_known @ np.log(system.statistics.typical_std.numpy() / self._unit) * filter_.has_covariance
         is_scored = is_known.any(2) | (forecasts > 0)
         parts = -(-_FEWEST_PIECES // (owners.max() + 1)) if may_split else 1
         progress = (is_scored.cumsum(0) - 1) / np.maximum(is_scored.sum(0), 1)

@@ -26,7 +26,7 @@ class Weights(NamedTuple):
 
     def with_noises(self, share: float) -> "Weights":
         """Each noise only this share of the way from the system file's to the tuned one, on a log scale."""
-        return self._scaled(lambda name: name.startswith("system.log_"), share)
+        return self._scaled(lambda name: name.startswith("system.noises.log_"), share)
 
     def with_network(self, share: float) -> "Weights":
         """The networks' outputs times `share`. At 0, a filter that starts from the EKF is that EKF."""

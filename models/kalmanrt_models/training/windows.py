@@ -39,7 +39,7 @@ class Windows(NamedTuple):
 
     def start(self, system: System) -> Belief:
         mean = torch.where(self.is_first, system.start(self.readings.at(0)).detach(), self.mean)
-        std = torch.where(self.is_first, system.start_std(), self.std)
+        std = torch.where(self.is_first, system.noises.start_std(), self.std)
         return Belief(mean, torch.diag_embed(std.square()))
 
     def run(self, filter_: Filter[Any], engine: Engine) -> Belief:
@@ -122,7 +122,7 @@ class WindowMaker:
         self._with_truth, self._with_score = np.flatnonzero(rows.has_truth), np.flatnonzero(rows.is_scored)
         self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth[:, system.space.place_of]).all(axis=0)).tolist())
         self._is_blind = rows.is_blind.any()
-        sizes = system.typical_innovation.numpy()[system.sensor_space.axis_of[: len(system.observations)]]
+        sizes = system.statistics.typical_innovation.numpy()[system.sensor_space.axis_of[: len(system.observations)]]
         self._owners = [place for place, own in enumerate(system.equations.given_variables) for _ in own.parts]
         self._offset_sizes = sizes * [not quantity.rotation for quantity in system.observations]
 
@@ -215,7 +215,9 @@ class WindowMaker:
         known = ~np.isnan(rows.truth[before])
         usual = self._survey.std[before]
         std = np.where(
-            known[:, space.place_of], np.hypot(spread * usual, doubt * self._system.start_std().detach().numpy()), usual
+            known[:, space.place_of],
+            np.hypot(spread * usual, doubt * self._system.noises.start_std().detach().numpy()),
+            usual,
         )
         near = space.plus(*map(torch.from_numpy, (rows.truth[before], std * random.standard_normal(std.shape))))
         mean = np.where(known, near, self._survey.mean[before])
