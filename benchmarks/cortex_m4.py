@@ -96,7 +96,7 @@ def _real(data: Path, trained: Path, folder: Path) -> list[list[str]]:
     kinds: tuple[Storage, ...] = ("float32", "float16", "int8")
     for weights in kinds:
         runs = {log: on_board(path.read_bytes(), log, weights) for log in sorted((data / "data/nclt").glob("test-*"))}
-        print(f"nclt, {weights}: {np.mean([_error(model, log, own.mean, None) for log, own in runs.items()]):.4f} m")
+        print(f"nclt, {weights}: {np.mean([_error(model, log, run.mean, None) for log, run in runs.items()]):.4f} m")
         rows.append(_cells(f"examples/nclt, trained, {weights}", next(iter(runs.values()))))
     return rows
 

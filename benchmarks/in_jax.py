@@ -57,8 +57,8 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
     innovation, moved, q = (y - h @ prior) * present, f @ p @ f.T, q**2 * dt / DT
 
     still, slope, off = stop_gradient((moved + jnp.diag(q), h, innovation))
-    spread = jax.nn.relu(jnp.sum(slope @ still * slope, 1))
-    surprise = jnp.abs(off) / jnp.sqrt(spread + usual**2)
+    projected = jax.nn.relu(jnp.sum(slope @ still * slope, 1))
+    surprise = jnp.abs(off) / jnp.sqrt(projected + usual**2)
     doubt = (above(surprise, 3) + 1 - present) * doubt + jnp.tanh(jax.nn.relu(surprise - 3) / 75) / 10
     gives_in = above(doubt, 0.95)
     carries_on, is_kept = jax.nn.relu(1 - gives_in.sum()), 1 - above(surprise, 100) * (1 - gives_in)
@@ -68,7 +68,7 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
 
     signed = jnp.arcsinh(
         jnp.concatenate(
-            [innovation / jnp.sqrt(spread + r**2), innovation / usual, (innovation - residual) * present / usual]
+            [innovation / jnp.sqrt(projected + r**2), innovation / usual, (innovation - residual) * present / usual]
         )
     )
     levels = jnp.arcsinh(jnp.concatenate([silence / 10, jnp.diag(still)])) / 2
@@ -105,10 +105,10 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
 
 
 def loss(w: Any, fixed: Any, means: Any, rows: Any) -> Any:
-    def track(mean: Any, own: Any) -> Any:
+    def track(mean: Any, track_rows: Any) -> Any:
         covariance = jnp.diag((fixed["start"] * jnp.exp(w["system.noises.log_start_scale"])) ** 2)
         first = mean, covariance, *jnp.zeros((3, 4)), jnp.zeros(24)
-        return jax.lax.scan(lambda carry, row: step(w, fixed, carry, row), first, own)[1]
+        return jax.lax.scan(lambda carry, row: step(w, fixed, carry, row), first, track_rows)[1]
 
     surprise, squares = jax.vmap(track, (0, 1))(means, rows)
     count = (~jnp.isnan(rows[3][..., 0])).sum()
@@ -120,7 +120,7 @@ def main() -> None:
     filter_, engine = adaptive_vehicle(), CompiledEngine()
     system, windows = filter_.system, vehicle_windows(filter_, 128, 300)
     weights = {name: jnp.array(value.detach().numpy()) for name, value in filter_.named_parameters()}
-    fixed = {name: system.get_buffer(f"first_{name}_std").numpy() for name in ("start", "state", "observation")}
+    fixed = {name: system.noises.get_buffer(f"first_{name}_std").numpy() for name in ("start", "state", "observation")}
     rows = [jnp.array(part.numpy()) for part in (*windows.readings[:2], windows.readings.dt, windows.truth)]
     means = jnp.array(windows.start(system).mean.detach().numpy())
     gradient = jax.jit(jax.value_and_grad(lambda w, *given: loss(w, fixed, *given)))

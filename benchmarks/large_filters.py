@@ -80,10 +80,10 @@ def dense_run(states: int, sensors: int, folder: Path) -> Run:
     subprocess.run(["cc", *flags, folder / "dense.c", "-o", library], check=True)
     random, loop = np.random.default_rng(0), ctypes.CDLL(str(library)).loop
     given = 0.9 * np.eye(states) + 0.01 * random.random((states, states)), random.random((sensors, states))
-    arrays = [own.astype(np.float32) for own in (*given, np.eye(states), np.zeros(states))]
+    arrays = [array.astype(np.float32) for array in (*given, np.eye(states), np.zeros(states))]
 
     def run() -> int:
-        loop(*(ctypes.c_void_p(own.ctypes.data) for own in arrays), _STEPS)
+        loop(*(ctypes.c_void_p(array.ctypes.data) for array in arrays), _STEPS)
         return _STEPS
 
     return run
@@ -100,15 +100,17 @@ def measured(name: str, system: Path, log: Path | None, folder: Path) -> list[st
     empty = full.copy()
     empty[1:, :count] = np.nan
     runs = {"FilterPy": filterpy_run(len(model.states), count)}
-    for label, own in (("onnxruntime", model), ("native", native)):
-        runs |= {label: track_run(own, full), f"{label}, empty": track_run(own, empty)}
+    for label, timed in (("onnxruntime", model), ("native", native)):
+        runs |= {label: track_run(timed, full), f"{label}, empty": track_run(timed, empty)}
     times = paired(runs)
     ratios = [f"{times[key].ratio:.2f}" for key in ("onnxruntime", "onnxruntime, empty", "native")]
     ratios.append(f"{paired({key: runs[key] for key in ('native', 'native, empty')})['native, empty'].ratio:.2f}")
     in_c = ["-", "-"]
     if model.dtype == np.float32:
         sources, steps = c_sources(path.read_bytes(), model), np.full(_STEPS, model.dt)
-        ours, blank = (c_run(sources, np.column_stack([own, steps]).astype(np.float32)) for own in (full, empty))
+        ours, blank = (
+            c_run(sources, np.column_stack([readings, steps]).astype(np.float32)) for readings in (full, empty)
+        )
         pairs = {"full": ours, "ours": blank}, {"dense": dense_run(len(model.states), count, folder), "ours": ours}
         in_c = [f"{paired(pair)['ours'].ratio:.2f}" for pair in pairs]
     return [name, f"{path.stat().st_size / 1000:.0f}", *ratios, *in_c]

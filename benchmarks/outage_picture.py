@@ -36,22 +36,22 @@ def main() -> None:
         ]
     scored = np.flatnonzero(~np.isnan(log["north"]))
     time, truth, is_out = log["time"][scored], log[scored], log["outage"][scored] == 1
-    errors = [np.hypot(own["north"][scored] - truth["north"], own["east"][scored] - truth["east"]) for own in runs]
+    errors = [np.hypot(run["north"][scored] - truth["north"], run["east"][scored] - truth["east"]) for run in runs]
     outages = np.split(np.flatnonzero(is_out), np.flatnonzero(np.diff(np.flatnonzero(is_out)) > 1) + 1)
-    shown = max(outages, key=lambda own: errors[0][own].max())
+    shown = max(outages, key=lambda outage: errors[0][outage].max())
     rows, before = scored[shown], truth[max(shown[0] - 12, 0) : shown[0]]
 
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     plane, course = figure.subplots(1, 2, width_ratios=(2, 3))
     plane.plot(before["east"], before["north"], ".", color="0.4", markersize=4, label="last fixes")
     plane.plot(truth["east"][shown], truth["north"][shown], color="black", linewidth=1, label="truth")
-    for own, error, color, label in zip(runs, errors, _CURVES.values(), _CURVES, strict=True):
-        plane.plot(own["east"][rows], own["north"][rows], color=color)
+    for drawn, error, color, label in zip(runs, errors, _CURVES.values(), _CURVES, strict=True):
+        plane.plot(drawn["east"][rows], drawn["north"][rows], color=color)
         course.plot(time, error, color=color, label=label)
     for row in rows[::-8]:
         plane.add_patch(ellipse(runs[-1], row))
-    for own in outages:
-        course.axvspan(time[own[0]], time[own[-1]], color="0.9", linewidth=0)
+    for drawn in outages:
+        course.axvspan(time[drawn[0]], time[drawn[-1]], color="0.9", linewidth=0)
     plane.set(title="The plain EKF's worst outage, with the tuned 95% ellipses", xlabel="east, m", ylabel="north, m")
     plane.set_aspect("equal", "datalim")
     course.set(title="All five: 15 s each without GNSS", xlabel="time, s", ylabel="error, m", ylim=(0, None))

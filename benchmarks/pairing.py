@@ -22,7 +22,7 @@ def paired(runs: Mapping[str, Callable[[], int]], rounds: int = 41) -> dict[str,
     baseline = next(iter(times.values()))[1:]  # the first round only warms up
     return {
         name: Timing(
-            statistics.median(own[1:]), statistics.median(a / b for a, b in zip(own[1:], baseline, strict=True))
+            statistics.median(turns[1:]), statistics.median(a / b for a, b in zip(turns[1:], baseline, strict=True))
         )
-        for name, own in times.items()
+        for name, turns in times.items()
     }

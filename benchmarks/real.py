@@ -64,13 +64,13 @@ def scores(filter_: Filter[Any], name: str, logs: list[Path], by_vqf: bool = Fal
     has_own = not by_vqf and system.states[0].rotation == states[0].rotation  # a covariance of the scored errors
     for path in logs:
         block = (log := Log(path, model)).whole()
-        rows, places = started_tracks(system, log, block)
-        readings = rows.reading(np.arange(len(places))[:, None])
+        rows, indices = started_tracks(system, log, block)
+        readings = rows.reading(np.arange(len(indices))[:, None])
         start = Belief(system.start(readings.at(0)), torch.diag(system.noises.start_std().square())[None])
         belief = filter_.run(readings, start, engine)
         mean = _vqf(system, block.values) if by_vqf else belief.mean[:, 0].numpy()
         marks = replace(model, observations=(Quantity(mark or ""),), controls=(), observation_std=())
-        kept = Log(path, marks).whole().values[places, 0] == 1 if mark else slice(None)
+        kept = Log(path, marks).whole().values[indices, 0] == 1 if mark else slice(None)
         scorer, covariance = (
             Scorer(states),
             system.noises.calibrated(belief.covariance[:, 0]).numpy()[kept, :side, :side],
@@ -112,18 +112,18 @@ def main() -> None:
             sorted(folder.glob(f"{given.on}*")),
         )
         line = [name, *(_untrained(system, name, logs) for system in (plain, ours))]
-        for own in filters:
+        for kind in filters:
             began = time.monotonic()
             trained = kalmanrt_models.train(
-                plain if given.plain else ours, sorted(folder.glob("train*")), filter=own, seed=given.seed
+                plain if given.plain else ours, sorted(folder.glob("train*")), filter=kind, seed=given.seed
             )
-            (path := Path(f"build/real/{name}{'-plain' * given.plain}-{own}-{given.seed}.safetensors")).parent.mkdir(
+            (path := Path(f"build/real/{name}{'-plain' * given.plain}-{kind}-{given.seed}.safetensors")).parent.mkdir(
                 parents=True, exist_ok=True
             )
             trained.save(path)
             line.append(scores(trained.filter, name, logs) + ", no network" * bool(trained.outcome.idle_network))
             print(
-                f"{name}, {own}, {time.monotonic() - began:.0f} s: {line[-1]}\n{trained}", file=sys.stderr, flush=True
+                f"{name}, {kind}, {time.monotonic() - began:.0f} s: {line[-1]}\n{trained}", file=sys.stderr, flush=True
             )
         lines.append([*line, _other(name, plain, ours, logs)])
     print(table(lines))

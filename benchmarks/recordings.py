@@ -40,8 +40,8 @@ def write_bag(path: Path, seconds: int) -> None:
     pixels, unknown = random.integers(256, size=300_000, dtype=np.uint8), np.zeros(9)
     with Writer(path, version=9, storage_plugin=StoragePlugin.MCAP) as writer:
         imu, camera = (
-            writer.add_connection(f"/{own.lower()}", f"sensor_msgs/msg/{own}", typestore=store)
-            for own in ("Imu", "Image")
+            writer.add_connection(f"/{kind.lower()}", f"sensor_msgs/msg/{kind}", typestore=store)
+            for kind in ("Imu", "Image")
         )
         for count in range(200 * seconds):
             time = 1_700_000_000 * 10**9 + count * 5_000_000
@@ -65,8 +65,8 @@ def write_bag(path: Path, seconds: int) -> None:
 
 def by_library(bag: Path) -> int:
     with AnyReader([bag]) as reader:
-        for own, _, data in reader.messages([own for own in reader.connections if own.topic == "/imu"]):
-            reader.deserialize(data, own.msgtype)
+        for connection, _, data in reader.messages([link for link in reader.connections if link.topic == "/imu"]):
+            reader.deserialize(data, connection.msgtype)
     return 1
 
 

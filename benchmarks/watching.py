@@ -39,7 +39,7 @@ def main() -> None:
         with started(sys.executable, "-m", "kalmanrt_cli", "serve", model, "--port") as server:
             runs = np.array([[uvloop.run(watched_load(server.port, n)) for n in WATCHERS] for _ in range(ROUNDS)])
     ratios = np.median(runs / runs[:, :1], axis=0)
-    rows = [[str(count), *(f"{ratio:.2f}" for ratio in own)] for count, own in zip(WATCHERS, ratios, strict=True)]
+    rows = [[str(count), *(f"{ratio:.2f}" for ratio in turns)] for count, turns in zip(WATCHERS, ratios, strict=True)]
     print(table([["watchers", "readings/s, × with none", "p50", "p99"], *rows]))
 
 

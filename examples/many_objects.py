@@ -99,8 +99,8 @@ def main() -> None:
     for time, truth, detections in simulated_scans(seed=0):
         targets = tracker.scan(detections, time)
         if time % 10 == 9:
-            places = ", ".join(f"({target.estimate['x']:.0f}, {target.estimate['y']:.0f})" for target in targets)
-            print(f"{time:2.0f} s: {len(detections):2} detections, {len(truth)} objects, tracks at {places}")
+            indices = ", ".join(f"({target.estimate['x']:.0f}, {target.estimate['y']:.0f})" for target in targets)
+            print(f"{time:2.0f} s: {len(detections):2} detections, {len(truth)} objects, tracks at {indices}")
 
 
 if __name__ == "__main__":

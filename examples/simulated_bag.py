@@ -26,8 +26,8 @@ def vector(x: float = 0.0, z: float = 0.0) -> Any:
 
 def fix(header: object, north: float, east: float) -> Any:
     status = message("sensor_msgs/NavSatStatus", -1 if np.isnan(north) else 0, 1)
-    place = pymap3d.ned2geodetic(*np.nan_to_num([north, east]), 0, *ORIGIN)
-    return message("sensor_msgs/NavSatFix", header, status, *place, np.zeros(9), 0)
+    index = pymap3d.ned2geodetic(*np.nan_to_num([north, east]), 0, *ORIGIN)
+    return message("sensor_msgs/NavSatFix", header, status, *index, np.zeros(9), 0)
 
 
 def messages(time: int, row: dict[str, float]) -> dict[str, Any]:
@@ -49,10 +49,10 @@ def write_bag(path: Path, minutes: float, seed: int) -> None:
     with Writer(path, version=9, storage_plugin=StoragePlugin.MCAP) as writer:
         for values in zip(*drive.values(), strict=True):
             row = dict(zip(drive, values, strict=True))
-            for topic, own in messages(time := START + round(row["time"] * 1e9), row).items():
+            for topic, message in messages(time := START + round(row["time"] * 1e9), row).items():
                 if topic not in topics:
-                    topics[topic] = writer.add_connection(topic, own.__msgtype__, typestore=TYPES)
-                writer.write(topics[topic], time, TYPES.serialize_cdr(own, own.__msgtype__))
+                    topics[topic] = writer.add_connection(topic, message.__msgtype__, typestore=TYPES)
+                writer.write(topics[topic], time, TYPES.serialize_cdr(message, message.__msgtype__))
 
 
 if __name__ == "__main__":

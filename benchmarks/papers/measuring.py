@@ -37,7 +37,7 @@ class Measuring:
         else:
             common = noises(row.level, row.nu) | row.both
             changes = {"world": row.world, "model": row.model, "network": row.model | row.network}
-            texts = {name: system_text(row.system, common | own) for name, own in changes.items()}
+            texts = {name: system_text(row.system, common | changed) for name, changed in changes.items()}
             simulated_log(self._training, texts["world"], *row.training, seed=1)
             simulated_log(self._test, texts["world"], *row.test, seed=2)
         for name, text in texts.items():

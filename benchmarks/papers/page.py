@@ -30,7 +30,7 @@ def read(page: Path) -> dict[str, dict[str, str]]:
     """Each row's cells, by their column."""
     lines = page.read_text().splitlines() if page.is_file() else []
     cells = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines if line.startswith("| `"))
-    return {own[0]: dict(zip(COLUMNS, own, strict=True)) for own in cells}
+    return {row_cells[0]: dict(zip(COLUMNS, row_cells, strict=True)) for row_cells in cells}
 
 
 def update(page: Path, rows: Sequence[Row], changes: Mapping[str, Mapping[str, str]]) -> None:
@@ -38,17 +38,19 @@ def update(page: Path, rows: Sequence[Row], changes: Mapping[str, Mapping[str, s
     with page.open("a") as lock:  # several runners may share the rows
         fcntl.flock(lock, fcntl.LOCK_EX)
         cells = read(page)
-        cells |= {name: {**cells.get(name, {}), **own} for name, own in changes.items()}
+        cells |= {name: {**cells.get(name, {}), **changed} for name, changed in changes.items()}
         tables = groupby((row for row in rows if row.id in cells), lambda row: row.table)
-        page.write_text("\n".join([_OPENING, *(_table(title, list(own), cells) for title, own in tables)]))
+        page.write_text(
+            "\n".join([_OPENING, *(_table(title, list(table_rows), cells) for title, table_rows in tables)])
+        )
 
 
 def _table(title: str, rows: Sequence[Row], cells: Mapping[str, Mapping[str, str]]) -> str:
     lines = [f"## {title}", "", f"| {' | '.join(COLUMNS)} |", f"{'|---' * len(COLUMNS)}|"]
     for row in rows:
         paper = "" if row.paper is None else f"{row.paper:.2f}"
-        own = {**cells[row.id], "row": f"`{row.id}`", "paper": paper, "its baselines": row.paper_baselines}
-        lines.append(f"| {' | '.join(own.get(column, '') for column in COLUMNS)} |")
+        row_cells = {**cells[row.id], "row": f"`{row.id}`", "paper": paper, "its baselines": row.paper_baselines}
+        lines.append(f"| {' | '.join(row_cells.get(column, '') for column in COLUMNS)} |")
     for note in dict.fromkeys(row.note for row in rows if row.note):
         lines += ["", textwrap.fill(" ".join(note.split()), 120, break_on_hyphens=False)]
     return "\n".join([*lines, ""])

@@ -79,12 +79,12 @@ def compare(
         del shares[name]
         if plan.should_stop():
             return
-        own = rows.only(parts[0])
-        own = replace(own, is_blind=own.is_blind & (not filter_.needs_truth))
+        fitted = rows.only(parts[0])
+        fitted = replace(fitted, lacks_truth=fitted.lacks_truth & (not filter_.needs_truth))
         try:
-            if not own.is_scored.any():
+            if not fitted.is_scored.any():
                 raise KalmanrtError("it needs ground truth.")
-            outcome = train(filter_, own, replace(plan, deadline=began + max(seconds, 0), report=_named(plan, name)))
+            outcome = train(filter_, fitted, replace(plan, deadline=began + max(seconds, 0), report=_named(plan, name)))
             took, content = time.monotonic() - began, export_onnx(filter_)
         except KalmanrtError as error:
             warn(f"{name} is left out: {error}")

@@ -118,3 +118,10 @@ def report_output(output: Path | None, *inputs: str | Path | None) -> Iterator[T
     with draft_of(output, *inputs) as draft, draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
         yield file
     say(f"Wrote {output}.")
+
+
+def outage_seconds(given: list[str] | None) -> dict[str, float]:
+    try:
+        return {name: float(seconds) for name, seconds in pairs("--outage", given).items()}
+    except ValueError:
+        raise typer.BadParameter("SECONDS is a number.", param_hint="--outage") from None

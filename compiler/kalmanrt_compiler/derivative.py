@@ -51,7 +51,7 @@ _RULES: dict[str, tuple[Callable[..., _Value] | None, ...]] = {
     "gate": (None, lambda g, y, a, b: a.of("gate", g)),
     "hide": (None, lambda g, y, a, b: a.of("gate", g)),
     "neg": (lambda g, y, x: -g,),
-    "settle": (lambda g, y, x: g,),
+    "pin": (lambda g, y, x: g,),
     "present": (lambda g, y, x: g * (1 - x.of("absent")),),
     "abs": (lambda g, y, x: g * x.of("sign"),),
     "relu": (lambda g, y, x: y.of("gate", g),),
@@ -95,14 +95,14 @@ def gradient(
     for output, seed in seeds:
         shares[output].append(seed)
     found = Gradient({}, [])
-    for place in reversed(order):
-        if place not in varying or not (place in shares or place in parts):
+    for index in reversed(order):
+        if index not in varying or not (index in shares or index in parts):
             continue
-        (kind, operands, detail), total = graph.nodes[place], graph.total(shares.pop(place, ()))
+        (kind, operands, detail), total = graph.nodes[index], graph.total(shares.pop(index, ()))
         if kind == "part":
             parts[operands[0]][detail] = total
         elif kind == "dense":
-            outputs = [parts[place].get(at, graph.zero) for at in range(detail.outputs)]
+            outputs = [parts[index].get(at, graph.zero) for at in range(detail.outputs)]
             if is_free(detail.first):
                 found.of_layers.append(LayerGradient(detail, operands, outputs))
             if varying.intersection(operands):
@@ -111,9 +111,9 @@ def gradient(
                 ):
                     shares[operand].append(share)
         elif not operands:
-            found.of_leaves[place] = total
+            found.of_leaves[index] = total
         else:
-            values = [_Value(graph, node) for node in (total, place, *operands)]
+            values = [_Value(graph, node) for node in (total, index, *operands)]
             for operand, rule in zip(operands, _RULES[kind], strict=True):
                 if rule and operand in varying:
                     shares[operand].append(rule(*values).node)
@@ -122,9 +122,9 @@ def gradient(
 
 def _varying(graph: Graph, order: list[int], inputs: Collection[int], is_free: Callable[[int], bool]) -> set[int]:
     varying = set(inputs)
-    for place in order:
-        kind, operands, detail = graph.nodes[place]
+    for index in order:
+        kind, operands, detail = graph.nodes[index]
         passes = (kind in _RULES or kind in ("dense", "part")) and not varying.isdisjoint(operands)
         if passes or (kind == "weight" and is_free(detail)) or (kind == "dense" and is_free(detail.first)):
-            varying.add(place)
+            varying.add(index)
     return varying

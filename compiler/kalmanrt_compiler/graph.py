@@ -12,7 +12,7 @@ UNARY += ("sqrt", "tan", "tanh")  # type: ignore[assignment]
 # What each kind of node computes, as far as it can be folded. The others are
 #   input, weight, constant: leaves;   dense: a `Layer` of its operands;   part: one output of that;
 #   matrix: see `matrices`; it has parts too;
-#   settle: x, rounded here and not regrouped with later sums;   stop: x, with no gradient.
+#   pin: x, rounded here and not regrouped with later sums;   stop: x, with no gradient.
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{
         name: getattr(np, name.replace("a", "arc", 1) if name[:2] in ("ac", "as", "at") else name, abs)
@@ -32,7 +32,7 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     "hide": lambda flag, x: x if flag else math.nan,
     "absent": math.isnan,
     "present": lambda x: 0 if math.isnan(x) else x,
-    "settle": float,
+    "pin": float,
     "stop": float,
 }
 
@@ -76,10 +76,10 @@ class Graph:
 
     def node(self, kind: str, operands: tuple[int, ...] = (), detail: Any = None) -> int:
         key = (kind, operands, detail)
-        if (place := self._made.get(key)) is None:
-            place = self._made[key] = len(self.nodes)
+        if (index := self._made.get(key)) is None:
+            index = self._made[key] = len(self.nodes)
             self.nodes.append(Node(*key))
-        return place
+        return index
 
     def input(self) -> int:
         self._inputs += 1
@@ -87,8 +87,8 @@ class Graph:
 
     def constant(self, value: float) -> int:
         value = float(value) + 0.0 if value == value else math.nan  # one zero, and one NaN
-        self.constants[place := self.node("constant", (), value)] = value
-        return place
+        self.constants[index := self.node("constant", (), value)] = value
+        return index
 
     def apply(self, kind: str, *operands: int) -> int:
         constants = self.constants
@@ -109,7 +109,7 @@ class Graph:
                 return self.nodes[int(x)].operands[0]
             case "absent" | "present", x if not self.inputs_may_be_nan and self.nodes[x].kind == "input":
                 return int(x) if kind == "present" else 0
-            case "settle" | "stop", x if self.nodes[x].kind == kind:
+            case "pin" | "stop", x if self.nodes[x].kind == kind:
                 return int(x)
         return self.node(kind, operands)
 
@@ -125,14 +125,14 @@ class Graph:
 
     def dense(self, inputs: Sequence[int], layer: Layer) -> list[int]:
         whole = self.node("dense", tuple(inputs), layer)
-        return [self.node("part", (whole,), place) for place in range(layer.outputs)]
+        return [self.node("part", (whole,), index) for index in range(layer.outputs)]
 
     def needed(self, outputs: Iterable[int]) -> list[int]:
         """The nodes that `outputs` depend on, in order."""
         wanted = set(outputs)
-        for place in range(max(wanted, default=0), -1, -1):
-            if place in wanted:
-                wanted.update(self.nodes[place].operands)
+        for index in range(max(wanted, default=0), -1, -1):
+            if index in wanted:
+                wanted.update(self.nodes[index].operands)
         return sorted(wanted)
 
 

@@ -46,10 +46,10 @@ class Matrices:
         if node.detail.rows * node.detail.columns != entries.size:
             return None
         matrix: int = first.operands[0]
-        own = self.entries(matrix)
-        if np.array_equal(own, entries):
+        given = self.entries(matrix)
+        if np.array_equal(given, entries):
             return matrix
-        if not np.array_equal(own.T, entries):
+        if not np.array_equal(given.T, entries):
             return None
         return (
             node.operands[0] if node.detail.operator == "Transpose" else self._made("Transpose", entries.shape, matrix)
@@ -74,9 +74,9 @@ class Matrices:
         shape, neutral = np.broadcast_shapes(left.shape, right.shape), int(name in ("mul", "div"))
         if (name in ("mul", "div") and not left.any()) or (name == "mul" and not right.any()):
             return np.zeros(shape, np.int64)
-        for own, other in [(left, right), (right, left)][: 1 + (name in ("add", "mul"))]:
-            if (other == neutral).all() and own.shape == shape:
-                return own
+        for this, other in [(left, right), (right, left)][: 1 + (name in ("add", "mul"))]:
+            if (other == neutral).all() and this.shape == shape:
+                return this
             if name == "mul" and other.shape == shape and 2 * np.count_nonzero(other) < other.size:
                 return None
         if name == "mul" and {left.shape, right.shape} == {(shape[0], 1), (1, shape[1])} and min(shape) > 1:

@@ -123,7 +123,7 @@ class _Tracer(TorchDispatchMode):
             "sinh": lambda x: mul(constant(0.5), apply("sub", apply("exp", x), apply("exp", apply("neg", x)))),
             "isnan": partial(apply, "absent"),
             "nan_to_num": lambda x, *_: apply("present", x),
-            "alias_copy": partial(apply, "settle"),
+            "alias_copy": partial(apply, "pin"),
             "where": self._where,
         }
 
@@ -154,10 +154,12 @@ class _Tracer(TorchDispatchMode):
             shadow = self._total(args[0], args[1], name == "mean").reshape(result.shape)
         else:
             raise NotImplementedError(f"The tracer does not know the torch operator {func}.")
-        for tensor, own in zip(result, shadow, strict=True) if isinstance(result, list | tuple) else [(result, shadow)]:
+        for tensor, nodes in (
+            zip(result, shadow, strict=True) if isinstance(result, list | tuple) else [(result, shadow)]
+        ):
             if (name == "detach" or not torch.is_grad_enabled()) and not self._keeps_matrices:
-                own = self._stopped(own)
-            self.record(tensor, own)
+                nodes = self._stopped(nodes)
+            self.record(tensor, nodes)
         return result
 
     def _on_matrices(self, name: str, args: Any, kwargs: Any) -> Entries | None:
@@ -165,7 +167,7 @@ class _Tracer(TorchDispatchMode):
         if kwargs or name not in (*ELEMENTWISE, "addcmul", "alias_copy", "mm", "bmm"):
             return None
         operands = [_as_entries(self._shadow(arg)) for arg in args]
-        if not all(own.size and own.min() >= 0 for own in operands):
+        if not all(operand.size and operand.min() >= 0 for operand in operands):
             return None
         if name == "alias_copy":
             return None if self.matrices.found(operands[0]) is None else operands[0]
@@ -244,8 +246,8 @@ def _as_layer(matrix: Tensor) -> Layer | None:
     """If `matrix` holds weights, evenly spaced along both axes."""
     if matrix.numel() < _SMALLEST_LAYER or matrix.max() >= 0:
         return None
-    places, (rows, columns) = -1 - matrix, matrix.shape
-    first = int(places[0, 0])
-    along, across = int(places[min(1, rows - 1), 0]) - first, int(places[0, min(1, columns - 1)]) - first
-    is_even = torch.equal(places, first + along * torch.arange(rows)[:, None] + across * torch.arange(columns))
+    indices, (rows, columns) = -1 - matrix, matrix.shape
+    first = int(indices[0, 0])
+    along, across = int(indices[min(1, rows - 1), 0]) - first, int(indices[0, min(1, columns - 1)]) - first
+    is_even = torch.equal(indices, first + along * torch.arange(rows)[:, None] + across * torch.arange(columns))
     return Layer(first, along, across, columns) if is_even else None

@@ -58,7 +58,7 @@ def export(
     _check(form, weights, max_delay, target, log is not None, expect is not None)
     options = log_options(map, columns, time_unit, warn)
     expected = Expectation(Path(expect), log, options) if expect else None
-    inputs = [own for own in (source, system, expect, log, map) if isinstance(own, str | Path)]
+    inputs = [given for given in (source, system, expect, log, map) if isinstance(given, str | Path)]
     with ExitStack() as stack:
         draft = output if form == "c" else stack.enter_context(replacing(output, *inputs))
         content, assurance = _opened(source, str(system) if system else None, variant, warn, expected)

@@ -40,8 +40,8 @@ class Expectation(NamedTuple):
         if not (known := ~np.isnan(expected)).any():
             raise LogError(f"{self.estimates} holds no estimates.")
         for first in model.description.space.rotations:  # q and −q are the same
-            own = found[:, first : first + 4]
-            own[(own * expected[:, first : first + 4]).sum(axis=1) < 0] *= -1
+            quaternions = found[:, first : first + 4]
+            quaternions[(quaternions * expected[:, first : first + 4]).sum(axis=1) < 0] *= -1
         allowed = np.array([_allowance(column[~np.isnan(column)]) for column in expected.T])
         differences = np.where(known, np.nan_to_num(np.abs(wrapped(found - expected, states)), nan=np.inf), 0)
         if (excess := differences / allowed).max() <= 1:

@@ -58,7 +58,9 @@ def exported(
     if expected and not isinstance(source, Checkpoint) and (research := open_research(Path(source))):
         candidates = research.candidates(load_system(system, may_leave_out=True) if system else None, variant)
         research.tell_notes(warn)
-        return agreeing({key: export_onnx(own.filter) for key, own in candidates.items()}, assurance, name, expected)
+        return agreeing(
+            {key: export_onnx(candidate.filter) for key, candidate in candidates.items()}, assurance, name, expected
+        )
     checkpoint = source if isinstance(source, Checkpoint) else open_source(name, system, variant, warn)
     if checkpoint.is_imported:
         assurance = "It has the authors' forward pass. To check that against your own code, add --expect and --log."

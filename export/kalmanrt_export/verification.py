@@ -37,7 +37,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         # A batch takes the whole graph, since its first track has no dt. A track alone takes any shortcut that fits.
         # Of the two results, the worse is judged.
         together = _found(engine, reading, state)
-        alone = torch.cat([_found(engine, reading[place, None], state[place, None]) for place in range(_TRACKS)])
+        alone = torch.cat([_found(engine, reading[index, None], state[index, None]) for index in range(_TRACKS)])
         found = torch.where(
             ((alone - expected).abs() > (together - expected).abs()) | (alone.isnan() != expected.isnan()),
             alone,
@@ -45,7 +45,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         )
         noise = torch.zeros_like(expected)
         # The nudges take most of the time, and a step that agrees without their allowance has no need of them.
-        if is_doubted := not expected[:, -size:].isfinite().all() or bool(
+        if is_suspect := not expected[:, -size:].isfinite().all() or bool(
             _wrong(flat, engine, expected, found, noise).any()
         ):
             copies = (reading.repeat(_NUDGES, 1), state.repeat(_NUDGES, 1))
@@ -61,7 +61,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         sound = sound & (~is_on_jump | (is_on_jump.sum() > _TRACKS // 4))
         if sound.any():  # a few nudges can miss what rounding may do, so each track borrows from the others
             borrowed = noise[sound].nanquantile(0.9, dim=0).nan_to_num()
-            steps.append((expected[sound], found[sound], noise[sound] + borrowed, sound[sound] & is_doubted))
+            steps.append((expected[sound], found[sound], noise[sound] + borrowed, sound[sound] & is_suspect))
         state = torch.where(goes_on.unsqueeze(1), expected[:, -size:], state)
 
     if not steps:
@@ -69,8 +69,8 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
             f"{system.equations.source}: the filter's first step is never finite, so no model was written. "
             "Look for an expression that has no value at `start`, such as a division by zero."
         )
-    expected, found, noise, are_doubted = (torch.cat(part) for part in zip(*steps, strict=True))
-    wrong = _wrong(flat, engine, expected, found, noise) & are_doubted.unsqueeze(1)
+    expected, found, noise, are_suspect = (torch.cat(part) for part in zip(*steps, strict=True))
+    wrong = _wrong(flat, engine, expected, found, noise) & are_suspect.unsqueeze(1)
     if wrong.any():
         row, column = wrong.nonzero()[0].tolist()
         raise ExportError(
@@ -88,7 +88,7 @@ def _found(engine: Engine, reading: Tensor, state: Tensor) -> Tensor:
 def _wrong(flat: FlatFilter, engine: Engine, expected: Tensor, found: Tensor, noise: Tensor) -> Tensor:
     allowed = _TOLERANCE * _sizes(engine.description, expected) + _ALLOWANCE * noise
     allowed = allowed + allowed.nanquantile(0.8, dim=0)  # for values that happen to be near zero
-    allowed[:, -engine.description.state_layout.size :][:, flat.memory_places] += _ACTIVATION_ERROR
+    allowed[:, -engine.description.state_layout.size :][:, flat.memory_indices] += _ACTIVATION_ERROR
     return ((found - expected).abs() > allowed + 1e-30) | (found.isnan() != expected.isnan())
 
 
@@ -99,12 +99,12 @@ def _sizes(model: Description, outputs: Tensor) -> Tensor:
     """
     sizes, first, m = outputs.abs(), len(model.states), len(model.errors)
     if model.covariance:
-        spread = sizes[:, first : first + m * m : m + 1].sqrt()
+        std = sizes[:, first : first + m * m : m + 1].sqrt()
         for means in (sizes[:, :first], sizes[:, -model.state_layout.size :][:, :first]):
-            means += spread[:, model.space.axis_of].nan_to_num()
-        products = spread.unsqueeze(1) * spread.unsqueeze(2)
+            means += std[:, model.space.axis_of].nan_to_num()
+        products = std.unsqueeze(1) * std.unsqueeze(2)
         sizes[:, first : first + m * m] = products.flatten(1)
-        sizes[:, -model.state_layout.size :][:, model.triangle_places] = products[
+        sizes[:, -model.state_layout.size :][:, model.triangle_indices] = products[
             :, *torch.triu_indices(m, m)
         ].nan_to_num()
     return sizes

@@ -60,7 +60,7 @@ def like(source: LogSource, columns: Mapping[str, Any], has_same_rows: bool) -> 
         return {name: np.asarray(column) for name, column in columns.items()}
     if library == "polars":
         return sys.modules[library].DataFrame(dict(columns))
-    frame = sys.modules[library].DataFrame({name: getattr(own, "array", own) for name, own in columns.items()})
+    frame = sys.modules[library].DataFrame({name: getattr(column, "array", column) for name, column in columns.items()})
     return frame.set_axis(source.index) if has_same_rows else frame  # type: ignore[union-attr]
 
 
@@ -82,9 +82,9 @@ def _rows(names: Collection[str], part: Mapping[str, Any], first: int, size: int
     return map(Row, count(first + 1), map(list, zip(*cells, strict=True)))
 
 
-def frame_rows(columns: Mapping[str, Any], places: Collection[int]) -> Iterator[Row]:
-    """Only the cells at `places` are filled. A row's line is its number, from 1."""
-    read = {name: np.asarray(column) for place, (name, column) in enumerate(columns.items()) if place in places}
+def frame_rows(columns: Mapping[str, Any], indices: Collection[int]) -> Iterator[Row]:
+    """Only the cells at `indices` are filled. A row's line is its number, from 1."""
+    read = {name: np.asarray(column) for index, (name, column) in enumerate(columns.items()) if index in indices}
     size = len(next(iter(columns.values())))
     for first in range(0, size, _ROWS_AT_ONCE):
         part = {name: column[first : first + _ROWS_AT_ONCE] for name, column in read.items()}
@@ -106,8 +106,8 @@ def parquet_rows(path: Path) -> tuple[list[str], Callable[[Collection[int]], Ite
 
         header = (file := ParquetFile(path)).schema_arrow.names
 
-    def rows(places: Collection[int]) -> Iterator[Row]:
-        names, first = [*{header[place] for place in places}], 0
+    def rows(indices: Collection[int]) -> Iterator[Row]:
+        names, first = [*{header[index] for index in indices}], 0
         batches = file.iter_batches(_ROWS_AT_ONCE, columns=names)
         while True:
             with reading(str(path)):

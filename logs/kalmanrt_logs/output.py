@@ -16,7 +16,7 @@ PathLike = str | os.PathLike[str]
 
 def _check_not_among(target: Path, inputs: tuple[PathLike | None, ...]) -> None:
     """A folder stands for the files in it."""
-    for given in (Path(own) for own in inputs if own and target.is_file() and os.path.exists(own)):
+    for given in (Path(given) for given in inputs if given and target.is_file() and os.path.exists(given)):
         if target.samefile(given) or (given.is_dir() and given.resolve() in target.resolve().parents):
             raise KalmanrtError(f"{target} is also an input, and writing it would destroy that. Choose another name.")
 

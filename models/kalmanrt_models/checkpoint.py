@@ -34,6 +34,7 @@ _KEYS = {
     "system.noises.": "system.",
     "system.statistics.context_": "system.clue_",
     "system.statistics.": "system.",
+    "_network.input_std": "_network.spread",
 }
 
 
@@ -67,7 +68,7 @@ class Checkpoint:
     def copy(self) -> "Checkpoint":
         old = self.filter
         system = System(old.system.text, old.system.equations.source, old.system.precision, may_leave_out=True)
-        system.correct(_corrections(system, {name: own.clone() for name, own in old.state_dict().items()}))
+        system.correct(_corrections(system, {name: tensor.clone() for name, tensor in old.state_dict().items()}))
         system.origin = old.system.origin
         new = build_filter(filter_name(old), system, old.settings.model_dump(mode="json"))
         new.load_state_dict(old.state_dict())
@@ -108,17 +109,17 @@ def load_checkpoint(path: Path, system: System | None = None) -> Checkpoint:
     try:
         metadata = json.loads(text)
         check_format(path, "checkpoint", metadata["format"], FORMAT, CheckpointError)
-        own = System(metadata["system"], f"the system in {path}", may_leave_out=True)
-        if system is not None and _sizes(system) != _sizes(own):
+        stored = System(metadata["system"], f"the system in {path}", may_leave_out=True)
+        if system is not None and _sizes(system) != _sizes(stored):
             raise CheckpointError(
-                f"{path} was trained for {_sizes(own)}, but {system.equations.source} has {_sizes(system)}."
+                f"{path} was trained for {_sizes(stored)}, but {system.equations.source} has {_sizes(system)}."
             )
-        filter_ = build_filter(metadata["filter"], system or own, _settings(metadata))
+        filter_ = build_filter(metadata["filter"], system or stored, _settings(metadata))
         if not getattr(filter_.settings, "controls", False):  # so another system file may have other controls
             weights = {name: tensor for name, tensor in weights.items() if ".clue_" not in name}
         weights = {name: tensor for name, tensor in weights.items() if not name.endswith(_UNUSED)}
-        if corrections := _corrections(own, weights):
-            if system is not None and _formulas(system) != _formulas(own):
+        if corrections := _corrections(stored, weights):
+            if system is not None and _formulas(system) != _formulas(stored):
                 raise CheckpointError(
                     f"{path} holds corrections to the f and h that it was trained with, and "
                     f"{system.equations.source} has others. Train afresh with that file."

@@ -62,7 +62,7 @@ class Rows:
     truth: Array  # NaN is unknown
     is_first: NDArray[np.bool_]
     is_validation: NDArray[np.bool_]  # from a log that was given for validation
-    is_blind: NDArray[np.bool_]  # no truth is near, so training goes by the observations' likelihood
+    lacks_truth: NDArray[np.bool_]  # no truth is near, so training goes by the observations' likelihood
     system: System
 
     @classmethod
@@ -90,7 +90,7 @@ class Rows:
 
     @property
     def is_scored(self) -> NDArray[np.bool_]:
-        return np.asarray(self.has_truth | (self.is_blind & ~np.isnan(self.observations).all(axis=1)))
+        return np.asarray(self.has_truth | (self.lacks_truth & ~np.isnan(self.observations).all(axis=1)))
 
     @cached_property
     def sensor_intervals(self) -> Array:
@@ -105,11 +105,11 @@ class Rows:
     def copies(self) -> list[tuple[int, int]]:
         """(a value of the state, an observation) wherever the truth is that sensor's own reading, as RTK often is."""
         found = []
-        for place, truth in enumerate(self.truth.T):
+        for index, truth in enumerate(self.truth.T):
             for sensor, read in enumerate(self.observations.T):
                 both = ~np.isnan(truth + read)
                 if both.sum() > _FEW and np.ptp(truth[both]) and np.mean(truth[both] == read[both]) > 0.9:
-                    found.append((place, sensor))
+                    found.append((index, sensor))
         return found
 
     def tracks(self) -> Spans:
@@ -144,10 +144,10 @@ def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indice
     tracks = [rows[can_start[rows].argmax() :] for rows in block.rows_by_track() if can_start[rows].any()]
     if not tracks:
         raise LogError(f"{log.path} has no row with the observations that the system's `start` needs.")
-    places = np.concatenate(tracks)
-    is_first = np.isin(places, [track[0] for track in tracks])
-    parts = observations[places], controls[places], dt[places], truth[places]
-    return Rows(*parts, is_first, np.zeros_like(is_first), np.zeros_like(is_first), system), places
+    indices = np.concatenate(tracks)
+    is_first = np.isin(indices, [track[0] for track in tracks])
+    parts = observations[indices], controls[indices], dt[indices], truth[indices]
+    return Rows(*parts, is_first, np.zeros_like(is_first), np.zeros_like(is_first), system), indices
 
 
 def held(values: Array) -> Array:

@@ -15,7 +15,7 @@ from kalmanrt_logs.output import PathLike, replacing
 from kalmanrt_logs.reading.reader import log_options, with_truths
 from kalmanrt_report.document import Result, report_html, tracks_to_draw
 from kalmanrt_report.evaluation import Evaluation, Score, evaluate_model
-from kalmanrt_report.tables import Table, innovation_table, score_table
+from kalmanrt_report.tables import Table, drift_table, innovation_table, score_table
 from kalmanrt_report.text import table
 
 
@@ -36,7 +36,7 @@ class Report:
     def html(self) -> str:
         """A page that needs no other file."""
         subject = ", ".join(Path(log).name for log, _ in self.evaluations[0].by_log)
-        shown = [Result(own.model, own.overall, own.sketches) for own in self.evaluations]
+        shown = [Result(evaluation.model, evaluation.overall, evaluation.sketches) for evaluation in self.evaluations]
         return report_html(subject, self._tables(), shown)
 
     def save(self, path: PathLike) -> None:
@@ -63,13 +63,16 @@ class Report:
             tables.append(score_table(["model", "log"], errors))
         if any(score.innovations for _, score in rows):
             tables.append(innovation_table(["model", "log"], [(labels, score.innovations) for labels, score in rows]))
+        if drifts := [(labels, score.drift) for labels, score in rows if score.drift]:
+            tables.append(drift_table(["model", "log"], drifts))
         return tables
 
 
 def _fields(score: Score) -> dict[str, Any]:
     nothing = {"rows": 0, "rmse": {}, "mse_db": None, "nees": None, "coverage": None}
     errors = asdict(score.errors) if score.errors else nothing
-    return errors | {"innovations": {name: asdict(figures) for name, figures in score.innovations.items()}}
+    drift = {"drift": score.drift._asdict()} if score.drift else {}
+    return errors | drift | {"innovations": {name: asdict(figures) for name, figures in score.innovations.items()}}
 
 
 def evaluate(
@@ -79,6 +82,7 @@ def evaluate(
     map: MapSource | None = None,
     truth: LogSource | Sequence[LogSource] | None = None,
     innovations: bool = False,
+    outages: Mapping[str, float] | None = None,
     plots: bool = True,
     columns: Mapping[str, str] | None = None,
     time_unit: str | None = None,
@@ -88,10 +92,10 @@ def evaluate(
     """Score each of `models` against ground truth, or by its innovations on a log that has none.
 
     A log is a path, a pandas or Polars frame, or a mapping of columns. `innovations` gives those beside truth too.
-    With no `plots` it is quicker. The other keywords are the options of `kalmanrt evaluate`.
+    `outages` is `--outage`. With no `plots` it is quicker. The other keywords are the options of `kalmanrt evaluate`.
     """
     listed = models if isinstance(models, list | tuple) else [models]
-    loaded = [own if isinstance(own, Model) else Model.load(own) for own in listed]  # type: ignore[arg-type]
+    loaded = [given if isinstance(given, Model) else Model.load(given) for given in listed]  # type: ignore[arg-type]
     options, sources, found = log_options(map, columns, time_unit, warn), with_truths(logs, truth), []
     if not (loaded and sources):
         raise KalmanrtError("`evaluate` needs a model and a log.")
@@ -100,5 +104,6 @@ def evaluate(
         def tell(share: float, done: int = done, name: str = model.name) -> None:
             progress((done + share) / len(loaded), name)
 
-        found.append(evaluate_model(model, sources, options, innovations, tell, tracks_to_draw(len(sources)) * plots))
+        drawn = tracks_to_draw(len(sources)) * plots
+        found.append(evaluate_model(model, sources, options, innovations, tell, drawn, outages))
     return Report(found)

@@ -28,7 +28,7 @@ class Result(NamedTuple):
 
 def tracks_to_draw(logs: int) -> list[int]:
     """How many, for each log."""
-    return [max(1, _TRACKS // logs) if place < _LOGS else 0 for place in range(logs)]
+    return [max(1, _TRACKS // logs) if index < _LOGS else 0 for index in range(logs)]
 
 
 def report_html(subject: str, tables: Sequence[Table], results: Sequence[Result]) -> str:
@@ -64,8 +64,8 @@ def _joined(*files: Path) -> str:
 
 def _table_html(rows: Sequence[Sequence[str]], left: int) -> str:
     def line(cells: Sequence[str], tag: str) -> str:
-        kinds = (' class="name"' * (place < left) for place in range(len(cells)))
+        kinds = (' class="name"' * (index < left) for index in range(len(cells)))
         return "".join(f"<{tag}{kind}>{escape(cell)}</{tag}>" for cell, kind in zip(cells, kinds, strict=True))
 
-    lines = (f"<tr>{line(row, 'td' if place else 'th')}</tr>" for place, row in enumerate(rows))
+    lines = (f"<tr>{line(row, 'td' if index else 'th')}</tr>" for index, row in enumerate(rows))
     return '<div class="wide"><table>\n{}\n</table></div>'.format("\n".join(lines))

@@ -28,16 +28,16 @@ class TrackSketch:
         self._model, self._sightings = model, sightings
         self._drawn = drawn_quantities(model.space)
         self._count, self._stride, self._end = 0, 1, 0.0
-        self._places, self._times = np.empty(0, np.intp), np.empty(0)
+        self._indices, self._times = np.empty(0, np.intp), np.empty(0)
         self._points = np.empty((0, len(_KINDS), len(self._drawn)))
         self._outages: list[Outages] = []
         self._sensors: list[SensorSketch] = []
 
     def add(self, rows: Block, mean: Floats, covariance: Floats | None, weighings: Floats | None) -> None:
         """The track's next rows, in the order of their times."""
-        places = self._count + np.arange(len(mean))
+        indices = self._count + np.arange(len(mean))
         timed = rows.sort_times[np.isfinite(rows.sort_times)]
-        times = np.maximum(rows.sort_times, timed[0]) if len(timed) else (places + 1) * self._model.dt
+        times = np.maximum(rows.sort_times, timed[0]) if len(timed) else (indices + 1) * self._model.dt
         self._outages = self._outages or [Outages(times[0]) for _ in self._model.observations]
         for outages, values in zip(self._outages, rows.values.T, strict=False):
             outages.add(times[~np.isnan(values)])
@@ -46,10 +46,10 @@ class TrackSketch:
             for sensor, (noises, is_gated) in zip(self._sensors, weighings.T, strict=True):
                 sensor.add(times, noises, is_gated)
         space = self._model.space
-        mean, truth, seen = (drawn_points(space, own) for own in (mean, rows.truth, self._sightings(rows.values)))
+        mean, truth, seen = (drawn_points(space, points) for points in (mean, rows.truth, self._sightings(rows.values)))
         std = np.nan * mean if covariance is None else standard_deviations(drawn_covariance(space, mean, covariance))
         points = np.stack([mean, std, truth, seen], axis=1)
-        self._places, self._times = np.append(self._places, places), np.append(self._times, times)
+        self._indices, self._times = np.append(self._indices, indices), np.append(self._times, times)
         self._points = np.concatenate([self._points, points])
         self._count, self._end = self._count + len(mean), max(float(times.max()), self._times[0])
         while self._count > self._stride * _MOST_POINTS:
@@ -62,22 +62,22 @@ class TrackSketch:
         is_known = ~np.isnan(truth).all()
         errors = np.abs(wrapped(mean - (truth if is_known else seen), self._drawn))
         sizes = np.nan_to_num(errors / (np.nansum(errors, axis=0) + 1e-300), nan=-1).max(axis=1)
-        order = np.lexsort((-sizes, self._places // self._stride))
-        kept = order[np.unique(self._places[order] // self._stride, return_index=True)[1]]
-        self._places, self._times, self._points = self._places[kept], self._times[kept], self._points[kept]
+        order = np.lexsort((-sizes, self._indices // self._stride))
+        kept = order[np.unique(self._indices[order] // self._stride, return_index=True)[1]]
+        self._indices, self._times, self._points = self._indices[kept], self._times[kept], self._points[kept]
 
     def to_dict(self) -> dict[str, Any]:
         """A trace, as in `plots/trace.js`, with its outages and its sensors."""
         order = np.argsort(self._times, kind="stable")
         states = [
             {"name": state.name, "unit": state.unit, "turn": state.turn}
-            | {kind: _rounded(self._points[order, k, place], _KINDS[kind]) for k, kind in enumerate(_KINDS)}
-            for place, state in enumerate(self._drawn)
+            | {kind: _rounded(self._points[order, k, index], _KINDS[kind]) for k, kind in enumerate(_KINDS)}
+            for index, state in enumerate(self._drawn)
         ]
         sensors = zip(self._model.observations, self._outages, strict=True)
-        outages = [(sensor.name, spans) for sensor, own in sensors if (spans := own.until(self._end))]
+        outages = [(sensor.name, spans) for sensor, outages in sensors if (spans := outages.until(self._end))]
         trace = {"time": self._times[order].tolist(), "states": states, "outages": outages, "stride": self._stride}
-        return trace | {"sensors": [own for sensor in self._sensors if (own := sensor.to_dict())["readings"]]}
+        return trace | {"sensors": [drawn for sensor in self._sensors if (drawn := sensor.to_dict())["readings"]]}
 
 
 class Sketch:

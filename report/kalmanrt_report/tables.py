@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 
+from kalmanrt_report.drift import Drift
 from kalmanrt_report.scoring.innovations import Innovations
 from kalmanrt_report.scoring.scores import Scores
 
@@ -30,6 +31,14 @@ def innovation_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str]
     for labels, by_name in rows:
         lines += [[*labels, name, *map(figure, astuple(figures), formats)] for name, figures in by_name.items()]
     return lines, len(headings) + 1
+
+
+def drift_table(headings: Sequence[str], rows: Sequence[tuple[Sequence[str], Drift]]) -> Table:
+    states = list(dict.fromkeys(state for _, drift in rows for state in drift.final_rmse))
+    lines = [[*headings, "outages, which alone are scored", *(f"final RMSE {state}" for state in states)]]
+    for labels, (count, rmse) in rows:
+        lines.append([*labels, f"{count:,}", *(figure(rmse.get(state), "#.4g") for state in states)])
+    return lines, len(headings)
 
 
 def figure(value: float | None, spelling: str) -> str:

@@ -40,10 +40,8 @@ class Batch:
         before, times_before = fleet.states.copy(), fleet.times
         outputs = model.engine.step_batch(reading_tensor(model, table, steps), fleet.states)
         fleet.times, results = times.copy(), Estimates.of(model.description, outputs)
-        doubtful = np.flatnonzero(
-            fleet.doubtful(before[:, : len(model.states)], steps, outputs) | fleet.are_lost(before)
-        )
-        for index in {*doubtful.tolist(), *fleet.refusals}:
+        unusual = np.flatnonzero(fleet.unusual(before[:, : len(model.states)], steps, outputs) | fleet.are_lost(before))
+        for index in {*unusual.tolist(), *fleet.refusals}:
             fleet.states[index], fleet.times[index] = before[index], times_before[index]
             fleet.step_alone(index, [index], table, times, results)
         if results.healthy[0]:

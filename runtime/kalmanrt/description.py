@@ -79,25 +79,25 @@ class Description:
     # After the `known` flags, the flat state has these three, and then the filter's own memory.
 
     @cached_property
-    def running_place(self) -> int:
+    def running_index(self) -> int:
         """Of a flag that is 1 once the track has started."""
         return self.state_layout.known + len(self.states)
 
     @cached_property
-    def control_places(self) -> slice:
+    def control_indices(self) -> slice:
         """Of each control's latest value."""
-        return slice(self.running_place + 1, self.running_place + 1 + len(self.controls))
+        return slice(self.running_index + 1, self.running_index + 1 + len(self.controls))
 
     @cached_property
-    def triangle_places(self) -> slice:
+    def triangle_indices(self) -> slice:
         """Of the covariance's upper triangle, row by row."""
         side = len(self.errors) * self.covariance
-        return slice(self.control_places.stop, self.control_places.stop + side * (side + 1) // 2)
+        return slice(self.control_indices.stop, self.control_indices.stop + side * (side + 1) // 2)
 
     @cached_property
-    def variance_places(self) -> list[int]:
+    def variance_indices(self) -> list[int]:
         side = len(self.errors) * self.covariance
-        return [self.triangle_places.start + row * side - row * (row - 1) // 2 for row in range(side)]
+        return [self.triangle_indices.start + row * side - row * (row - 1) // 2 for row in range(side)]
 
     def to_dict(self) -> dict[str, Any]:
         """What format 1 lacks is left out unless the model has it."""
@@ -154,13 +154,13 @@ class Description:
             "it has no states, or no observations": self.states and self.observations,
             "a name is used twice, or is no name": len({name for name in names if name.isidentifier()}) == len(names),
             "state_layout does not fit the states": (layout.mean, layout.known) == (0, len(self.states))
-            and self.triangle_places.stop + len(self.outputs) <= layout.size,
+            and self.triangle_indices.stop + len(self.outputs) <= layout.size,
             "observation_std is not a number above 0 for each observation": len(noises) in (0, len(self.observations))
             and all(type(noise) in (int, float) and 0 < float(noise) < math.inf for noise in noises),
         }
         if checks := self.checks:
             rules["checks does not fit the state"] = (
-                self.triangle_places.stop <= checks.first <= layout.size - len(self.outputs) - checks.size
+                self.triangle_indices.stop <= checks.first <= layout.size - len(self.outputs) - checks.size
                 and len(checks.sensors) >= (given := len(Space(self.observations).errors))
                 and {*checks.gated} <= {*range(len(checks.sensors))}
                 and {*checks.reported} <= {*range(given)}

@@ -66,8 +66,8 @@ class Estimate:
 
     def __getitem__(self, name: str) -> float:
         """A state or an output."""
-        place = state_index(name, self._model.shown)
-        return float(self.mean[place]) if place < len(self.names) else self.outputs[name]
+        index = state_index(name, self._model.shown)
+        return float(self.mean[index]) if index < len(self.names) else self.outputs[name]
 
     def __repr__(self) -> str:
         return f"Estimate({', '.join(f'{name}={self[name]:.6g}' for name in self.names)})"

@@ -55,8 +55,8 @@ class Estimates:
 
     def __getitem__(self, name: str) -> Floats:
         """A state or an output."""
-        place = state_index(name, (*self.names, *self.outputs))
-        return self.mean[:, place] if place < len(self.names) else self.outputs[name]
+        index = state_index(name, (*self.names, *self.outputs))
+        return self.mean[:, index] if index < len(self.names) else self.outputs[name]
 
 
 class Fleet:
@@ -74,7 +74,7 @@ class Fleet:
             self.model, self.states[index].tobytes(), time if time == time else None, None, self.refusals.get(index)
         )
 
-    def doubtful(self, before: Floats, steps: Floats | float, outputs: Outputs) -> NDArray[np.bool_]:
+    def unusual(self, before: Floats, steps: Floats | float, outputs: Outputs) -> NDArray[np.bool_]:
         """The rows that need a closer look. `before` has the mean before each."""
         watch, recovery = self.model.steps, self.model.recovery
         is_odd = outputs.refused | (steps > watch.longest) | (steps < watch.shortest)

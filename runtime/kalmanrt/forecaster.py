@@ -33,7 +33,7 @@ class Forecaster:
     def with_covariances(self, readings: Floats, before: Floats) -> tuple[Floats, Floats | None]:
         """h(x⁻) and S, for each reading and the state before it."""
         size, before = len(self._model.states), before.copy()
-        if "start" in self._offered and (is_new := before[:, self._model.running_place] == 0).any():
+        if "start" in self._offered and (is_new := before[:, self._model.running_index] == 0).any():
             is_new &= ~np.isnan(self._engine.step_batch(readings, before.copy()).mean[:, 0])
             given, known = before[:, :size], before[:, size : 2 * size]
             given[is_new] += ((1 - known) * self._run("start", readings, before))[is_new]
@@ -55,7 +55,7 @@ class Forecaster:
 
         The noise is 0 for a filter that has none.
         """
-        is_absent = np.isnan(readings[:, None, self.space.place_of])
+        is_absent = np.isnan(readings[:, None, self.space.index_of])
         return np.where(is_absent, np.nan, self._run("weighing", readings, after).reshape(len(readings), 2, -1))
 
     def _run(self, output: str, readings: Floats, states: Floats) -> Floats:
@@ -72,7 +72,7 @@ class Forecaster:
         """An older model gives only S's diagonal. The rest is from H, by central differences of one std."""
         model, size, side = self._model, len(self._model.states), len(self._model.errors)
         covariances, (rows, columns) = np.empty((len(priors), side, side)), np.triu_indices(side)
-        covariances[:, rows, columns] = covariances[:, columns, rows] = priors[:, model.triangle_places]
+        covariances[:, rows, columns] = covariances[:, columns, rows] = priors[:, model.triangle_indices]
         reaches, slopes = np.sqrt(np.abs(covariances.diagonal(0, 1, 2))) + 1e-30, []
         for axis in np.eye(side):
             ends = [priors.copy(), priors.copy()]

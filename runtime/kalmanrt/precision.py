@@ -28,14 +28,14 @@ class CoarsenessWatch:
         self.is_over = model.precision != "float32" or not model.covariance  # for estimates
         self.countdown = _EVERY  # of steps, until the next estimate is to be looked at
 
-    def look_at(self, place: int, value: float) -> None:
+    def look_at(self, index: int, value: float) -> None:
         """A lone wild value is no reason for float64, so a later one must come twice."""
-        is_first, self.limits[place] = self.limits[place] < 0, min(self._coarse[place], self._open[place])
-        if abs(value) <= self._coarse[place]:
+        is_first, self.limits[index] = self.limits[index] < 0, min(self._coarse[index], self._open[index])
+        if abs(value) <= self._coarse[index]:
             return
-        if is_first or math.isclose(value, self._suspects.get(place, 0), rel_tol=0.01):
-            self._warn(too_coarse(self._model, place, value))
-        self._suspects[place] = value
+        if is_first or math.isclose(value, self._suspects.get(index, 0), rel_tol=0.01):
+            self._warn(too_coarse(self._model, index, value))
+        self._suspects[index] = value
 
     def look_at_estimate(self, state: bytes) -> None:
         """A sensor that reports its accuracy can make a track far surer than the system file's noises tell."""
@@ -43,7 +43,7 @@ class CoarsenessWatch:
         if self.is_over:
             return
         values = memoryview(state).cast("f")
-        for error, index, at in zip(model.errors, model.space.place_of, model.variance_places, strict=True):
+        for error, index, at in zip(model.errors, model.space.index_of, model.variance_indices, strict=True):
             if _EXACT < values[at] < (values[index] / _COARSE_ESTIMATE) ** 2:
                 self._warn(_too_coarse(error.name, values[index], f"its std of {values[at] ** 0.5:.2g}"))
                 return
@@ -58,8 +58,8 @@ def coarse_limits(model: Description) -> list[float]:
     return [_COARSE * noise for noise in model.observation_std if model.precision == "float32"]
 
 
-def too_coarse(model: Description, place: int, value: float) -> str:
-    return _too_coarse(model.observations[place].name, value, f"its noise of {model.observation_std[place]:.2g}")
+def too_coarse(model: Description, index: int, value: float) -> str:
+    return _too_coarse(model.observations[index].name, value, f"its noise of {model.observation_std[index]:.2g}")
 
 
 def _too_coarse(name: str, value: float, beside: str) -> str:

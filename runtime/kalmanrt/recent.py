@@ -30,15 +30,15 @@ class Recent:
         while self._is_too_old(self.kept[0].time) or len(self.kept) > MOST_KEPT:
             del self.kept[0]
 
-    def place_of(self, time: float, latest: float) -> int:
+    def index_of(self, time: float, latest: float) -> int:
         """Where among `kept` a reading belongs that is older than the latest."""
-        place = bisect_right(self.kept, time, key=lambda kept: kept.time)
+        index = bisect_right(self.kept, time, key=lambda kept: kept.time)
         delay = f"The reading at {time!r} is {latest - time:.6g} s older than the latest"
         if self.kept and self._is_too_old(time):
             raise ReadingError("too_late", f"{delay}, and the longest delay allowed is {self.max_delay:g} s.")
-        if not self.kept or ((before := self.kept[place].time_before) is not None and before > time):
+        if not self.kept or ((before := self.kept[index].time_before) is not None and before > time):
             raise ReadingError("too_late", f"{delay}, and the track has not kept its readings from that far back.")
-        return place
+        return index
 
     def _is_too_old(self, time: float) -> bool:
         latest = self.kept[-1].time

@@ -23,7 +23,7 @@ ROUNDS = 8  # in which a start may be moved towards its reading
 LONG, ENDLESS = 100, 1e5  # usual steps
 UNKNOWN = 1 / 6  # of a turn: an angle with a larger standard deviation is unknown
 BUFFERED = 1.0  # seconds, or `PATIENCE` usual steps: a reading that is no later than this says nothing of the clock
-SPREADS_A_NOISE = 100  # stands in for the standard deviation of a filter that has none
+STD_PER_NOISE = 100  # stands in for the standard deviation of a filter that has none
 
 Result = tuple[bytes, bytes]  # as from `Engine.step`
 
@@ -36,7 +36,7 @@ class Refusals(NamedTuple):
     suspects: int = 0  # a bit for each of its observations that no accepted reading has had since
 
     @property
-    def is_doubtful(self) -> bool:
+    def has_failing_sensor(self) -> bool:
         """A sensor keeps reading what the track cannot take."""
         return self.length > 1 and self.suspects > 0
 
@@ -56,13 +56,13 @@ class Recovery:
         model, char = self._model, engine.dtype.char
         self._size, self._count = len(model.states), len(model.observations)
         self.long_step = LONG * model.dt
-        self.plain_spread = SPREADS_A_NOISE * max(model.observation_std, default=1.0)
+        self.plain_std = STD_PER_NOISE * max(model.observation_std, default=1.0)
         self._space, self._turns = model.space, 2 * np.array(model.space.half_turns)
         self._is_flat, self._axis_of = not model.space.rotations, model.space.axis_of
         self._mean = struct.Struct(f"{self._size}{char}").unpack_from
-        gaps = np.diff([-1, *model.variance_places]) - 1
+        gaps = np.diff([-1, *model.variance_indices]) - 1
         self._variances = struct.Struct("".join(f"{gap * engine.dtype.itemsize}x{char}" for gap in gaps)).unpack_from
-        self._plain_variances = (self.plain_spread**2,) * self._size
+        self._plain_variances = (self.plain_std**2,) * self._size
         self.buffered = max(BUFFERED, PATIENCE * model.dt)
         # Beyond this, a lag's last digit in the model's precision is a whole step.
         self.coarse_lag = model.dt / float(np.finfo(self._dtype).eps)
@@ -71,7 +71,7 @@ class Recovery:
         self.restarts = None if first is None else state_reader(model, first + RESTARTS)
 
     def is_healthy(self, state: bytes, refusals: Refusals | None) -> bool:
-        return not ((self._score and self._score(state)[0] > HEALTHY) or (refusals and refusals.is_doubtful))
+        return not ((self._score and self._score(state)[0] > HEALTHY) or (refusals and refusals.has_failing_sensor))
 
     def after_old(self, refusals: Refusals, time: float, latest: float, max_delay: float) -> Refusals | None:
         """Only a clock that counts on, well behind the track's, lengthens the run: a few readings may come again."""
@@ -84,7 +84,7 @@ class Recovery:
         return None if last <= lag < self.coarse_lag else Refusals(refusals.length + 1, time)
 
     def present(self, row: Sequence[float]) -> int:
-        return sum(1 << place for place, value in enumerate(row[: self._count]) if value == value)
+        return sum(1 << index for index, value in enumerate(row[: self._count]) if value == value)
 
     def is_calm(self, before: bytes, after: bytes) -> bool:
         """The estimate moved too little for its reading to be wild. Each step asks this, so it is plain Python."""
@@ -102,10 +102,8 @@ class Recovery:
     @np.errstate(all="ignore")
     def are_calm(self, before: Floats, mean: Floats, covariance: Floats | None) -> NDArray[np.bool_]:
         """The same for many steps, from the means before them and their outputs. NaN is calm."""
-        spread: Any = self.plain_spread if covariance is None else np.sqrt(np.abs(covariance.diagonal(0, 1, 2)))
-        is_far = np.abs(mean - before) > WILD * (
-            spread if self._is_flat or covariance is None else spread[:, self._axis_of]
-        )
+        std: Any = self.plain_std if covariance is None else np.sqrt(np.abs(covariance.diagonal(0, 1, 2)))
+        is_far = np.abs(mean - before) > WILD * (std if self._is_flat or covariance is None else std[:, self._axis_of])
         return np.asarray(~is_far.any(axis=1)) if is_far.any() else np.ones(len(mean), np.bool_)
 
     def is_wild(self, before: bytes, row: list[float], dt: float, after: bytes) -> bool:
@@ -117,15 +115,13 @@ class Recovery:
 
     def is_lost(self, before: bytes, row: list[float], dt: float) -> bool:
         """After this step the linearisation means nothing: it is endless, or leaves an angle unknown."""
-        if dt <= self.long_step or not self._values(before)[self._model.running_place]:
+        if dt <= self.long_step or not self._values(before)[self._model.running_index]:
             return False
         if not (self.present(row) or self.waits.any()):
             return False  # a new start would be sure of itself with no reading to go by
         if dt > ENDLESS * self._model.dt or (prior := self._prediction(before, row, dt)) is None:
             return True
-        return self._model.covariance and bool(
-            ((self._turns > 0) & (self._spreads(prior) > UNKNOWN * self._turns)).any()
-        )
+        return self._model.covariance and bool(((self._turns > 0) & (self._stds(prior) > UNKNOWN * self._turns)).any())
 
     def afresh(self, row: list[float], kept: bytes | None) -> tuple[Result | None, bool]:
         """A new track's first step, and whether it suits the reading.
@@ -145,7 +141,7 @@ class Recovery:
         return result, False
 
     def has_started(self, state: bytes) -> bool:
-        return bool(self._values(state)[self._model.running_place])
+        return bool(self._values(state)[self._model.running_index])
 
     @cached_property
     def waits(self) -> NDArray[np.bool_]:
@@ -170,10 +166,10 @@ class Recovery:
         result = self._engine.step([*[math.nan] * self._count, *row[self._count :], dt], state)
         return None if result is None else self._values(result[1])
 
-    def _spreads(self, state: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _stds(self, state: NDArray[np.float64]) -> NDArray[np.float64]:
         if not self._model.covariance:
-            return np.full(len(self._turns), self.plain_spread)
-        return np.sqrt(np.abs(state[self._model.variance_places]))
+            return np.full(len(self._turns), self.plain_std)
+        return np.sqrt(np.abs(state[self._model.variance_indices]))
 
     @np.errstate(all="ignore")
     def _pull(self, before: bytes, row: list[float], dt: float, after: bytes) -> float:
@@ -182,9 +178,9 @@ class Recovery:
         In a Kalman filter this is at most the innovation over its own standard deviation.
         """
         prior = self._prediction(before, row, dt)
-        if prior is None or not prior[self._model.running_place]:
+        if prior is None or not prior[self._model.running_index]:
             return 0.0
         mean = prior[: self._size]
         moves = self._space.minus(self._values(after)[: self._size], mean)
-        rounding = np.finfo(self._dtype).eps * np.abs(mean[self._space.place_of])
-        return float(np.max(np.abs(moves) / (self._spreads(prior) + rounding + 1e-30)))
+        rounding = np.finfo(self._dtype).eps * np.abs(mean[self._space.index_of])
+        return float(np.max(np.abs(moves) / (self._stds(prior) + rounding + 1e-30)))

@@ -18,23 +18,23 @@ def with_values(engine: Engine, state: Floats, values: Named, std: Named, keys: 
     """A changed copy of `state`. `keys` name the two arguments in messages."""
     model, state, largest = engine.description, state.copy(), float(np.finfo(engine.dtype).max)
     space, size = model.space, len(model.states)
-    mean, spreads = _listed(engine, values, keys[0], largest), _listed(engine, std, keys[1], math.sqrt(largest) / 4)
+    mean, stds = _listed(engine, values, keys[0], largest), _listed(engine, std, keys[1], math.sqrt(largest) / 4)
     whole = space.whole(mean)
     if (is_broken := np.isnan(whole) != np.isnan(mean)).any():
         raise KalmanrtError(f"{space.wholes[space.axis_of[is_broken.argmax()]]} takes all its four parts, not all 0.")
-    if (spreads < 0).any():
-        raise KalmanrtError(f"The std of {model.state_names[(spreads < 0).argmax()]} is below 0.")
+    if (stds < 0).any():
+        raise KalmanrtError(f"The std of {model.state_names[(stds < 0).argmax()]} is below 0.")
     is_given = ~np.isnan(whole)
     state[:size][is_given] = whole[is_given]
     state[size : 2 * size][is_given] = 1
-    variances = spreads[space.place_of] ** 2 + _LEAST_VARIANCE
+    variances = stds[space.index_of] ** 2 + _LEAST_VARIANCE
     if not len(axes := np.flatnonzero(~np.isnan(variances))):
         return state
     if not model.covariance:
         raise KalmanrtError(f"The filter {model.filter} has no covariance, so it takes no `{keys[1]}`.")
-    diagonal = np.array(model.variance_places)[axes]
-    if state[model.running_place]:
-        state[model.triangle_places][np.isin(np.triu_indices(len(variances)), axes).any(axis=0)] = 0
+    diagonal = np.array(model.variance_indices)[axes]
+    if state[model.running_index]:
+        state[model.triangle_indices][np.isin(np.triu_indices(len(variances)), axes).any(axis=0)] = 0
     elif not model.takes_start_std:
         variances[axes] = _beyond_its_own(engine, diagonal, variances[axes])
     state[diagonal] = variances[axes]
@@ -51,15 +51,15 @@ def _listed(engine: Engine, given: Named, key: str, largest: float) -> Floats:
     return listed
 
 
-def _beyond_its_own(engine: Engine, places: NDArray[np.intp], variances: Floats) -> Floats:
+def _beyond_its_own(engine: Engine, indices: NDArray[np.intp], variances: Floats) -> Floats:
     """A model without `takes_start_std` adds the triangle to its own start, which a step of no length shows."""
     model, size = engine.description, len(engine.description.states)
 
     def started_with(added: Floats | float) -> Floats:
         state = np.zeros(model.state_layout.size, engine.dtype)
-        state[: 2 * size], state[places] = 1, added
+        state[: 2 * size], state[indices] = 1, added
         result = engine.step([math.nan] * len(model.input_names) + [0.0], state.tobytes())
-        return np.frombuffer(result[1], engine.dtype)[places] if result else np.nan * variances
+        return np.frombuffer(result[1], engine.dtype)[indices] if result else np.nan * variances
 
     added = variances - started_with(0)
     if not np.allclose(started_with(added), variances, 0.05, 0):

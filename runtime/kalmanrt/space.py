@@ -36,13 +36,13 @@ class Space:
 
     def __init__(self, quantities: Sequence[Quantity]) -> None:
         self.quantities = tuple(quantities)
-        self.rotations = [place for place, quantity in enumerate(quantities) if quantity.rotation][::4]  # each w
-        self.place_of = [place for place in range(len(quantities)) if place not in self.rotations]  # by axis
-        self.axis_of = [self.place_of.index(place + (place in self.rotations)) for place in range(len(quantities))]
-        own = [quantities[place] for place in self.place_of]
-        self.errors = tuple(Quantity(q.name, "rad") if q.rotation else q for q in own)
-        self.half_turns = [math.pi if q.rotation else q.turn / 2 for q in own]  # 0 where an error has no bound
-        self.wholes = [q.name[:-2] if q.rotation else q.name for q in own]  # by axis: what it is a part of
+        self.rotations = [index for index, quantity in enumerate(quantities) if quantity.rotation][::4]  # each w
+        self.index_of = [index for index in range(len(quantities)) if index not in self.rotations]  # by axis
+        self.axis_of = [self.index_of.index(index + (index in self.rotations)) for index in range(len(quantities))]
+        by_axis = [quantities[index] for index in self.index_of]
+        self.errors = tuple(Quantity(q.name, "rad") if q.rotation else q for q in by_axis)
+        self.half_turns = [math.pi if q.rotation else q.turn / 2 for q in by_axis]  # 0 where an error has no bound
+        self.wholes = [q.name[:-2] if q.rotation else q.name for q in by_axis]  # by axis: what it is a part of
 
     @np.errstate(all="ignore")
     def whole(self, points: Array) -> Array:
@@ -70,12 +70,12 @@ class Space:
         """The errors that lead from `origins` to `points`, the shorter way round."""
         errors = wrapped(points - origins, self.quantities)
         for first in self.rotations:
-            (a, u), (b, v) = (np.split(own[..., first : first + 4], [1], -1) for own in (origins, points))
+            (a, u), (b, v) = (np.split(side[..., first : first + 4], [1], -1) for side in (origins, points))
             w, axis = a * b + (u * v).sum(-1, keepdims=True), a * v - b * u - np.cross(u, v)
             length = np.linalg.norm(axis, axis=-1, keepdims=True)
             angle = np.copysign(2 * np.arctan2(length, np.abs(w)), w)
             errors[..., first + 1 : first + 4] = np.where(length > 0, axis * angle / length, 0 / w)
-        return errors[..., self.place_of]
+        return errors[..., self.index_of]
 
 
 def wrapped(errors: Array, quantities: Sequence[Quantity]) -> Array:

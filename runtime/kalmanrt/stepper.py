@@ -46,25 +46,25 @@ class Stepper:
     def holds_start_std(self, state: bytes) -> bool:
         """The track waits with a `start_std` in its triangle, which a model without `takes_start_std` would drop."""
         description, width = self.description, self.dtype.itemsize
-        running, triangle = description.running_place * width, description.triangle_places
+        running, triangle = description.running_index * width, description.triangle_indices
         if description.takes_start_std or any(state[running : running + width]):
             return False
         return any(state[triangle.start * width : triangle.stop * width])
 
     def keeping_start_std(self, before: bytes, after: bytes) -> bytes:
-        state, triangle = np.frombuffer(after, self.dtype).copy(), self.description.triangle_places
-        if not state[self.description.running_place]:
+        state, triangle = np.frombuffer(after, self.dtype).copy(), self.description.triangle_indices
+        if not state[self.description.running_index]:
             state[triangle] = np.frombuffer(before, self.dtype)[triangle]
         return state.tobytes()
 
     def running_state(self, mean: Floats, covariance: Floats | None, controls: Floats | float = 0.0) -> Floats:
         """That of a track which has this estimate, and whose network remembers nothing yet."""
         description, state = self.description, self.new_state(dict(zip(self.states, mean.tolist(), strict=True)))
-        state[description.control_places] = controls
+        state[description.control_indices] = controls
         if (result := self.engine.step([math.nan] * len(self.inputs) + [0.0], state.tobytes())) is None:
             raise KalmanrtError(f"{self.name} has no finite result at this estimate.")
         state = np.frombuffer(result[1], self.dtype).copy()
         state[: len(mean)] = mean
         if covariance is not None and description.covariance:
-            state[description.triangle_places] = covariance[np.triu_indices(len(covariance))]
+            state[description.triangle_indices] = covariance[np.triu_indices(len(covariance))]
         return state

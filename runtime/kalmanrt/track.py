@@ -98,7 +98,7 @@ class Track:
         result, recovery = None if dt > model.largest else model.engine.step([*row, dt], self.state), model.recovery
         is_usual = model.steps.shortest <= dt <= model.steps.longest and not self.refusals
         if result is None or not is_usual or not recovery.is_calm(self.state, result[1]):
-            return self._take_doubtful(row, time, dt, result)
+            return self._take_unusual(row, time, dt, result)
         self.move_to(result[1], row, time)
         return result[0]
 
@@ -120,7 +120,7 @@ class Track:
             self.restarts += 1  # the filter's step has done it
         self.state = state
 
-    def _take_doubtful(self, row: list[float], time: float | None, dt: float, result: Result | None) -> bytes:
+    def _take_unusual(self, row: list[float], time: float | None, dt: float, result: Result | None) -> bytes:
         recovery = self.model.recovery
         present, is_long = recovery.present(row), dt > recovery.long_step
         self.model.steps.look_at(dt)
@@ -154,7 +154,7 @@ class Track:
         try:
             if self.recent is None:
                 raise ReadingError("time_backwards", time_backwards(time, latest))
-            self.recent.place_of(time, latest)
+            self.recent.index_of(time, latest)
         except ReadingError:
             if (refusals := self.refusals_after_old(time)) is None:
                 raise
@@ -176,7 +176,7 @@ class Track:
         if self.recent is None or time is None or self.time is None or time >= self.time:
             return False
         try:
-            self.recent.place_of(time, self.time)
+            self.recent.index_of(time, self.time)
         except ReadingError:
             return False
         return True
@@ -185,10 +185,10 @@ class Track:
         """Put readings in their places, all or none. It yields each step's estimate, and changes the track last."""
         assert self.recent and self.time is not None
         model, kept = self.model, self.recent.kept
-        place = self.recent.place_of(min(time for _, time in late), self.time)
-        recent = Recent(self.recent.max_delay, kept[:place])
-        again = Track(model, kept[place].state_before, kept[place].time_before, recent)
-        rows = [*((entry.values, entry.time, False) for entry in kept[place:]), *((*timed, True) for timed in late)]
+        index = self.recent.index_of(min(time for _, time in late), self.time)
+        recent = Recent(self.recent.max_delay, kept[:index])
+        again = Track(model, kept[index].state_before, kept[index].time_before, recent)
+        rows = [*((entry.values, entry.time, False) for entry in kept[index:]), *((*timed, True) for timed in late)]
         for row, time, is_new in sorted(rows, key=lambda entry: entry[1]):
             dt = model.dt if again.time is None else time - again.time
             result = model.engine.step([*row, dt], again.state)

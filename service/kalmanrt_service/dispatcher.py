@@ -164,11 +164,11 @@ class Dispatcher:
         )
         self.step_seconds += time.monotonic() - began
         self.steps += 1
-        for place in sorted(refusals, reverse=True):
-            wave[place].refuse(refusals[place])
-            wave[place].live.track = before_reset.get(wave[place], wave[place].live.track)
-            self.registry.shelf.mark_unsaved([wave[place].live])  # its run of refusals is stored too
-            del wave[place], means[place], covariances[place], outputs[place]
+        for index in sorted(refusals, reverse=True):
+            wave[index].refuse(refusals[index])
+            wave[index].live.track = before_reset.get(wave[index], wave[index].live.track)
+            self.registry.shelf.mark_unsaved([wave[index].live])  # its run of refusals is stored too
+            del wave[index], means[index], covariances[index], outputs[index]
         if wave:
             self._answer(wave, means, covariances, outputs)
 

@@ -70,7 +70,7 @@ class Request:
 def _checked_reset(reset: Any) -> tuple[dict[str, Any], dict[str, Any]] | None:
     if type(reset) is not dict or not all(type(pair) is list and len(pair) == 2 for pair in reset.values()):
         raise ReadingError("bad_message", f'"reset" gives each state as [value, std]; got {quoted(reset)}.')
-    values, std = ({name: pair[place] for name, pair in reset.items()} for place in (0, 1))
+    values, std = ({name: pair[index] for name, pair in reset.items()} for index in (0, 1))
     return (values, std) if reset else None
 
 

@@ -98,8 +98,8 @@ class Records:
             )
         except (IndexError, ValueError):
             raise _damaged() from None
-        figures = state[:size].tolist(), state[description.triangle_places].tolist()
-        if reply.get("time") != track.time or (state[description.running_place] and (mean, upper) != figures):
+        figures = state[:size].tolist(), state[description.triangle_indices].tolist()
+        if reply.get("time") != track.time or (state[description.running_index] and (mean, upper) != figures):
             raise _damaged()
 
     def _carried_over(self, parts: _Parts, error: OtherModelError) -> Track:
@@ -113,9 +113,9 @@ class Records:
         if mean:
             controls: Any = 0.0
             if parts.controls == self._controls:
-                places = description.control_places
-                controls = np.frombuffer(state_and_rest(parts.saved), model.dtype.newbyteorder("<"), places.stop)[
-                    places
+                indices = description.control_indices
+                controls = np.frombuffer(state_and_rest(parts.saved), model.dtype.newbyteorder("<"), indices.stop)[
+                    indices
                 ]
             track.state = model.running_state(np.array(mean), covariance and np.array(covariance), controls).tobytes()
             track.time = reply.get("time")

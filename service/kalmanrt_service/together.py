@@ -25,12 +25,12 @@ def step_together(tracks: Sequence[Track], rows: Sequence[list[float]], times: S
     results, alone = (
         (Results([None], [None], [None], {}), [0]) if len(tracks) == 1 else _step_batch(tracks, rows, times)
     )
-    for place in alone:
+    for index in alone:
         try:
-            raw = tracks[place].take(rows[place], times[place])
-            results.means[place], results.covariances[place], results.outputs[place] = as_lists(model, raw)
+            raw = tracks[index].take(rows[index], times[index])
+            results.means[index], results.covariances[index], results.outputs[index] = as_lists(model, raw)
         except ReadingError as error:
-            results.refusals[place] = error
+            results.refusals[index] = error
     return results
 
 

@@ -59,16 +59,16 @@ def random_system(seed, precision):
     """
 
 
-def random_windows(system, is_blind, tracks=21, steps=19):
+def random_windows(system, lacks_truth, tracks=21, steps=19):
     random = np.random.default_rng(0)
     values, truth = (part.reshape(tracks * steps, -1) for part in simulate(system, tracks, steps, random))
     is_first = np.arange(len(truth)) % steps == 0
     values[:, :2][(random.random((len(truth), 2)) < 0.25) & ~is_first[:, None]] = np.nan
     survey = Survey(truth.copy(), np.full(truth.shape, 0.2))
-    truth[(random.random(truth.shape) < 0.2) | is_blind] = np.nan
+    truth[(random.random(truth.shape) < 0.2) | lacks_truth] = np.nan
     dt = system.dt * random.choice([0, 0.6, 1, 1, 1.4, 3], len(truth))
     rows = Rows(
-        values[:, :2], values[:, 2:], dt, truth, is_first, ~is_first & False, np.full(len(dt), is_blind), system
+        values[:, :2], values[:, 2:], dt, truth, is_first, ~is_first & False, np.full(len(dt), lacks_truth), system
     )
     spans, outages = rows.tracks(), np.zeros(2)
     return WindowMaker(system, rows, survey, spans, False, outages).plain(spans, random, spans.starts, outages)
@@ -89,11 +89,11 @@ CASES += [
 ]
 
 
-@pytest.mark.parametrize(("kind", "precision", "is_blind"), CASES)
-def test_the_loss_and_its_gradient_are_torchs(kind, precision, is_blind):
-    text = random_system(CASES.index((kind, precision, is_blind)), precision)
-    filter_ = copy.deepcopy(made_filter(text, kind, settled=True)).requires_grad_()
-    windows = random_windows(filter_.system, is_blind)
+@pytest.mark.parametrize(("kind", "precision", "lacks_truth"), CASES)
+def test_the_loss_and_its_gradient_are_torchs(kind, precision, lacks_truth):
+    text = random_system(CASES.index((kind, precision, lacks_truth)), precision)
+    filter_ = copy.deepcopy(made_filter(text, kind, pinned=True)).requires_grad_()
+    windows = random_windows(filter_.system, lacks_truth)
     (found, ours), (expected, theirs) = (loss_and_gradient(filter_, windows, e) for e in (CompiledEngine(), TORCH))
     tolerance = 1e-8 if precision == "float64" else 1e-3
     assert found.item() == pytest.approx(expected.item(), rel=tolerance) and any(part.any() for part in theirs)

@@ -267,7 +267,7 @@ def test_a_folder_has_tables_with_and_without_headers(kalmanrt):
     assert "README" not in kalmanrt("inspect", "set").out
 
 
-def test_whole_numbers_for_times_are_doubted_until_a_unit_is_given(kalmanrt):
+def test_whole_numbers_for_times_are_suspect_until_a_unit_is_given(kalmanrt):
     Path("set").mkdir()
     Path("set/imu.csv").write_text("1,5\n11,6\n21,7\n")
     assert "read as seconds" in converted(kalmanrt, "set", '[columns]\na = "imu.2"')[1]

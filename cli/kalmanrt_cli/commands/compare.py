@@ -105,7 +105,7 @@ def _cells(entries: list["Entry"]) -> list[list[str]]:
     rows: list[tuple[float, list[str]]] = []
     heading: list[str] = []
     for entry in entries:
-        errors, innovations, _ = entry.score
+        errors, innovations, *_ = entry.score
         if errors:
             sizes, coverage, label = errors.rmse, errors.coverage, "RMSE"
         else:

@@ -4,7 +4,17 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from kalmanrt_cli.options import Columns, MapOption, ModelsArgument, Report, TimeUnit, Truths, pairs, report_output
+from kalmanrt_cli.options import (
+    Columns,
+    MapOption,
+    ModelsArgument,
+    Report,
+    TimeUnit,
+    Truths,
+    outage_seconds,
+    pairs,
+    report_output,
+)
 from kalmanrt_cli.terminal import progress_bar, warn
 
 
@@ -12,15 +22,15 @@ class ManyLogs(TyperCommand):
     """Lets one `--log` take several files, as a shell's wildcard gives them."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        spread, is_listing = [], False
+        expanded, is_listing = [], False
         for previous, argument in zip(["", *args], args, strict=False):
             ends_list = argument.startswith("-") or argument.endswith((".onnx", ".so"))
             if is_listing and not ends_list:
-                spread.append("--log")
+                expanded.append("--log")
             else:
                 is_listing = previous == "--log" or argument.startswith("--log=")
-            spread.append(argument)
-        return super().parse_args(ctx, spread)
+            expanded.append(argument)
+        return super().parse_args(ctx, expanded)
 
 
 def evaluate(
@@ -28,6 +38,12 @@ def evaluate(
     logs: Annotated[list[str], typer.Option("--log", metavar="LOG...", help="Logs, with ground truth or without.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     innovations: Annotated[bool, typer.Option("--innovations", help="Give them beside ground truth too.")] = False,
+    outages: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--outage", metavar="NAME=SECONDS", help="Cut such gaps, and score the drift in them. Repeatable."
+        ),
+    ] = None,
     report: Report = None,
     map_: MapOption = None,
     truths: Truths = None,
@@ -50,6 +66,7 @@ def evaluate(
             map=map_,
             truth=truths,
             innovations=innovations,
+            outages=outage_seconds(outages),
             plots=bool(report),
             columns=pairs("--column", columns),
             time_unit=time_unit,

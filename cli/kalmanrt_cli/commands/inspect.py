@@ -55,14 +55,14 @@ def _recording(path: Path, dbc: list[Path], time_unit: str | None, as_json: bool
     if as_json:
         return print(json.dumps({"kind": recording.title, "groups": [*map(asdict, groups)]}, indent=2))
     print(printable(f"{path}: {recording.title}"))
-    for own in groups:
-        facts = [own.type] * (own.type not in ("", own.group)) + [
-            f"{own.count:,} messages" if own.count else "no times"
+    for listed in groups:
+        facts = [listed.type] * (listed.type not in ("", listed.group)) + [
+            f"{listed.count:,} messages" if listed.count else "no times"
         ]
-        facts += [f"{own.rate:.4g} Hz"] if own.rate else []
-        facts += [f"from {own.first:.3f} to {own.last:.3f} s"] if own.count else []
-        print(printable(f"\n{own.group or path.name}: {', '.join(facts)}"))
-        print(table([["", name, unit] for name, unit in own.fields.items()], left=3))
+        facts += [f"{listed.rate:.4g} Hz"] if listed.rate else []
+        facts += [f"from {listed.first:.3f} to {listed.last:.3f} s"] if listed.count else []
+        print(printable(f"\n{listed.group or path.name}: {', '.join(facts)}"))
+        print(table([["", name, unit] for name, unit in listed.fields.items()], left=3))
 
 
 def _summary(description: "Description") -> dict[str, Any]:

@@ -17,6 +17,7 @@ from kalmanrt_cli.options import (
     Truths,
     Variant,
     draft_of,
+    outage_seconds,
     pairs,
 )
 from kalmanrt_cli.terminal import say, warn
@@ -88,10 +89,7 @@ def train(
 
     with draft_of(output, system, start, map_, *logs, *validate or (), *truths or ()) as draft:
         chosen = {key: _setting(value) for key, value in pairs("--set", settings).items()}
-        try:
-            gaps = {key: float(value) for key, value in pairs("--outage", outages).items()}
-        except ValueError:
-            raise typer.BadParameter("SECONDS is a number.", param_hint="--outage") from None
+        gaps = outage_seconds(outages)
         if configuration:
             if name or scheme or start:
                 raise typer.BadParameter("it sets the filter and the scheme itself.", param_hint="--configuration")

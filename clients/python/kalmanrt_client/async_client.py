@@ -37,9 +37,11 @@ class AsyncClient:
         return only(await self.step_many([Reading(values, time).with_reset(reset)]))
 
     async def forecast(self, seconds: float) -> Estimate:
-        own = self._session
+        session = self._session
         async with self._turn:
-            return await asyncio.to_thread(address.forecast, own.url, own.track, seconds, own.timeout, own.token)
+            return await asyncio.to_thread(
+                address.forecast, session.url, session.track, seconds, session.timeout, session.token
+            )
 
     async def step_many(self, readings: Sequence[Reading]) -> list[Result]:
         async with self._turn:

@@ -44,34 +44,34 @@ def body_of(
     statements = code.needed_by(result)
     learned = network_layers(statements, result) if storage != "float32" else set()
     stored = {
-        own.name: write_layer(code, own, storage if own.name in learned else "float32")
-        for own in statements
-        if own.layer
+        statement.name: write_layer(code, statement, storage if statement.name in learned else "float32")
+        for statement in statements
+        if statement.layer
     }
     statements = code.needed_by(result)
-    tables, local = ([own for own in statements if own.name[0] == letter] for letter in "wt")
+    tables, local = ([statement for statement in statements if statement.name[0] == letter] for letter in "wt")
     text, array_values = laid_out(local, result, precision)
     files = {file.stem.removesuffix(f"_{precision.real}"): file for file in sorted(_TEMPLATES.glob("*.c"))}
     called = [file for name, file in files.items() if re.search(rf"\b{name}\(", text)]
     kernels = "".join(Template(file.read_text()).substitute(precision._asdict()) + "\n" for file in called)
-    work = (sum(own.operations for own in local), sum(own.multiply_adds for own in local))
-    needs = Needs(sum(code.table_bytes[own.name] for own in tables), array_values, *work)
+    work = (sum(statement.operations for statement in local), sum(statement.multiply_adds for statement in local))
+    needs = Needs(sum(code.table_bytes[table.name] for table in tables), array_values, *work)
     rounded = _with_weights(model, [stored[name] for name in sorted(learned)]) if learned else None
     return Body(
-        "\n".join(own.steps[0] for own in tables), kernels, textwrap.indent(text, "    "), local, needs, rounded
+        "\n".join(table.steps[0] for table in tables), kernels, textwrap.indent(text, "    "), local, needs, rounded
     )
 
 
 def _with_weights(model: onnx.ModelProto, layers: Sequence[Stored]) -> bytes:
     nodes, tensors = (
         {node.output[0]: node for node in model.graph.node},
-        {own.name: own for own in model.graph.initializer},
+        {tensor.name: tensor for tensor in model.graph.initializer},
     )
-    for place, (layer, weights) in enumerate(layers):
+    for index, (layer, weights) in enumerate(layers):
         node = nodes[layer.origin]
-        matrix, (rows, columns) = onnx.numpy_helper.to_array(tensors[node.input[1]]).copy(), layer.places
+        matrix, (rows, columns) = onnx.numpy_helper.to_array(tensors[node.input[1]]).copy(), layer.indices
         matrix[[[row] for row in rows], columns] = weights
-        node.input[1] = f"rounded_{place}"
+        node.input[1] = f"rounded_{index}"
         model.graph.initializer.append(
             tensors.setdefault(node.input[1], onnx.numpy_helper.from_array(matrix, node.input[1]))
         )

@@ -25,13 +25,17 @@ class View(NamedTuple):
 
     def at(self, row: str | int, column: str | int) -> str:
         pairs = (row, self.down), (column, self.across)
-        first = self.first + sum(place * step for place, step in pairs if isinstance(place, int))
-        terms = [own if step == 1 else f"({own} * {step})" for own, step in pairs if isinstance(own, str) and step]
+        first = self.first + sum(index * step for index, step in pairs if isinstance(index, int))
+        terms = [
+            counter if step == 1 else f"({counter} * {step})"
+            for counter, step in pairs
+            if isinstance(counter, str) and step
+        ]
         return f"{self.array}[{' + '.join([*terms, *[str(first)] * bool(first or not terms)])}]"
 
     def values(self, shape: tuple[int, ...]) -> Values:
-        places = self.first + self.down * np.arange(shape[0])[:, None] + self.across * np.arange(shape[1])
-        return objects([Element(self.array, place) for place in places.ravel().tolist()]).reshape(shape)
+        indices = self.first + self.down * np.arange(shape[0])[:, None] + self.across * np.arange(shape[1])
+        return objects([Element(self.array, index) for index in indices.ravel().tolist()]).reshape(shape)
 
 
 def objects(values: Sequence[Any]) -> Values:
@@ -40,9 +44,9 @@ def objects(values: Sequence[Any]) -> Values:
 
 def view_of(values: Values) -> View | None:
     first, below, beside = values[0, 0], values[min(1, len(values) - 1), 0], values[0, min(1, values.shape[1] - 1)]
-    if not all(isinstance(own, Element) for own in (first, below, beside)):
+    if not all(isinstance(entry, Element) for entry in (first, below, beside)):
         return None
-    view = View(first.array, first.place, below.place - first.place, beside.place - first.place)
+    view = View(first.array, first.index, below.index - first.index, beside.index - first.index)
     return view if view.values(values.shape).tolist() == values.tolist() else None
 
 
@@ -68,23 +72,30 @@ class Matrices:
             View("@", 0, *(step * (size > 1) for step, size in zip(steps, shape, strict=True)))
             for steps in ((shape[1], 1), (1, shape[0]))
         )
-        return next((own for view in like if (own := view._replace(array="@")) in (by_rows, by_columns)), by_rows)
+        return next(
+            (candidate for view in like if (candidate := view._replace(array="@")) in (by_rows, by_columns)), by_rows
+        )
 
     def _define(self, shape: tuple[int, ...], layout: View, step: str, read: Sequence[View], **more: Any) -> Values:
         alike = {view.array for view in read if view[1:] == layout[1:]} - {v.array for v in read if v[1:] != layout[1:]}
         statement = Statement("t", [step], shape[0] * shape[1], may_overwrite=tuple(sorted(alike)), **more)
         return layout._replace(array=self._code.define(statement)).values(shape)
 
-    def _looped(self, own: _Loop, layout: View | None = None) -> Values:
-        layout = layout or self._layout(own.shape, own.read)
-        text = f"{layout.at('i', 'j')} = {own.expression};"
-        for counter, count in sorted(zip("ij", own.shape, strict=True), key=lambda pair: layout[2 + (pair[0] == "j")]):
+    def _looped(self, nest: _Loop, layout: View | None = None) -> Values:
+        layout = layout or self._layout(nest.shape, nest.read)
+        text = f"{layout.at('i', 'j')} = {nest.expression};"
+        for counter, count in sorted(zip("ij", nest.shape, strict=True), key=lambda pair: layout[2 + (pair[0] == "j")]):
             text = loop(counter, count, text) if count > 1 else text
-        size = own.shape[0] * own.shape[1]
+        size = nest.shape[0] * nest.shape[1]
         result = self._define(
-            own.shape, layout, text, own.read, operations=4 + 2 * len(own.read), multiply_adds=size * own.multiply_adds
+            nest.shape,
+            layout,
+            text,
+            nest.read,
+            operations=4 + 2 * len(nest.read),
+            multiply_adds=size * nest.multiply_adds,
         )
-        self._loops[view_of(result) or layout] = own
+        self._loops[view_of(result) or layout] = nest
         return result
 
     def _term(self, values: Values, shape: tuple[int, ...], is_used_once: bool = False) -> _Loop:
@@ -98,14 +109,14 @@ class Matrices:
                 0,
             )
         if view := view_of(values):
-            if is_used_once and (own := self._loops.get(view)) and own.shape == shape:
-                return own._replace(expression=f"({own.expression})")
-        elif len(flat) > 32 and all(isinstance(own, Element) and own.array == flat[0].array for own in flat):
-            kind, size = ("uint8_t", 1) if max(own.place for own in flat) < 256 else ("uint16_t", 2)
-            places = self._layout(values.shape, ())._replace(
-                array=code.table(kind, size, [f"{own.place}u" for own in flat])
+            if is_used_once and (loop := self._loops.get(view)) and loop.shape == shape:
+                return loop._replace(expression=f"({loop.expression})")
+        elif len(flat) > 32 and all(isinstance(entry, Element) and entry.array == flat[0].array for entry in flat):
+            kind, size = ("uint8_t", 1) if max(entry.index for entry in flat) < 256 else ("uint16_t", 2)
+            indices = self._layout(values.shape, ())._replace(
+                array=code.table(kind, size, [f"{entry.index}u" for entry in flat])
             )
-            return _Loop(shape, f"{flat[0].array}[{places.at('i', 'j')}]", (View(flat[0].array, -1, 0, 0),), 0)
+            return _Loop(shape, f"{flat[0].array}[{indices.at('i', 'j')}]", (View(flat[0].array, -1, 0, 0),), 0)
         else:
             array = code.weights(np.array(flat)) if all(map(_is_constant, flat)) else code.packed(flat)
             view = self._layout(values.shape, ())._replace(array=array)
@@ -122,7 +133,7 @@ class Matrices:
         ):
             return view
         flat = values.ravel().tolist()
-        if view or all(isinstance(own, Element) and own.array == flat[0].array for own in flat):
+        if view or all(isinstance(entry, Element) and entry.array == flat[0].array for entry in flat):
             return wanted._replace(
                 array=self._looped(self._term(values, values.shape), wanted._replace(array="@"))[0, 0].array
             )
@@ -132,11 +143,11 @@ class Matrices:
 
     def mapped(self, template: str, operands: Sequence[Values], once: Sequence[bool], multiply_adds: int = 0) -> Values:
         """`template` has {0} and so on for the operands' entries."""
-        shape = np.broadcast_shapes(*(own.shape for own in operands))
-        is_repeated = [template.count(f"{{{place}}}") > 1 for place in range(len(operands))]
+        shape = np.broadcast_shapes(*(operand.shape for operand in operands))
+        is_repeated = [template.count(f"{{{index}}}") > 1 for index in range(len(operands))]
         terms = [
-            self._term(own, shape, flag and not again)
-            for own, flag, again in zip(operands, once, is_repeated, strict=True)
+            self._term(operand, shape, flag and not again)
+            for operand, flag, again in zip(operands, once, is_repeated, strict=True)
         ]
         read, work = tuple(view for term in terms for view in term.read), sum(term.multiply_adds for term in terms)
         return self._looped(
@@ -145,15 +156,15 @@ class Matrices:
 
     def elementwise(self, operator: str, left: Values, right: Values, once: Sequence[bool]) -> Values:
         neutral, sign = float(operator in ("Mul", "Div")), SIGNS[operator]
-        for own, other in [(left, right), (right, left)][: 1 + (operator in ("Add", "Mul"))]:
-            if own.shape == other.shape and 2 * other.ravel().tolist().count(neutral) > other.size:
-                view = self.stored(own)
-                places = [(int(i), int(j)) for i, j in np.ndindex(other.shape) if other[i, j] != neutral]
-                steps = [f"{view._replace(array='@').at(*at)} {sign}= {self._code.spelt(other[at])};" for at in places]
+        for this, other in [(left, right), (right, left)][: 1 + (operator in ("Add", "Mul"))]:
+            if this.shape == other.shape and 2 * other.ravel().tolist().count(neutral) > other.size:
+                view = self.stored(this)
+                indices = [(int(i), int(j)) for i, j in np.ndindex(other.shape) if other[i, j] != neutral]
+                steps = [f"{view._replace(array='@').at(*at)} {sign}= {self._code.spelt(other[at])};" for at in indices]
                 statement = Statement(
-                    "t", steps, own.size, 2 * len(steps), start=view.array, may_overwrite=(view.array,)
+                    "t", steps, this.size, 2 * len(steps), start=view.array, may_overwrite=(view.array,)
                 )
-                return view._replace(array=self._code.define(statement)).values(own.shape)
+                return view._replace(array=self._code.define(statement)).values(this.shape)
         return self.mapped(f"{{0}} {sign} {{1}}", (left, right), once, int(operator in ("Mul", "Div")))
 
     def product(self, left: Values, right: Values) -> Values:
@@ -163,7 +174,7 @@ class Matrices:
         if rows * columns < FEWEST:
             sums = [self._dot(row, column) for row in left.tolist() for column in right.T.tolist()]
             return objects(sums).reshape(rows, columns)
-        counts = [own.size - own.ravel().tolist().count(0.0) for own in (left, right)]
+        counts = [side.size - side.ravel().tolist().count(0.0) for side in (left, right)]
         if (view_of(right) and not view_of(left) and counts[0] < counts[1]) or rows == 1:
             return self._by_rows(right.T, left.T).T
         return self._by_rows(left, right)
@@ -190,17 +201,17 @@ class Matrices:
             and view.array in code.all
             and code.all[view.array].size == left.size
         )
-        changed = {j: own for j, own in enumerate(used) if not (is_in_place and own == [(j, 1.0)])}
+        changed = {j: terms for j, terms in enumerate(used) if not (is_in_place and terms == [(j, 1.0)])}
         source = layout if is_in_place else view
         lines = [
             f"const {code.precision.real} x{k} = {source.at('i', k)};"
-            for k in sorted({k for own in changed.values() for k, _ in own})
+            for k in sorted({k for terms in changed.values() for k, _ in terms})
         ]
-        for j, own in changed.items():
-            terms = [f"x{k}" if value == 1.0 else f"(x{k} * {code.spelt(value)})" for k, value in own]
+        for j, column_terms in changed.items():
+            terms = [f"x{k}" if value == 1.0 else f"(x{k} * {code.spelt(value)})" for k, value in column_terms]
             lines.append(f"{layout.at('i', j)} = {' + '.join(terms) or code.spelt(0.0)};")
         read, work = (
-            [View(own.array, -1, 0, 0) for own in right.ravel() if isinstance(own, Element)],
+            [View(entry.array, -1, 0, 0) for entry in right.ravel() if isinstance(entry, Element)],
             sum(map(len, changed.values())),
         )
         more = {"start": view.array} if is_in_place else {}

@@ -13,10 +13,10 @@ def rolled(values: Sequence[str], expression_of: Callable[[str], str], depth: in
     if len(set(values)) == 1:
         return values[0]
     if all(elements := [_ELEMENT.fullmatch(value) for value in values]):
-        array, places = values[0].partition("[")[0], [int(own[2]) for own in elements if own]
-        step = places[1] - places[0]
-        if step > 0 and values == [f"{array}[{places[0] + step * j}]" for j in range(len(values))]:
-            return f"{array}[{'j' if step == 1 else f'(j * {step})'}{f' + {places[0]}' * bool(places[0])}]"
+        array, indices = values[0].partition("[")[0], [int(match[2]) for match in elements if match]
+        step = indices[1] - indices[0]
+        if step > 0 and values == [f"{array}[{indices[0] + step * j}]" for j in range(len(values))]:
+            return f"{array}[{'j' if step == 1 else f'(j * {step})'}{f' + {indices[0]}' * bool(indices[0])}]"
         return None
     if depth == _DEEPEST or not all(re.fullmatch(r"t\d+", value) for value in values):
         return None

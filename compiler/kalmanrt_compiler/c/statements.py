@@ -15,7 +15,7 @@ from kalmanrt_compiler.c.rolling import rolled
 
 class Element(NamedTuple):
     array: str
-    place: int
+    index: int
 
 
 Value = float | str | Element  # a constant, a scalar variable, or an element of an array
@@ -34,7 +34,7 @@ class Precision(NamedTuple):
 
     def spelt(self, value: Value) -> str:
         if isinstance(value, Element):
-            return f"{value.array}[{value.place}]"
+            return f"{value.array}[{value.index}]"
         if isinstance(value, str):
             return value
         if not math.isfinite(value):
@@ -54,7 +54,7 @@ def wrapped(items: Sequence[str], indent: str = "    ", width: int = 8) -> str:
 
 
 def address(value: Element) -> str:
-    return f"&{value.array}[{value.place}]" if value.place else value.array
+    return f"&{value.array}[{value.index}]" if value.index else value.array
 
 
 def loop(counter: str, count: int, body: str) -> str:
@@ -63,14 +63,14 @@ def loop(counter: str, count: int, body: str) -> str:
 
 
 class Layer(NamedTuple):
-    """y = start + x W. `origin` is the Gemm whose matrix has W, at `places`."""
+    """y = start + x W. `origin` is the Gemm whose matrix has W, at `indices`."""
 
     inputs: str
     weights: NDArray[np.floating]
     start: str
     relu: bool
     origin: str
-    places: tuple[list[int], list[int]]
+    indices: tuple[list[int], list[int]]
 
 
 class Skip(NamedTuple):
@@ -136,7 +136,7 @@ class Statements:
 
     def array(self, statement: Statement) -> list[Value]:
         name = self.define(statement)
-        return [Element(name, place) for place in range(statement.size or 0)]
+        return [Element(name, index) for index in range(statement.size or 0)]
 
     def pointer(self, values: Sequence[Value]) -> str:
         """The address of `values` side by side. They are copied unless they already lie so."""
@@ -147,20 +147,22 @@ class Statements:
 
     def packed(self, values: Sequence[Value]) -> str:
         """An array of its own that holds `values`."""
-        is_sparse, steps, place = 2 * values.count(0.0) > len(values) > 16, [], 0
+        is_sparse, steps, index = 2 * values.count(0.0) > len(values) > 16, [], 0
         texts, held = [*map(self.spelt, values)], list[int]()
-        while place < len(values):
-            length, expression = self._run(texts, place) if not isinstance(values[place], float) else (1, "")
+        while index < len(values):
+            length, expression = self._run(texts, index) if not isinstance(values[index], float) else (1, "")
             if length >= _LONG_RUN:
-                steps.append(loop("j", length, f"@[j{f' + {place}' * bool(place)}] = {expression};"))
-                held += range(place, place + length)
+                steps.append(loop("j", length, f"@[j{f' + {index}' * bool(index)}] = {expression};"))
+                held += range(index, index + length)
             elif length := 1:
-                steps += [] if is_sparse and values[place] == 0.0 else [f"@[{place}] = {texts[place]};"]
-            place += length
+                steps += [] if is_sparse and values[index] == 0.0 else [f"@[{index}] = {texts[index]};"]
+            index += length
         steps = [f"clear(@, {len(values)});"] * is_sparse + steps
         if (text := "".join(steps)) not in self._made:
             self._made[text] = self.define(Statement("t", steps, len(values), len(steps) + len(held) // 3))
-            self._homes |= {own: Element(self._made[text], at) for at in held if isinstance(own := values[at], str)}
+            self._homes |= {
+                held_name: Element(self._made[text], at) for at in held if isinstance(held_name := values[at], str)
+            }
         return self._made[text]
 
     def _run(self, texts: Sequence[str], first: int) -> tuple[int, str]:
@@ -179,10 +181,10 @@ class Statements:
         """In the order of their making."""
         needed, pending = {name}, [name]
         while pending:
-            new = [own for own in self.all[pending.pop()].operands if own not in needed]
+            new = [operand for operand in self.all[pending.pop()].operands if operand not in needed]
             needed.update(new)
             pending += new
-        return [statement for own, statement in self.all.items() if own in needed]
+        return [statement for key, statement in self.all.items() if key in needed]
 
 
 def _run_length(values: Sequence[Value], start: int) -> int:
@@ -190,7 +192,7 @@ def _run_length(values: Sequence[Value], start: int) -> int:
     while (
         isinstance(first, Element)
         and start + length < len(values)
-        and values[start + length] == (first.array, first.place + length)
+        and values[start + length] == (first.array, first.index + length)
     ):
         length += 1
     return length

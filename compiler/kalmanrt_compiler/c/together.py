@@ -26,10 +26,10 @@ def parted(body: Sequence[Statement], inputs: dict[str, int], real: str) -> dict
         else:
             parts[-1].append(statement)
 
-    def declared(own: Statement) -> str:
-        if own.size is None:
-            return f"const {real} {own.name} = {own.steps[0]};"
-        return "\n".join([f"{real} {own.name}[{own.size}];", *own.steps])
+    def declared(statement: Statement) -> str:
+        if statement.size is None:
+            return f"const {real} {statement.name} = {statement.steps[0]};"
+        return "\n".join([f"{real} {statement.name}[{statement.size}];", *statement.steps])
 
     texts = ["\n".join(map(declared, part)) for part in parts]
     texts[-1] += f"\nconst {real} *const result = {body[-1].name};"
@@ -39,15 +39,15 @@ def parted(body: Sequence[Statement], inputs: dict[str, int], real: str) -> dict
     ]
     kept = set(inputs).union(*taken, *(_LOCAL.findall(layer.steps[0]) for layer in layers))
 
-    def wrapped(place: int) -> str:
-        before = [f"const {real} {'*const ' * bool(sizes[name])}{name} = own->{name};" for name in taken[place]]
-        names = [statement.name for statement in parts[place] if statement.name in kept]
+    def wrapped(index: int) -> str:
+        before = [f"const {real} {'*const ' * bool(sizes[name])}{name} = own->{name};" for name in taken[index]]
+        names = [statement.name for statement in parts[index] if statement.name in kept]
         after = [f"memcpy(&own->{name}, &{name}, sizeof {name});" for name in names]
-        return textwrap.indent("\n".join([*before, texts[place], *after]), "    ")
+        return textwrap.indent("\n".join([*before, texts[index], *after]), "    ")
 
     calls = []
-    for place, layer in enumerate(layers):
-        calls += [f"for (int k = 0; k < TOGETHER; k++) part_{place}(all + k);", *_layer_calls(layer)]
+    for index, layer in enumerate(layers):
+        calls += [f"for (int k = 0; k < TOGETHER; k++) part_{index}(all + k);", *_layer_calls(layer)]
     return {
         "fields": "\n".join(f"    {real} {name}{f'[{sizes[name]}]' * bool(sizes[name])};" for name in sorted(kept)),
         "parts": "\n\n".join(f"static void part_{k}(work *own)\n{{\n{wrapped(k)}\n}}" for k in range(len(layers))),

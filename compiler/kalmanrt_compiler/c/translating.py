@@ -40,10 +40,10 @@ class UnknownOperatorError(Exception):
 def _note(node: onnx.NodeProto, tensors: dict[str, Values]) -> dict[str, str]:
     """The names of the tensors in an Identity's note. A constant that is written out there joins `tensors`."""
     names = {}
-    for key, own in json.loads(node.doc_string).items():
-        names[key] = own if isinstance(own, str) else f"{node.output[0]}_{key}"
-        if not isinstance(own, str):
-            tensors[names[key]] = np.array(own)
+    for key, note in json.loads(node.doc_string).items():
+        names[key] = note if isinstance(note, str) else f"{node.output[0]}_{key}"
+        if not isinstance(note, str):
+            tensors[names[key]] = np.array(note)
     return names
 
 
@@ -52,7 +52,7 @@ def translate(graph: onnx.GraphProto, code: Statements, inputs: dict[str, str]) 
     tensors: dict[str, Values] = {t.name: onnx.numpy_helper.to_array(t) for t in graph.initializer}
     for given in graph.input:
         size = given.type.tensor_type.shape.dim[1].dim_value
-        tensors[given.name] = _row([Element(inputs[given.name], place) for place in range(size)])
+        tensors[given.name] = _row([Element(inputs[given.name], index) for index in range(size)])
     uses = Counter([*(name for node in graph.node for name in node.input), *(output.name for output in graph.output)])
     sums = {node.output[0] for node in graph.node if node.op_type == "Gemm"}
     rectified = {n.input[0] for n in graph.node if n.op_type == "Relu" and uses[n.input[0]] == 1} & sums
@@ -64,18 +64,21 @@ def translate(graph: onnx.GraphProto, code: Statements, inputs: dict[str, str]) 
         attributes = {entry.name: onnx.helper.get_attribute_value(entry) for entry in node.attribute}
         if node.op_type == "Identity":
             flag = notes[node.output[0]]["where_zero"]
-            alike = [own for own in graph.node if notes.get(own.output[0], {}).get("where_zero") == flag]
-            alike = [own for own in alike if own.output[0] not in tensors]
-            alike = alike[: [*(own.input[0] in tensors for own in alike), False].index(False)]
+            alike = [
+                candidate for candidate in graph.node if notes.get(candidate.output[0], {}).get("where_zero") == flag
+            ]
+            alike = [sibling for sibling in alike if sibling.output[0] not in tensors]
+            alike = alike[: [*(sibling.input[0] in tensors for sibling in alike), False].index(False)]
             pairs = [
-                (_matrix(tensors[notes[own.output[0]]["equals"]]), _matrix(tensors[own.input[0]])) for own in alike
+                (_matrix(tensors[notes[sibling.output[0]]["equals"]]), _matrix(tensors[sibling.input[0]]))
+                for sibling in alike
             ]
             kept = matrices.unless_zero(_matrix(tensors[flag])[0, 0], pairs)
-            tensors |= {own.output[0]: values[None] for own, values in zip(alike, kept, strict=True)}
+            tensors |= {sibling.output[0]: values[None] for sibling, values in zip(alike, kept, strict=True)}
             continue
         if node.op_type == "MatMul":
             results = [matrices.product(*map(_matrix, operands))[None]]
-        elif node.output[0].startswith(MATRIX) and max(own.size for own in operands) >= FEWEST:
+        elif node.output[0].startswith(MATRIX) and max(operand.size for operand in operands) >= FEWEST:
             results = [matrices.elementwise(node.op_type, _matrix(operands[0]), _matrix(operands[1]), once)[None]]
         elif node.op_type in _FUNCTIONS and operands[0].size >= 2 * FEWEST:  # calls take much code
             results = [matrices.mapped(_template(code, node.op_type), [_matrix(operands[0])], once)]
@@ -101,8 +104,8 @@ def _matrix(tensor: Values) -> Values:
 
 
 def _template(code: Statements, operator: str) -> str:
-    own = _IN_FLOAT.get(operator) if code.precision.f else None
-    return (own or _EXPRESSIONS[operator]).replace("{f}", code.precision.f)
+    in_float = _IN_FLOAT.get(operator) if code.precision.f else None
+    return (in_float or _EXPRESSIONS[operator]).replace("{f}", code.precision.f)
 
 
 def _each(function: Callable[..., Value], *operands: Values) -> Values:

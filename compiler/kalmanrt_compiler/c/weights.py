@@ -21,20 +21,24 @@ class Stored(NamedTuple):
 def network_layers(statements: Sequence[Statement], result: str) -> set[str]:
     """Those that read an activation, or whose every use passes through one. Any other is the system's own matrix."""
 
-    def is_activation(own: Statement) -> bool:
-        return own.layer.relu if own.layer else own.steps[:1] != [] and own.steps[0].startswith("squash(")
+    def is_activation(statement: Statement) -> bool:
+        return (
+            statement.layer.relu
+            if statement.layer
+            else statement.steps[:1] != [] and statement.steps[0].startswith("squash(")
+        )
 
-    raw, by_name = {result}, {own.name: own for own in statements}
-    for own in reversed(statements):
-        raw.update(own.operands if own.name in raw and not is_activation(own) else ())
+    raw, by_name = {result}, {statement.name: statement for statement in statements}
+    for statement in reversed(statements):
+        raw.update(statement.operands if statement.name in raw and not is_activation(statement) else ())
     return {
-        own.name
-        for own in statements
-        if own.layer
+        statement.name
+        for statement in statements
+        if statement.layer
         and (
-            own.layer.relu
-            or own.name not in raw
-            or any(is_activation(by_name[name]) for name in NAME.findall(own.layer.inputs))
+            statement.layer.relu
+            or statement.name not in raw
+            or any(is_activation(by_name[name]) for name in NAME.findall(statement.layer.inputs))
         )
     }
 

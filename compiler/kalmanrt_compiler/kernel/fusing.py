@@ -19,47 +19,47 @@ class Operation(NamedTuple):
 
 def plain_copy(graph: Graph, outputs: Sequence[int]) -> tuple[Graph, dict[int, int]]:
     """What `outputs` need, with no `stop`: a value with a gradient and its twin without are then one."""
-    copy, places = Graph(), dict[int, int]()
-    for place in graph.needed(outputs):
-        kind, operands, detail = graph.nodes[place]
-        operands = tuple(places[operand] for operand in operands)
+    copy, indices = Graph(), dict[int, int]()
+    for index in graph.needed(outputs):
+        kind, operands, detail = graph.nodes[index]
+        operands = tuple(indices[operand] for operand in operands)
         if kind == "stop":
-            places[place] = operands[0]
+            indices[index] = operands[0]
         elif kind == "constant":
-            places[place] = copy.constant(detail)
+            indices[index] = copy.constant(detail)
         else:
-            places[place] = copy.apply(kind, *operands) if detail is None else copy.node(kind, operands, detail)
-    return copy, places
+            indices[index] = copy.apply(kind, *operands) if detail is None else copy.node(kind, operands, detail)
+    return copy, indices
 
 
 def fused(graph: Graph, outputs: Sequence[int]) -> tuple[list[Operation], list[int]]:
     """The operations in an order that works, and the value that each output has among them."""
     nodes, order = graph.nodes, graph.needed(outputs)
-    uses = Counter([*outputs, *(operand for place in order for operand in nodes[place].operands)])
-    in_sums = {operand for place in order if nodes[place].kind in _LINEAR for operand in nodes[place].operands}
-    inner = {place for place in in_sums if uses[place] == 1 and nodes[place].kind in (*_LINEAR, "mul")}
+    uses = Counter([*outputs, *(operand for index in order for operand in nodes[index].operands)])
+    in_sums = {operand for index in order if nodes[index].kind in _LINEAR for operand in nodes[index].operands}
+    inner = {index for index in in_sums if uses[index] == 1 and nodes[index].kind in (*_LINEAR, "mul")}
     same: dict[int, int] = {}
     operations: list[Operation] = []
     spare = len(nodes)  # values from here on are partial sums, and outputs of a layer that nothing reads
-    parts: dict[Hashable, int] = {nodes[place][1:]: place for place in order if nodes[place].kind == "part"}
-    for place in order:
-        kind, operands, detail = nodes[place]
-        if kind == "settle":
-            same[place] = same.get(operands[0], operands[0])
+    parts: dict[Hashable, int] = {nodes[index][1:]: index for index in order if nodes[index].kind == "part"}
+    for index in order:
+        kind, operands, detail = nodes[index]
+        if kind == "pin":
+            same[index] = same.get(operands[0], operands[0])
         elif kind == "dense":
-            results = tuple(parts.get(((place,), at), spare + at) for at in range(detail.outputs))
+            results = tuple(parts.get(((index,), at), spare + at) for at in range(detail.outputs))
             operations.append(Operation(kind, tuple(same.get(x, x) for x in operands), results, detail))
             spare += detail.outputs
-        elif kind in _LINEAR and place not in inner:
-            total, *links = _chain(graph, _terms(graph, place, inner, same))
+        elif kind in _LINEAR and index not in inner:
+            total, *links = _chain(graph, _terms(graph, index, inner, same))
             for count, (name, factors) in enumerate(links, 1):
-                result = place if count == len(links) else (spare := spare + 1) - 1
+                result = index if count == len(links) else (spare := spare + 1) - 1
                 operations.append(Operation(name, (*total[1], *factors), (result,)))
                 total = "", (result,)
             if not links:
-                same[place] = total[1][0]
-        elif operands and kind != "part" and place not in inner:
-            operations.append(Operation(kind, tuple(same.get(x, x) for x in operands), (place,)))
+                same[index] = total[1][0]
+        elif operands and kind != "part" and index not in inner:
+            operations.append(Operation(kind, tuple(same.get(x, x) for x in operands), (index,)))
     return operations, [same.get(output, output) for output in outputs]
 
 
@@ -68,10 +68,10 @@ def _terms(graph: Graph, root: int, inner: set[int], same: dict[int, int]) -> li
     terms: list[tuple[bool, tuple[int, ...]]] = []
     pending = [(root, False)]
     while pending:
-        place, is_minus = pending.pop()
-        kind, operands, _ = graph.nodes[place]
-        if place != root and place not in inner:
-            terms.append((is_minus, (place,)))
+        index, is_minus = pending.pop()
+        kind, operands, _ = graph.nodes[index]
+        if index != root and index not in inner:
+            terms.append((is_minus, (index,)))
         elif kind == "mul":
             terms.append((is_minus, operands))
         else:
@@ -87,9 +87,9 @@ def _chain(graph: Graph, terms: list[tuple[bool, tuple[int, ...]]]) -> list[tupl
         terms.remove(first)
     links: list[tuple[str, tuple[int, ...]]] = [("", first[1] if first else (graph.zero,))]
     for is_minus in (False, True):
-        own = [factors for minus, factors in terms if minus == is_minus]
-        for start in range(0, len(own), LONGEST_DOT):
-            some = own[start : start + LONGEST_DOT]
+        same_sign = [factors for minus, factors in terms if minus == is_minus]
+        for start in range(0, len(same_sign), LONGEST_DOT):
+            some = same_sign[start : start + LONGEST_DOT]
             if len(some) == len(some[0]) == 1:
                 links.append(("sub" if is_minus else "add", some[0]))
             else:

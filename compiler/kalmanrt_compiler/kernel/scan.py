@@ -69,7 +69,7 @@ class Scan:
         read = set(graph.needed([*step.next_carry, *step.outputs]))
         twins = {value: at for at, value in enumerate(step.next_carry) if step.carry[at] in read}
         sources = [at if step.carry[at] in read else twins.get(value, at) for at, value in enumerate(step.next_carry)]
-        self._kept, self._spread = np.unique(np.array(sources, np.intp), return_inverse=True)
+        self._kept, self._sources = np.unique(np.array(sources, np.intp), return_inverse=True)
         carry, following = ([values[at] for at in self._kept] for values in (step.carry, step.next_carry))
         self._outputs, self._free_row = len(step.outputs), len(free_row)
         forward = program_of(graph, [*carry, *step.row], [*following, *step.outputs])
@@ -105,7 +105,7 @@ class Scan:
         states = self._room((-(-tracks // self.lanes), steps, len(self._kept), self.lanes)) if keeps_states else None
         arrays = {"weights": weights, "rows": rows, "carry": carry, "totals" if are_summed else "outputs": outputs}
         self._run(self._library.run_forward, arrays, {} if states is None else {"states": states})
-        return Passed(carry[:, self._spread], outputs, states)
+        return Passed(carry[:, self._sources], outputs, states)
 
     def _room(self, shape: tuple[int, ...]) -> Array:
         """The last pass's memory, if nothing views it any more. Fresh pages cost a tenth of a gradient."""
@@ -127,25 +127,25 @@ class Scan:
         }
         stride = tracks * self._outputs if seeds.ndim == 3 else 0
         self._run(self._library.run_backward, arrays, {"states": states, "of_weights": of_weights}, stride)
-        of_carry = np.zeros((tracks, len(self._spread)), self.dtype)
+        of_carry = np.zeros((tracks, len(self._sources)), self.dtype)
         of_carry[:, self._kept] = of_kept
         return of_weights.sum(axis=0), of_carry, of_rows
 
     def _run(
-        self, function: Callable[..., int], shared: dict[str, Array], own: dict[str, Array], stride: int = 0
+        self, function: Callable[..., int], shared: dict[str, Array], per_group: dict[str, Array], stride: int = 0
     ) -> None:
-        """`own` has an entry for each group."""
+        """`per_group` has an entry for each group."""
         shared = {name: np.ascontiguousarray(array) for name, array in shared.items()}
         steps, tracks = shared["rows"].shape[:2]
         if shared["rows"].dtype != self.dtype or shared["weights"].dtype != self.dtype:
             raise ValueError("The arrays are of another precision than the kernel.")
 
         def run_group(group: int) -> int:
-            arrays = shared | {name: array[group] for name, array in own.items()}
+            arrays = shared | {name: array[group] for name, array in per_group.items()}
             pointers = (arrays[name].ctypes.data if name in arrays else None for name in _Job.POINTERS)
             return function(ctypes.byref(_Job(steps, tracks, group * self.lanes, stride, *pointers)))
 
         groups = range(-(-tracks // self.lanes))
-        spread = map if min(len(groups), threads := thread_count()) == 1 else _pool(threads, os.getpid()).map
-        if any(list(spread(run_group, groups))):
+        mapping = map if min(len(groups), threads := thread_count()) == 1 else _pool(threads, os.getpid()).map
+        if any(list(mapping(run_group, groups))):
             raise MemoryError

@@ -53,9 +53,9 @@ def _sole_add(readers: list[onnx.NodeProto]) -> onnx.NodeProto | None:
 
 
 def _cut_with_ones(nodes: Nodes, split: onnx.NodeProto) -> None:
-    widths, place = nodes.value(split.input[1]), nodes.nodes.index(split)
+    widths, index = nodes.value(split.input[1]), nodes.nodes.index(split)
     selections = np.split(np.eye(widths.sum()), np.cumsum(widths)[:-1], axis=1)
-    nodes.nodes[place : place + 1] = [
+    nodes.nodes[index : index + 1] = [
         onnx.helper.make_node(
             "Gemm",
             [split.input[0], nodes.numbers(np.pad(chosen, ((0, 0), (0, 1)))), nodes.numbers(np.eye(width + 1)[-1])],

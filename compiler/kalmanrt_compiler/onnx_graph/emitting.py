@@ -58,8 +58,8 @@ def to_onnx(
     values = share_sums(circuit, [sums[value] for value in wanted])
     groups = group_atoms(circuit, values)
     remaining = iter(values)
-    inputs = [_Tensor([sums[value] for value in own], shape) for own, shape in traced.inputs]
-    results = [_Tensor(list(islice(remaining, len(own))), shape) for own, shape in traced.outputs]
+    inputs = [_Tensor([sums[value] for value in traced_values], shape) for traced_values, shape in traced.inputs]
+    results = [_Tensor(list(islice(remaining, len(traced_values))), shape) for traced_values, shape in traced.outputs]
     blocks = [
         Block(name, tuple(atom for value in tensor.values for atom in value.terms), may_hold_nan)
         for (name, may_hold_nan), tensor in zip(may_be_nan.items(), inputs, strict=True)
@@ -72,8 +72,8 @@ def to_onnx(
     ways = _CARRYING[: 1 if is_compact or products > _MOST_TO_CARRY else None]
     emitters = [_Emitter(circuit, uses, Nodes(dtype, products, is_compact), blocks, *way) for way in ways]
     for emitter in emitters:
-        for place, group in enumerate(groups):
-            emitter.emit_group(place, group)
+        for index, group in enumerate(groups):
+            emitter.emit_group(index, group)
         emitter.emit_outputs(dict(zip(outputs, results, strict=True)))
     emitter = min(emitters, key=lambda emitter: emitter.nodes.cost())
 
@@ -109,16 +109,16 @@ class _Emitter:
             else:
                 self.vectors.hold(block)
 
-    def emit_group(self, place: int, group: list[int]) -> None:
+    def emit_group(self, index: int, group: list[int]) -> None:
         if self._matrices.emit(group):
             return
         parts, nodes = self._uses.parts(group), self.nodes
         lanes = {atom: self._circuit.atoms[atom].operands for part in parts for atom in part}
         kind = self._circuit.atoms[group[0]].kind
         if len(parts) == 1:
-            lanes |= self._carried(place, kind, list(lanes.values()))
+            lanes |= self._carried(index, kind, list(lanes.values()))
         operands = self.vectors.build(*zip(*lanes.values(), strict=True))
-        if kind == "settle":
+        if kind == "pin":
             name = operands[0]
         elif kind == "absent":
             name = nodes.add("Cast", self._nan_test(operands[0]), to=self.element)
@@ -138,13 +138,13 @@ class _Emitter:
         else:
             self.vectors.hold(block)
 
-    def _carried(self, place: int, kind: str, lanes: list[tuple[Sum, ...]]) -> dict[int, tuple[Sum, ...]]:
+    def _carried(self, index: int, kind: str, lanes: list[tuple[Sum, ...]]) -> dict[int, tuple[Sum, ...]]:
         """Extra lanes that pass values on unchanged, as x × 1, so that later nodes find all in one tensor."""
         sides, one = list(zip(*lanes, strict=True)), constant(1)
         carried: dict[int, tuple[Sum, ...]] = {}
-        for side in range({"Mul": 2, "Div": 1, "settle": 1}.get(kind, 0)):
+        for side in range({"Mul": 2, "Div": 1, "pin": 1}.get(kind, 0)):
             for atom in self.vectors.residents(sides[side]):
-                if self._uses.is_worth_carrying(atom, place, self._farthest):
+                if self._uses.is_worth_carrying(atom, index, self._farthest):
                     carried.setdefault(atom, tuple(Sum({atom: 1}) if k == side else one for k in range(len(sides))))
         return carried if len(lanes) + len(carried) <= self._widest else {}
 
@@ -157,12 +157,12 @@ class _Emitter:
         """The last output is built, and the others are picked out of it where it holds them."""
         *others, last = outputs
         whole = self.vectors.build_in_pieces(outputs[last].values)
-        places = {value.key: place for place, value in enumerate(outputs[last].values)}
+        positions = {value.key: index for index, value in enumerate(outputs[last].values)}
         tensors = {last: whole}
         for name in others:
             values, shape = outputs[name]
-            if all(value.key in places for value in values):
-                source, columns = whole, [places[value.key] for value in values]
+            if all(value.key in positions for value in values):
+                source, columns = whole, [positions[value.key] for value in values]
             else:
                 source, columns = self.vectors.locate(values)
             indices = self.nodes.integers(np.reshape(columns, shape))

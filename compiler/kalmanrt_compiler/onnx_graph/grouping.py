@@ -10,15 +10,15 @@ _PARTING_COST = 3  # the nodes that one more group takes
 
 
 def share_sums(circuit: Circuit, outputs: list[Sum]) -> list[Sum]:
-    """Compute once each wide sum that is used twice, and reuse settled sums. Gives the new `outputs`."""
-    users = [atom for atom in _needed(circuit, outputs) if circuit.atoms[atom].kind != "settle"]
+    """Compute once each wide sum that is used twice, and reuse pinned sums. Gives the new `outputs`."""
+    users = [atom for atom in _needed(circuit, outputs) if circuit.atoms[atom].kind != "pin"]
     uses = Counter(value.key for atom in users for value in circuit.atoms[atom].operands)
     uses.update(value.key for value in outputs)
 
     def shared(value: Sum) -> Sum:
         if len(value.terms) > WIDE and uses[value.key] > 1:
-            return circuit.settle(value)
-        return circuit.settled_already(value) or value
+            return circuit.pin(value)
+        return circuit.pinned_already(value) or value
 
     for atom in users:
         kind, operands = circuit.atoms[atom]

@@ -14,44 +14,42 @@ _SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "stop": (1,)}
 
 def lowered(graph: Graph, weights: NDArray[Any], outputs: Sequence[int], circuit: Circuit) -> dict[int, Sum]:
     """The sum for each input, and for each node that `outputs` need."""
-    sums = {place: circuit.input() for place, node in enumerate(graph.nodes) if node.kind == "input"}
+    sums = {index: circuit.input() for index, node in enumerate(graph.nodes) if node.kind == "input"}
     layers: dict[int, list[Sum]] = {}
     matrices: dict[int, Source] = {}
-    for place in graph.needed(outputs):
-        kind, operands, detail = graph.nodes[place]
-        if place in sums:
+    for index in graph.needed(outputs):
+        kind, operands, detail = graph.nodes[index]
+        if index in sums:
             continue
         if kind == "matrix" and detail.operator == "pack":
-            matrices[place] = circuit.pack(detail, [sums[operand] for operand in operands])
+            matrices[index] = circuit.pack(detail, [sums[operand] for operand in operands])
         elif kind == "matrix":
-            matrices[place] = circuit.operate(detail, [matrices[operand] for operand in operands])
+            matrices[index] = circuit.operate(detail, [matrices[operand] for operand in operands])
         elif kind == "part" and operands[0] in matrices:
-            sums[place] = circuit.entry(matrices[operands[0]], detail)
+            sums[index] = circuit.entry(matrices[operands[0]], detail)
         elif kind == "part":
-            sums[place] = layers[operands[0]][detail]
+            sums[index] = layers[operands[0]][detail]
         elif kind == "dense":
-            places = (
+            indices = (
                 detail.first
                 + detail.along * np.arange(len(operands))[:, None]
                 + detail.across * np.arange(detail.outputs)
             )
-            layers[place] = circuit.transform([sums[operand] for operand in operands], weights[places])
+            layers[index] = circuit.transform([sums[operand] for operand in operands], weights[indices])
             if detail.bias is not None:
-                layers[place] = [
-                    weighted([(1, y)], b) for y, b in zip(layers[place], weights[detail.bias :].tolist(), strict=False)
+                layers[index] = [
+                    weighted([(1, y)], b) for y, b in zip(layers[index], weights[detail.bias :].tolist(), strict=False)
                 ]
         elif not operands:
-            sums[place] = constant(detail if kind == "constant" else float(weights[detail]))
+            sums[index] = constant(detail if kind == "constant" else float(weights[detail]))
         else:
-            sums[place] = _applied(circuit, kind, [sums[operand] for operand in operands])
+            sums[index] = _applied(circuit, kind, [sums[operand] for operand in operands])
     return sums
 
 
 def _applied(circuit: Circuit, kind: str, operands: list[Sum]) -> Sum:
     if kind in _SIGNS:
         return operands[0] if kind == "stop" else weighted(zip(_SIGNS[kind], operands, strict=True))
-    if own := {"mul": circuit.multiply, "div": circuit.divide, "atan2": circuit.atan2, "settle": circuit.settle}.get(
-        kind
-    ):
-        return own(*operands)  # type: ignore[operator, no-any-return]
+    if method := {"mul": circuit.multiply, "div": circuit.divide, "atan2": circuit.atan2, "pin": circuit.pin}.get(kind):
+        return method(*operands)  # type: ignore[operator, no-any-return]
     return circuit.apply(kind if kind in ("absent", "present", "hide") else kind.capitalize(), *operands)

@@ -32,7 +32,7 @@ class MatrixEmitter:
 
     def _operate(self, atom: int) -> None:
         matrix, sources = self._circuit.matrices[atom]
-        names = [self._names[own] if isinstance(own, int) else self._nodes.numbers(own) for own in sources]
+        names = [self._names[source] if isinstance(source, int) else self._nodes.numbers(source) for source in sources]
         if matrix.operator == "kept":  # an engine drops this node. The C reads its note, and skips the work
             self._names[atom] = self._nodes.add("Identity", names[0], prefix=MATRIX)
             # A constant stands in the note itself, as onnxruntime warns of one that no node reads.
@@ -57,12 +57,12 @@ class MatrixEmitter:
             return
         distinct = {value.key: value for atom in rest for value in values[atom]}
         source, columns = self._vectors.locate(list(distinct.values()))
-        places, alike = dict(zip(distinct, columns, strict=True)), defaultdict[tuple[int, int], list[int]](list)
+        indices, alike = dict(zip(distinct, columns, strict=True)), defaultdict[tuple[int, int], list[int]](list)
         for atom in rest:
             _, rows, width = self._circuit.matrices[atom][0]
             alike[width, atom * (min(rows, width) > 1)].append(atom)
         for atoms in alike.values():
-            self._pick(atoms, source, [places[value.key] for atom in atoms for value in values[atom]])
+            self._pick(atoms, source, [indices[value.key] for atom in atoms for value in values[atom]])
 
     def _is_ready(self, values: Sequence[Sum]) -> bool:
         """It is large, and lies in one tensor as it is."""

@@ -63,7 +63,7 @@ def _unscaled(value: Sum) -> tuple[float, Sum]:
 
 class Atom(NamedTuple):
     # An element-wise ONNX operator, or one of:
-    #   input;  settle(x) = x;  absent(x) = 1 for NaN, else 0;  present(x) = 0 for NaN, else x;
+    #   input;  pin(x) = x;  absent(x) = 1 for NaN, else 0;  present(x) = 0 for NaN, else x;
     #   hide(flag, x) = NaN where the flag is 0, else x;  rough_atan(x) = atan(x) to float32's precision;
     #   for whole matrices: pack, matrix N, kept N, parts N
     kind: str
@@ -113,27 +113,27 @@ class Circuit:
     def operate(self, matrix: Matrix, sources: Sequence[Source]) -> Source:
         """Each has a kind of its own, and so a group; but those that are kept together share one."""
         kind = f"kept {sources[1]}" if matrix.operator == "kept" else f"matrix {len(self.atoms)}"
-        self._new(Atom(kind, tuple(Sum({own: 1.0}) for own in sources if isinstance(own, int))))
+        self._new(Atom(kind, tuple(Sum({source: 1.0}) for source in sources if isinstance(source, int))))
         self.matrices[len(self.atoms) - 1] = matrix, sources
         return len(self.atoms) - 1
 
-    def entry(self, source: Source, place: int) -> Sum:
+    def entry(self, source: Source, index: int) -> Sum:
         if not isinstance(source, int):
-            return constant(float(source.flat[place]))
+            return constant(float(source.flat[index]))
         if self.atoms[source].kind == "pack":
-            return self.atoms[source].operands[place]
+            return self.atoms[source].operands[index]
         if source not in self.parts:
             (_, rows, columns), first = self.matrices[source][0], len(self.atoms)
             self.atoms += [Atom(f"parts {source}", (Sum({source: 1.0}),))] * (rows * columns)
             self.parts[source] = tuple(range(first, len(self.atoms)))
-        return Sum({self.parts[source][place]: 1.0})
+        return Sum({self.parts[source][index]: 1.0})
 
-    def settle(self, value: Sum) -> Sum:
+    def pin(self, value: Sum) -> Sum:
         """`value` as an atom, so that it is computed once rather than written out in later sums."""
-        return value if not value.terms or value.atom is not None else self.apply("settle", value)
+        return value if not value.terms or value.atom is not None else self.apply("pin", value)
 
-    def settled_already(self, value: Sum) -> Sum | None:
-        return self._made.get(("settle", (value.key,)))
+    def pinned_already(self, value: Sum) -> Sum | None:
+        return self._made.get(("pin", (value.key,)))
 
     def multiply(self, left: Sum, right: Sum) -> Sum:
         if left.terms and right.terms:
@@ -160,7 +160,7 @@ class Circuit:
         sizes = np.array([len(value.terms) for value in values])
         uses = np.count_nonzero(matrix, axis=1)
         if sizes @ uses > sizes.sum() + uses.sum() + _FOLDING_SLACK:
-            values = [self.settle(value) if len(value.terms) > 1 else value for value in values]
+            values = [self.pin(value) if len(value.terms) > 1 else value for value in values]
         atoms = np.array(sorted({atom for value in values for atom in value.terms}), np.intp)
         weights = np.zeros((len(atoms), matrix.shape[1]))
         for value, row in zip(values, matrix, strict=True):

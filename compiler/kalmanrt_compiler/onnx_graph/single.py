@@ -22,7 +22,7 @@ def for_one_track(model: onnx.ModelProto) -> onnx.ModelProto:
     for tensor in (*graph.input, *graph.output):
         tensor.type.tensor_type.shape.dim[0].dim_value = 1
     inferred = onnx.shape_inference.infer_shapes(single, strict_mode=True).graph.value_info
-    shapes = {own.name: [side.dim_value for side in own.type.tensor_type.shape.dim] for own in inferred}
+    shapes = {info.name: [side.dim_value for side in info.type.tensor_type.shape.dim] for info in inferred}
     nodes = _fused(_unbatched(list(graph.node), shapes), shapes)
     needed, kept = {tensor.name for tensor in graph.output}, []
     for node in reversed(nodes):
@@ -31,7 +31,11 @@ def for_one_track(model: onnx.ModelProto) -> onnx.ModelProto:
             kept.append(node)
     constants = [*graph.initializer, onnx.numpy_helper.from_array(np.array([-1]), _FLAT)]
     graph = onnx.helper.make_graph(
-        kept[::-1], graph.name, graph.input, graph.output, [own for own in constants if own.name in needed]
+        kept[::-1],
+        graph.name,
+        graph.input,
+        graph.output,
+        [constant for constant in constants if constant.name in needed],
     )
     single.graph.CopyFrom(graph)
     return single
@@ -42,7 +46,7 @@ def _unbatched(nodes: list[onnx.NodeProto], shapes: dict[str, list[int]]) -> lis
     sparse_sums |= {node.input[0] for node in nodes if node.op_type == "Mul" and node.output[0] in sparse_sums}
     rewritten, rows, same = [], set[str](), dict[str, str]()
     for node in nodes:
-        kind, inputs, name = node.op_type, [same.get(own, own) for own in node.input], node.output[0]
+        kind, inputs, name = node.op_type, [same.get(tensor, tensor) for tensor in node.input], node.output[0]
         is_matrix = len(shapes.get(name, ())) == 3 and name not in sparse_sums
         if kind == "Identity" and is_matrix:
             same[name] = inputs[0]
@@ -67,15 +71,15 @@ def _fused(nodes: list[onnx.NodeProto], shapes: dict[str, list[int]]) -> list[on
     products = {node.output[0]: node.input for node in nodes if _is_product(node, shapes)}
 
     def gemm(product: str, result: str, *added: str, **signs: float) -> onnx.NodeProto:
-        left, right = (own in transposed for own in products[product])
-        sides = [transposed.get(own, own) for own in products[product]]
+        left, right = (operand in transposed for operand in products[product])
+        sides = [transposed.get(operand, operand) for operand in products[product]]
         return make_node("Gemm", [*sides, *added], [result], transA=left, transB=right, **signs)  # type: ignore[arg-type]
 
     def fused(node: onnx.NodeProto) -> onnx.NodeProto:
         result = node.output[0]
-        for place, factor in ((1, "alpha"), (0, "beta")) * (node.op_type in ("Add", "Sub")):
-            if (name := node.input[place]) in products and uses[name] == 1 and shapes[name] == shapes[result]:
-                return gemm(name, result, node.input[1 - place], **{factor: -1.0 if node.op_type == "Sub" else 1.0})
+        for index, factor in ((1, "alpha"), (0, "beta")) * (node.op_type in ("Add", "Sub")):
+            if (name := node.input[index]) in products and uses[name] == 1 and shapes[name] == shapes[result]:
+                return gemm(name, result, node.input[1 - index], **{factor: -1.0 if node.op_type == "Sub" else 1.0})
         return gemm(result, result) if node.op_type == "MatMul" else node
 
     return list(map(fused, nodes))

@@ -15,20 +15,20 @@ class Uses:
         self._feeds_layer: set[int] = set()
         self._end = len(groups)  # the place of the outputs
         readings = [[value for atom in group for value in circuit.atoms[atom].operands] for group in groups]
-        for place, sums in enumerate([*readings, outputs]):
+        for index, sums in enumerate([*readings, outputs]):
             for atom in set().union(*(value.terms for value in sums)):
-                self._readers[atom].append(place)
+                self._readers[atom].append(index)
             self._feeds_layer.update(*(value.terms for value in sums if len(value.terms) > WIDE))
 
-    def is_worth_carrying(self, atom: int, place: int, farthest: int) -> bool:
-        """It is read after the group at `place`, and is not part of a network's layer, which is best left whole.
+    def is_worth_carrying(self, atom: int, index: int, farthest: int) -> bool:
+        """It is read after the group at `index`, and is not part of a network's layer, which is best left whole.
 
         One that only the outputs read is carried over `farthest` groups at most.
         """
-        following = next((reader for reader in self._readers[atom] if reader > place), None)
+        following = next((reader for reader in self._readers[atom] if reader > index), None)
         if following is None or atom in self._feeds_layer:
             return False
-        return following < self._end or following - place <= farthest
+        return following < self._end or following - index <= farthest
 
     def parts(self, group: list[int]) -> list[list[int]]:
         """`group`, parted if wide stretches of it go to different readers, as a GRU's two gates do."""

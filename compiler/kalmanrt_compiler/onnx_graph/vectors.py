@@ -99,14 +99,14 @@ class Vectors:
         """As `build_batched`, but a wide block that `vector` holds whole is joined on, not multiplied."""
         atoms = tuple(value.atom for value in vector)
         wide = [block for block in (*self._joined, *self._blocks) if len(block.atoms) >= NARROWEST_PART]
-        pieces, start, place = [], 0, 0
-        while place < len(vector):
-            block = next((b for b in wide if atoms[place : place + len(b.atoms)] == b.atoms), None)
+        pieces, start, index = [], 0, 0
+        while index < len(vector):
+            block = next((b for b in wide if atoms[index : index + len(b.atoms)] == b.atoms), None)
             if block is None:
-                place += 1
+                index += 1
                 continue
-            pieces += [self.build_batched(vector[start:place]), block.name] if place > start else [block.name]
-            start = place = place + len(block.atoms)
+            pieces += [self.build_batched(vector[start:index]), block.name] if index > start else [block.name]
+            start = index = index + len(block.atoms)
         pieces += [self.build_batched(vector[start:])] if start < len(vector) else []
         return self._nodes.add("Concat", *pieces, axis=1) if start else pieces[0]
 
@@ -153,9 +153,9 @@ class Vectors:
         ways = [min(self._products(part, [block]), self._gathers(part, block), key=_cost) for part in parts]
 
         def build() -> str:
-            places = {value.key: place for place, value in enumerate(value for part in parts for value in part)}
+            indices = {value.key: index for index, value in enumerate(value for part in parts for value in part)}
             joined = nodes.add("Concat", *(way.build() for way in ways), axis=1)
-            return nodes.add("Gather", joined, nodes.indices([places[value.key] for value in vector]), axis=1)
+            return nodes.add("Gather", joined, nodes.indices([indices[value.key] for value in vector]), axis=1)
 
         return Way(sum(map(_cost, ways)) + CONCAT + 1.2 + GATHERED_VALUE * len(vector), build)
 
@@ -197,11 +197,11 @@ class Vectors:
             return {blocks[0]: list(vector)}
         givers = {atom: block for block in blocks for atom in block.atoms}
         shares = {block: [_NOTHING] * len(vector) for block in blocks}
-        for place, value in enumerate(vector):
+        for index, value in enumerate(vector):
             for atom, weight in value.terms.items():
-                if (share := shares[givers[atom]])[place] is _NOTHING:
-                    share[place] = Sum({})
-                share[place].terms[atom] = weight
+                if (share := shares[givers[atom]])[index] is _NOTHING:
+                    share[index] = Sum({})
+                share[index].terms[atom] = weight
         return shares
 
     def _gathers(self, vector: Sequence[Sum], block: Block) -> Way:
@@ -229,8 +229,8 @@ class Vectors:
             if has_offsets:
                 result = nodes.add("Add", result, nodes.numbers([value.offset for value in distinct]))
             if is_repeated:
-                places = {value.key: place for place, value in enumerate(distinct)}
-                result = nodes.add("Gather", result, nodes.indices([places[v.key] for v in vector]), axis=1)
+                indices = {value.key: index for index, value in enumerate(distinct)}
+                result = nodes.add("Gather", result, nodes.indices([indices[v.key] for v in vector]), axis=1)
             return result
 
         count = 1.2 + is_weighted + 2 * (longest > 1) + has_offsets + is_repeated

@@ -23,10 +23,10 @@ def prefix_for(stem: str) -> str:
 def macro_words(names: Sequence[str]) -> list[str]:
     """A distinct upper-case word for each name."""
     words: list[str] = []
-    for place, name in enumerate(names):
-        word = _word(name).upper() or str(place)
+    for index, name in enumerate(names):
+        word = _word(name).upper() or str(index)
         while word in words:
-            word += f"_{place}"
+            word += f"_{index}"
         words.append(word)
     return words
 

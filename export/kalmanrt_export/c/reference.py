@@ -29,7 +29,7 @@ def reference_track(model: Model) -> Reference:
     readings = made_up(model, _STEPS)
     nudges = 1 + 1e-6 * np.random.default_rng(1).standard_normal((_NUDGES, *readings.shape))
     expected = _run(model.engine, readings)
-    nudged = np.stack([_run(model.engine, (readings * own).astype(model.dtype)) for own in nudges])
+    nudged = np.stack([_run(model.engine, (readings * nudge).astype(model.dtype)) for nudge in nudges])
     size = np.nan_to_num(np.abs(expected)).max(axis=0)
     if model.description.covariance:  # an estimate near zero is as precise as its variance allows
         first = len(model.states)
@@ -56,7 +56,7 @@ def made_up(model: Model, length: int) -> Floats:
         values[:, :count], values[:, -1] = sizes, model.dt * (values[:, -1] + 0.5) * (random.random(_CANDIDATES) > 0.1)
         if forecaster:
             ahead, plain = states.copy(), values.astype(model.dtype)
-            plain[(states[:, description.running_place] > 0) | (not any(model.recovery.waits)), :count] = np.nan
+            plain[(states[:, description.running_index] > 0) | (not any(model.recovery.waits)), :count] = np.nan
             model.engine.step_batch(plain, ahead)
             values[:, :count] = np.nan_to_num(forecaster.expected(plain, ahead)[:, :count], nan=1, posinf=1, neginf=1)
         values[:, :count] += np.array(description.observation_std or 1) * random.standard_normal((_CANDIDATES, count))

@@ -30,13 +30,13 @@ def rounding_cost(exact: Model, rounded: Model, readings: Readings | None) -> st
             results.append([model.engine.step_batch(step, memory)[:2] for step in steps])
     else:
         results = [[], []]
-        for model, own in zip(models, results, strict=True):
+        for model, result in zip(models, results, strict=True):
             scorer = Scorer(states)
             for block, estimates, *_ in replay(model, Log(readings.log, model.description, readings.options)):
                 scorer.add(block.truth, estimates.mean, estimates.covariance)
-                own.append((estimates.mean, estimates.covariance))
+                result.append((estimates.mean, estimates.covariance))
             rmse.append(scorer.scores().rmse if scorer.rows else {})
-    first, second = (np.concatenate([mean for mean, _ in own]) for own in results)
+    first, second = (np.concatenate([mean for mean, _ in result]) for result in results)
     moves, where = (
         exact.description.space.minus(second, first),
         "made-up readings" if readings is None else readings.log,
@@ -49,7 +49,9 @@ def rounding_cost(exact: Model, rounded: Model, readings: Readings | None) -> st
     else:
         cost = f"On {where}, the estimates move by {_rms(moves):.2g} (RMS)."
     changes = [
-        f"{name} by {rmse[1].get(name, np.inf) / own - 1:+.2%}" for name, own in next(iter(rmse), {}).items() if own
+        f"{name} by {rmse[1].get(name, np.inf) / before - 1:+.2%}"
+        for name, before in next(iter(rmse), {}).items()
+        if before
     ]
     if changes:
         return f"{cost} The RMSE changes: {', '.join(changes)}."

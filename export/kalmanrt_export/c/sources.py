@@ -66,8 +66,8 @@ def c_sources(content: bytes, model: Model, weights: Storage = "float32", max_de
         key: wrapped([*map(precision.spelt, array.ravel().tolist())]) for key, array in reference._asdict().items()
     }
     rules = template("recovery.c", **_recovery_values(model, max_delay if ring else None))
-    space, own = description.space, description.checks
-    axes = ", ".join(str(-1 if place in space.rotations else axis) for place, axis in enumerate(space.axis_of))
+    space, layout_of_checks = description.space, description.checks
+    axes = ", ".join(str(-1 if index in space.rotations else axis) for index, axis in enumerate(space.axis_of))
     files = {
         f"{prefix}.h": template(
             "model.h",
@@ -83,8 +83,10 @@ def c_sources(content: bytes, model: Model, weights: Storage = "float32", max_de
             body=body.text,
             recovery=rules,
             axes=axes,
-            check_macros=_macros(SCORE=own.first + checks.SCORE, RESTARTS=own.first + checks.RESTARTS)
-            if own and own.is_tested
+            check_macros=_macros(
+                SCORE=layout_of_checks.first + checks.SCORE, RESTARTS=layout_of_checks.first + checks.RESTARTS
+            )
+            if layout_of_checks and layout_of_checks.is_tested
             else "",
             stepping=template("late.c" if ring else "stepping.c"),
             takes_std="false"
@@ -98,7 +100,7 @@ def c_sources(content: bytes, model: Model, weights: Storage = "float32", max_de
         ),
     }
     parts = parted(body.statements, {"reading": len(model.inputs) + 1, "old": layout.size}, precision.real)
-    span = _macros(CHECKS=own.first, CHECKS_SIZE=own.size) if own else ""
+    span = _macros(CHECKS=layout_of_checks.first, CHECKS_SIZE=layout_of_checks.size) if layout_of_checks else ""
     native = template("native.c", check_span=span, together=template("together.c", **parts) if parts else "")
     return Sources(prefix, files, native, _footprint(body.needs, description, ring), reference, rounded, max_delay)
 
@@ -137,7 +139,7 @@ def _delay_values(prefix: str, precision: Precision, max_delay: float | None, ri
             " *               in its place, and the estimate is then that for the newest time.",
         ],
     }
-    return {key: "".join(f"{line}\n" for line in own if ring) for key, own in lines.items()}
+    return {key: "".join(f"{line}\n" for line in group if ring) for key, group in lines.items()}
 
 
 def _recovery_values(model: Model, max_delay: float | None) -> dict[str, object]:
@@ -145,7 +147,7 @@ def _recovery_values(model: Model, max_delay: float | None) -> dict[str, object]
     space = model.description.space
     limits = {"wild": recovery.WILD, "agreeing": recovery.AGREEING, "long": recovery.LONG, "endless": recovery.ENDLESS}
     limits |= {"unknown": recovery.UNKNOWN, "healthy": checks.HEALTHY, "max_delay": max_delay or 0}
-    limits |= {name: getattr(model.recovery, name) for name in ("plain_spread", "buffered", "coarse_lag")}
+    limits |= {name: getattr(model.recovery, name) for name in ("plain_std", "buffered", "coarse_lag")}
     return {
         **{name: spelt(float(value)) for name, value in limits.items()},
         "rounds": recovery.ROUNDS,
@@ -164,8 +166,8 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
             for q in quantities
         )
         return "\n".join(
-            f"#define {prefix.upper()}_{role}_{word} {place} /* {note} */"
-            for place, (word, note) in enumerate(zip(words, notes, strict=True))
+            f"#define {prefix.upper()}_{role}_{word} {index} /* {note} */"
+            for index, (word, note) in enumerate(zip(words, notes, strict=True))
         )
 
     return {

@@ -19,7 +19,7 @@ class Network:
     settings: dict[str, Any]
     variants: dict[str, tuple[dict[str, Any], list[Size]]]  # name → (its further settings, the sizes that fit)
     notes: list[str] = field(default_factory=list)
-    settled: str | None = None  # the variant, if the name of the saved module tells it
+    known_variant: str | None = None  # the variant, if the name of the saved module tells it
     usual: str | None = None  # the one that such a module most often is
 
 
@@ -51,7 +51,7 @@ def _kalmannet1(contents: Contents, layers: Layers) -> Network:
     settings = shape | {"encoder": shape["encoder"][0], "decoder": shape["decoder"][0]}
     fitting = {name: variant for name, variant in variants.items() if variant[1]}
     return Network(
-        "kalmannet1", settings, fitting, settled="extended" if is_extended and "extended" in fitting else None
+        "kalmannet1", settings, fitting, known_variant="extended" if is_extended and "extended" in fitting else None
     )
 
 
@@ -90,7 +90,7 @@ def _kalmannet2(contents: Contents, layers: Layers) -> Network:
     network.variants = {"older": ({"swapped": False}, size), "current": ({"swapped": True}, size)}
     module = contents.origins.get("", "").rpartition(".")[0]
     if module in ("KalmanNet_nn", "RTSNet_nn") or module.startswith("RTSNet."):
-        network.settled = "older"
+        network.known_variant = "older"
     elif module.endswith((".KalmanNet_nn", ".RTSNet_nn")):
         network.usual = "current"
     for theirs, ours in _PRIORS.items():

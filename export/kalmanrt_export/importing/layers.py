@@ -40,13 +40,13 @@ class Layers:
     def dense(self, theirs: list[str], ours: str) -> list[int]:
         """Linear layers that each have a ReLU. Gives the first's inputs, then each one's outputs."""
         self._activations += len(theirs)
-        sizes = [self.linear(name, f"{ours}.{place}") for place, name in enumerate(theirs)]
+        sizes = [self.linear(name, f"{ours}.{index}") for index, name in enumerate(theirs)]
         return [sizes[0][0], *(outputs for _, outputs in sizes)] if sizes else []
 
     def members(self, sequence: str) -> list[str]:
         """The names of the linear layers in a `Sequential`, in order."""
         found = (re.fullmatch(rf"{re.escape(sequence)}\.(\d+)\.weight", name) for name in self._contents.tensors)
-        return [f"{sequence}.{place}" for place in sorted(int(match[1]) for match in found if match)]
+        return [f"{sequence}.{index}" for index in sorted(int(match[1]) for match in found if match)]
 
     def depth(self, gru: str) -> int:
         return max(1, sum(bool(re.fullmatch(rf"{re.escape(gru)}\.weight_ih_l\d+", n)) for n in self._contents.tensors))

@@ -34,8 +34,8 @@ class ResearchCheckpoint:
         for mark, (self.family, read) in FAMILIES.items():
             prefixes = [name.removesuffix(mark) for name in everything.tensors if f".{name}".endswith(f".{mark}")]
             if len(prefixes) > 1:
-                places = " and ".join(quoted(prefix[:-1]) for prefix in prefixes[:4])
-                raise CheckpointError(f"{path} holds several networks, under {places}. Save the one to use alone.")
+                indices = " and ".join(quoted(prefix[:-1]) for prefix in prefixes[:4])
+                raise CheckpointError(f"{path} holds several networks, under {indices}. Save the one to use alone.")
             if prefixes:
                 with self._reading():
                     self._contents = contents = everything.under(prefixes[0])
@@ -68,7 +68,7 @@ class ResearchCheckpoint:
         return {
             "family": self.family,
             "filter": self._network.filter,
-            "variant": self._network.settled or " or ".join(variants),
+            "variant": self._network.known_variant or " or ".join(variants),
             "sizes": _spelt([size for _, sizes in variants.values() for size in sizes]),
             "weights": sum(tensor.numel() for name, tensor in self._layers.weights.items() if "." in name),
             "settings": self._network.settings,
@@ -78,14 +78,14 @@ class ResearchCheckpoint:
     def to_checkpoint(self, system: System | None, variant: str | None, warn: Callable[[str], None]) -> Checkpoint:
         """The filter is tried on simulated tracks: to choose its variant if need be, and to warn if it does badly."""
         candidates, path, network = self.candidates(system, variant), self._path, self._network
-        if variant is None and network.settled in candidates:
-            candidates = {network.settled: candidates[network.settled]}
+        if variant is None and network.known_variant in candidates:
+            candidates = {network.known_variant: candidates[network.known_variant]}
         trial = Trial(next(iter(candidates.values())).filter.system)
         errors = {name: trial.errors(checkpoint.filter) for name, checkpoint in candidates.items()}
         tracks = f"{TRACKS} tracks of {STEPS} steps simulated from the system"
         chosen = next(iter(errors))
         if len(errors) > 1:
-            scores = " and ".join(f"{name} has {decibels(own):.2f} dB" for name, own in errors.items())
+            scores = " and ".join(f"{name} has {decibels(error):.2f} dB" for name, error in errors.items())
             fact = f"{path} does not tell which variant of {self.family} it is. On {tracks}, {scores} of MSE"
             if best := trial.clear_best(errors):
                 warn(f"{fact}, so {(chosen := best)} was chosen. --variant overrides this.")

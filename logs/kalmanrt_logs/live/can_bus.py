@@ -15,8 +15,8 @@ _POLL = 0.25  # seconds, so that Ctrl-C is seen on every system
 
 def frames(address: str, warn: Callable[[str], None]) -> Iterator[can.Message]:
     """It connects at once, and goes on for ever."""
-    place, _, query = address.removeprefix("can://").partition("?")
-    interface, _, channel = map(unquote, place.partition("/"))
+    index, _, query = address.removeprefix("can://").partition("?")
+    interface, _, channel = map(unquote, index.partition("/"))
     if interface not in can.VALID_INTERFACES or not channel:
         advice = suggestion(interface, sorted(can.VALID_INTERFACES)) if channel else "As in can://socketcan/can0."
         raise LogError(f"{quoted(address)} should be can://INTERFACE/CHANNEL. {advice}")

@@ -30,7 +30,7 @@ class LiveTable:
 
     def table(self) -> Table:
         """Where the source does not say what it carries, the first message tells whether there are times and tracks."""
-        messages = (own for own in self._live.messages(self._wanted) if own.group in self._wanted)
+        messages = (message for message in self._live.messages(self._wanted) if message.group in self._wanted)
         first = next(messages, None) if self._live.is_bare else Message("", 0, {})
         if first is None:
             raise LogError(f"{self.name} ended with no message that the map could read.")
@@ -45,8 +45,8 @@ class LiveTable:
         for number, message in enumerate(messages, 1):
             values = [self._value(entry, message) for entry in self._map.columns.values()]
             try:
-                for place, position in enumerate(self._map.positions):
-                    values += self._local(place, position, message)
+                for index, position in enumerate(self._map.positions):
+                    values += self._local(index, position, message)
             except LogError as error:
                 self._skips.add(f"message {number}", "its position cannot be read", str(error))
                 continue
@@ -60,7 +60,7 @@ class LiveTable:
         raw = np.array([message.values.get(found.path, math.nan) if found.group == message.group else math.nan])
         return float((found.values_in(unit, raw) if unit else found.values(raw))[0])
 
-    def _local(self, place: int, position: Position, message: Message) -> list[float]:
+    def _local(self, index: int, position: Position, message: Message) -> list[float]:
         """The three may come in different messages. A latitude and a longitude give one horizontal position."""
         new = [
             self._value(entry, message, unit) if entry else math.nan
@@ -70,7 +70,7 @@ class LiveTable:
         check_degrees(self._fields[position.longitude], np.array(new[1:2]), 360)
         if new[:2] == [0, 0]:
             new = [math.nan] * 3
-        held = self._parts.setdefault((place, message.track), [math.nan] * 5)  # and then the two that await each other
+        held = self._parts.setdefault((index, message.track), [math.nan] * 5)  # and then the two that await each other
         held[2:] = [
             old if math.isnan(value) else value for old, value in zip(held[2:], (new[2], *new[:2]), strict=True)
         ]

@@ -10,7 +10,7 @@ from kalmanrt_logs.libraries import importing
 from kalmanrt_logs.live.address import scheme_of, without_password
 from kalmanrt_logs.recordings.recording import Context, Message, Recording, Series, Skips, Wanted
 from kalmanrt_logs.recordings.sheets import flat_object, text_table
-from kalmanrt_logs.recordings.tables import Clock, stated_unit, time_place
+from kalmanrt_logs.recordings.tables import Clock, stated_unit, time_index
 from kalmanrt_logs.text.headers import split_unit
 from kalmanrt_logs.text.numbers import CellError, Numbers
 from kalmanrt_logs.text.source import PIPE, Source
@@ -147,9 +147,9 @@ class _Objects(Live):
             cells = {name: cell for key, cell in given.items() for name in (key, split_unit(key)[0], f"{topic}.{key}")}
             try:
                 header = [key for key in given if key not in paths] if not rule.field else list(given)
-                if (place := time_place(header, rule.field, "it", False)) is not None:
-                    clock = clocks.setdefault(topic, Clock(rule.unit or stated_unit(header[place]), self._delimiter))
-                    time = int(clock.parse([text := given[header[place]].strip()])[0])
+                if (index := time_index(header, rule.field, "it", False)) is not None:
+                    clock = clocks.setdefault(topic, Clock(rule.unit or stated_unit(header[index]), self._delimiter))
+                    time = int(clock.parse([text := given[header[index]].strip()])[0])
                 values = {}
                 for path in (path for path in paths if path in cells):
                     numbers.observe(path, [text := cells[path].strip()])

@@ -31,8 +31,10 @@ def apply_map(recording: Recording, mapping: Map, frame: LocalFrame) -> Applied:
     groups = _read(recording, wanted)
     columns = {}
     for name, entry in mapping.columns.items():
-        own = fields[entry]
-        columns[name] = Column(own.group, own.values(groups[own.group].values[own.path]), own.unit, bool(entry.unit))
+        field = fields[entry]
+        columns[name] = Column(
+            field.group, field.values(groups[field.group].values[field.path]), field.unit, bool(entry.unit)
+        )
     for position in mapping.positions:
         columns |= _position(position, fields, groups, frame)
     for name, column in columns.items():
@@ -76,7 +78,9 @@ def _read(recording: Recording, wanted: Mapping[str, Collection[str]]) -> dict[s
                 series = series.take(np.argsort(times, kind="stable"))
         groups[group] = series
     remedy = ' Or set "*" = "recorded" there, for the times of recording.' * ("ROS" in recording.title)
-    check_clocks(recording.name, {group: own.times for group, own in groups.items() if own.times is not None}, remedy)
+    check_clocks(
+        recording.name, {group: series.times for group, series in groups.items() if series.times is not None}, remedy
+    )
     return groups
 
 
@@ -91,17 +95,17 @@ def _position(
 ) -> dict[str, Column]:
     latitude, longitude = fields[position.latitude], fields[position.longitude]
 
-    def values(own: Found, unit: str, group: str, steps: float = np.inf) -> Values:
+    def values(field: Found, unit: str, group: str, steps: float = np.inf) -> Values:
         """At the times of `group`, from at most so many of its own `steps` away."""
-        raw, times = own.values_in(unit, groups[own.group].values[own.path]), groups[own.group].times
-        if times is None or (at := groups[group].times) is None or (own.group == group and steps < np.inf):
+        raw, times = field.values_in(unit, groups[field.group].values[field.path]), groups[field.group].times
+        if times is None or (at := groups[group].times) is None or (field.group == group and steps < np.inf):
             return raw
-        if own.group == group:
+        if field.group == group:
             return raw if groups[group].tracks else np.where(np.isnan(raw), nearest_values(at, times, raw), raw)
         return nearest_values(at, times, raw, steps * usual_step(times))
 
     def local(group: str, steps: float) -> dict[str, Values]:
-        northing, easting = (values(own, "deg", group, steps) for own in (latitude, longitude))
+        northing, easting = (values(field, "deg", group, steps) for field in (latitude, longitude))
         check_degrees(latitude, northing, 90)
         check_degrees(longitude, easting, 360)
         # Many receivers say 0, 0 for no fix.

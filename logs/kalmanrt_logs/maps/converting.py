@@ -15,26 +15,26 @@ def convert(file: TextIO, sources: Sequence[tuple[LogSource, LogSource | None]],
     """Returns the count of rows. Several recordings share one origin, and each becomes a track."""
     header, count, paths = list[str](), 0, [Path(str(source)) for source, _ in sources]
     stems = [path.resolve().name.partition(".")[0] for path in paths]
-    labels = stems if len(set(stems)) == len(stems) else [f"{place + 1}:{path}" for place, path in enumerate(paths)]
-    for place, (path, (_, truth), label) in enumerate(zip(paths, sources, labels, strict=True)):
+    labels = stems if len(set(stems)) == len(stems) else [f"{index + 1}:{path}" for index, path in enumerate(paths)]
+    for index, (path, (_, truth), label) in enumerate(zip(paths, sources, labels, strict=True)):
 
-        def report(share: float, place: int = place) -> None:
-            request.report((place + share) / len(paths))
+        def report(share: float, index: int = index) -> None:
+            request.report((index + share) / len(paths))
 
         merged = merge(path, request._replace(truth=truth, report=lambda share: report(0.8 * share)))
         merged.columns = {name: merged.columns[name] for name in request.mapping.names}
-        own = ["track"] * (len(paths) > 1 or merged.tracks is not None) + ["time"] * (merged.times is not None)
+        leading = ["track"] * (len(paths) > 1 or merged.tracks is not None) + ["time"] * (merged.times is not None)
         for name, column in merged.columns.items():
-            own.append(name_cell(f"{name} ({column.unit})") if column.is_unit_given else name)
-            if not (place or column.is_unit_given) and is_off_si(column.unit):
+            leading.append(name_cell(f"{name} ({column.unit})") if column.is_unit_given else name)
+            if not (index or column.is_unit_given) and is_off_si(column.unit):
                 fact = f"{name} is in {column.unit}, and is written as it is"
                 request.warn(
                     f'{path}: {fact}. To have it converted for a model, add unit = "{column.unit}" in the map.'
                 )
-        if header and own != header:
+        if header and leading != header:
             raise LogError(f"{path} has {'no ' * (merged.times is None)}times, unlike {paths[0]}.")
         if not header:
-            file.write(",".join(header := own) + "\n")
+            file.write(",".join(header := leading) + "\n")
         for cells in merged.cells():
             if merged.tracks is not None:
                 cells[0] = [name_cell(f"{label}:" * (len(paths) > 1) + track) for track in cells[0]]

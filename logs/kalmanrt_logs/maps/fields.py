@@ -47,12 +47,12 @@ def same_group(spelling: str, group: str) -> bool:
 
 
 def look_up(recording: Recording, entry: Entry) -> Found | None:
-    for places in _candidates(recording, entry.field):
-        if len(places) > 1:
-            listed = " or ".join(quoted(recording.spelt(*place)) for place in places[:3])
+    for indices in _candidates(recording, entry.field):
+        if len(indices) > 1:
+            listed = " or ".join(quoted(recording.spelt(*index)) for index in indices[:3])
             raise LogError(f"{recording.name}: {quoted(entry.field)} could be {listed}. Say which, in a map.")
-        if places:
-            return Found(entry, *places[0], recording.fields(places[0][0]).get(places[0][1], ""))
+        if indices:
+            return Found(entry, *indices[0], recording.fields(indices[0][0]).get(indices[0][1], ""))
     return None
 
 
@@ -61,9 +61,9 @@ def _candidates(recording: Recording, field: str) -> Iterator[list[tuple[str, st
     groups = recording.groups_like(field)
     cuts = [(field[: dot.start()], field[dot.end() :]) for dot in re.finditer(r"\.", field)]
     for is_exact in (True, False) if not recording.is_bare else ():
-        places = [(g, path) for head, path in cuts for g in groups if (head == g if is_exact else same_group(head, g))]
-        yield [place for place in places if recording.has(*place)]
-        yield [(g, bare) for g, path in places if (bare := split_unit(path)[0]) != path and recording.has(g, bare)]
+        indices = [(g, path) for head, path in cuts for g in groups if (head == g if is_exact else same_group(head, g))]
+        yield [index for index in indices if recording.has(*index)]
+        yield [(g, bare) for g, path in indices if (bare := split_unit(path)[0]) != path and recording.has(g, bare)]
     if recording.takes_bare_names:
         for path in (field, split_unit(field)[0]):
             yield [(group, path) for group in groups if recording.has(group, path)]

@@ -27,7 +27,7 @@ class LocalFrame:
 
     def __init__(self, fixed: Origin | None, usual: Origin | None, warn: Callable[[str], None]) -> None:
         self.origin, self._warn = fixed or usual, warn
-        self._is_settled = fixed is not None
+        self._has_origin = fixed is not None
         self._height: float | None = None  # of the first position that has one
 
     def local(self, latitude: Values, longitude: Values, height: Values | None) -> dict[str, Values]:
@@ -36,8 +36,8 @@ class LocalFrame:
             return dict.fromkeys(("north", "east", "down", "up"), latitude + longitude)
         if self._height is None and height is not None and np.isfinite(height[known]).any():
             self._height = float(height[known][np.isfinite(height[known])][0])
-        if not self._is_settled:
-            self._settle(Origin(float(latitude[known[0]]), float(longitude[known[0]]), self._height or 0.0))
+        if not self._has_origin:
+            self._decide(Origin(float(latitude[known[0]]), float(longitude[known[0]]), self._height or 0.0))
         assert self.origin
         heights = np.where(
             np.isnan(np.nan if height is None else height), self._level(), 0 if height is None else height
@@ -49,8 +49,8 @@ class LocalFrame:
         assert self.origin
         return self.origin.height if self._height is None else self._height
 
-    def _settle(self, first: Origin) -> None:
-        self._is_settled = True
+    def _decide(self, first: Origin) -> None:
+        self._has_origin = True
         if self.origin:
             distance = np.linalg.norm(_library().geodetic2enu(*first[:2], self.origin.height, *self.origin))
             if distance <= _NEAR:

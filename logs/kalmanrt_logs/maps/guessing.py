@@ -35,7 +35,7 @@ _GYROS = [
 _KNOWN = {
     "gyro?|gyroscope|omega|angular_(rate|velocity)": _GYROS,
     "yaw_?rate|turn_rate": [
-        *(own._replace(paths=own.paths.split()[2]) for own in _GYROS),
+        *(gyro._replace(paths=gyro.paths.split()[2]) for gyro in _GYROS),
         _Known(".*/Odometry", "twist.twist.angular.z", _FLU),
     ],
     "acc|accel|acceleration|accelerometer": [
@@ -99,8 +99,8 @@ def _text(value: str) -> str:
 
 def _matches(recording: Recording, sources: Sequence[_Known], axis: int) -> Iterator[_Match]:
     for kind, paths, frame in sources:
-        for group, own in recording.groups().items():
-            for pattern in paths.split()[axis : axis + 1] if re.fullmatch(kind, own) else ():
+        for group, about in recording.groups().items():
+            for pattern in paths.split()[axis : axis + 1] if re.fullmatch(kind, about) else ():
                 fields = recording.fields(group).items()
                 yield from (_Match(recording.spelt(group, p), u, frame) for p, u in fields if re.fullmatch(pattern, p))
 
@@ -157,7 +157,7 @@ def guess_map(
 ) -> Guess:
     positions, placed = _position_lines(recording, inputs)
     columns, open_names, frames, known = [], [], dict[str, list[str]](), all_fields(recording)
-    for quantity in (own for own in inputs if own.name not in placed):
+    for quantity in (quantity for quantity in inputs if quantity.name not in placed):
         key = quantity.name if quantity.name.isascii() else _text(quantity.name)
         if not (matches := _sources(recording, quantity.name)):
             open_names.append(quantity.name)

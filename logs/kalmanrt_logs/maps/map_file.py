@@ -91,7 +91,7 @@ class _Parser:
         self._table(tables, "", ("format", "dbc", "columns", "positions", "origin", "estimates", "times"))
         columns = dict(self._table(tables.get("columns", {}), "columns"))
         times = {
-            key: self._rule(own, f"times.{key}") for key, own in self._table(tables.get("times", {}), "times").items()
+            key: self._rule(rule, f"times.{key}") for key, rule in self._table(tables.get("times", {}), "times").items()
         }
         if "time" in columns:
             times[ALL] = self._rule(columns.pop("time"), "columns.time")
@@ -101,13 +101,13 @@ class _Parser:
         )
         found = Map(
             self._name,
-            {name: self._entry(own, f"columns.{name}") for name, own in columns.items()},
+            {name: self._entry(entry, f"columns.{name}") for name, entry in columns.items()},
             tuple(map(self._position, _listed(tables.get("positions", [])))),
             self._origin(tables["origin"]) if "origin" in tables else None,
             self._axes(estimates, "estimates"),
             times,
             track,
-            tuple(self._folder / self._text(own, "dbc") for own in _listed(tables.get("dbc", []))),
+            tuple(self._folder / self._text(path, "dbc") for path in _listed(tables.get("dbc", []))),
         )
         for name in found.names:
             if not name.isidentifier() or name in ("time", "track"):
@@ -124,9 +124,9 @@ class _Parser:
     ) -> Mapping[str, Any]:
         if not isinstance(value, Mapping):
             raise self._error(key, f"it should be a table, and is {quoted(value)}.")
-        if unknown := [own for own in value if known is not None and own not in known]:
+        if unknown := [name for name in value if known is not None and name not in known]:
             raise self._error(key, f"unknown key {quoted(unknown[0])}. {suggestion(unknown[0], known or ())}")
-        if missing := [own for own in needed if own not in value]:
+        if missing := [name for name in needed if name not in value]:
             raise self._error(key, f"{missing[0]} is missing.")
         return value
 
@@ -135,11 +135,11 @@ class _Parser:
             raise self._error(key, f"it should be a name in quotes, and is {quoted(value)}.")
         return value
 
-    def _number(self, table: Mapping[str, Any], key: str, own: str, default: float = 0.0, most: float = 1e30) -> float:
-        value = table.get(own, default)
+    def _number(self, table: Mapping[str, Any], key: str, name: str, default: float = 0.0, most: float = 1e30) -> float:
+        value = table.get(name, default)
         if isinstance(value, bool) or not isinstance(value, int | float) or not -most <= value <= most:
             fault = f"it should be a number between {-most:g} and {most:g}, and is {quoted(value)}."
-            raise self._error(f"{key}.{own}".lstrip("."), fault)
+            raise self._error(f"{key}.{name}".lstrip("."), fault)
         return float(value)
 
     def _is_truth(self, table: Mapping[str, Any], key: str) -> bool:
@@ -164,7 +164,7 @@ class _Parser:
         if not isinstance(value, Mapping):
             return TimeRule(self._text(value, key))
         self._table(value, key, ("field", "unit", "offset"))
-        path, unit = (self._text(value[own], f"{key}.{own}") if own in value else None for own in ("field", "unit"))
+        path, unit = (self._text(value[name], f"{key}.{name}") if name in value else None for name in ("field", "unit"))
         if unit is not None and unit not in SECONDS:
             raise self._error(f"{key}.unit", f"{quoted(unit)} is not one of ns, us, ms, s, min, h and d.")
         return TimeRule(path, unit, self._number(value, key, "offset", most=4e9))
@@ -182,14 +182,14 @@ class _Parser:
             raise self._error("positions", "it names no column. Give north and east, and perhaps down or up.")
         if (has_vertical := bool(names.keys() & {"down", "up"})) and "height" not in table:
             raise self._error("positions", "down and up need a height.")
-        latitude, longitude = (self._entry(table[own], f"positions.{own}") for own in ("latitude", "longitude"))
+        latitude, longitude = (self._entry(table[name], f"positions.{name}") for name in ("latitude", "longitude"))
         height = self._entry(table["height"], "positions.height") if has_vertical else None
         return Position(latitude, longitude, height, names, self._is_truth(table, "positions"))
 
     def _origin(self, value: Any) -> Origin:
         table = self._table(value, "origin", ("latitude", "longitude", "height"), ("latitude", "longitude"))
         limits = {"latitude": 90.0, "longitude": 360.0, "height": 1e7}
-        return Origin(*(self._number(table, "origin", own, most=most) for own, most in limits.items()))
+        return Origin(*(self._number(table, "origin", name, most=most) for name, most in limits.items()))
 
 
 def _listed(value: Any) -> list[Any]:

@@ -72,8 +72,8 @@ def context_of(request: Request, whole: str = ALL) -> Context:
     mapping = request.mapping
 
     def rule(group: str) -> TimeRule:
-        own = mapping.rule(next((key for key in mapping.times if same_group(key, group)), group), whole)
-        return own._replace(unit=own.unit or (request.time_unit if whole == ALL else None))
+        rule = mapping.rule(next((key for key in mapping.times if same_group(key, group)), group), whole)
+        return rule._replace(unit=rule.unit or (request.time_unit if whole == ALL else None))
 
     return Context(request.warn, rule, mapping.dbc, mapping.track if whole == ALL else "none", request.report)
 
@@ -91,8 +91,8 @@ def merge(source: LogSource, request: Request) -> Merged:
             if not any(same_group(key, group) for group in recording.groups_like(f"{key}.")):
                 fault = f"{recording.name} has no group {quoted(key)}. {suggestion(key, recording.groups())}"
                 raise LogError(f"{request.mapping.name}, times: {fault}")
-        own, of_truth = _shared_out(request, recording, truth)
-        merged = _interleaved(recording, apply_map(recording, own, request.frame))
+        of_readings, of_truth = _shared_out(request, recording, truth)
+        merged = _interleaved(recording, apply_map(recording, of_readings, request.frame))
     if truth:
         with reading(truth.name):
             _add_truth(merged, recording, truth, apply_map(truth, of_truth, request.frame), request.model)
@@ -101,9 +101,12 @@ def merge(source: LogSource, request: Request) -> Merged:
 
 def only(mapping: Map, names: Collection[str]) -> Map:
     """The part of `mapping` that makes these columns."""
-    kept = (own._replace(names={a: n for a, n in own.names.items() if n in names}) for own in mapping.positions)
+    kept = (
+        position._replace(names={a: n for a, n in position.names.items() if n in names})
+        for position in mapping.positions
+    )
     columns = {name: entry for name, entry in mapping.columns.items() if name in names}
-    return replace(mapping, columns=columns, positions=tuple(own for own in kept if own.names))
+    return replace(mapping, columns=columns, positions=tuple(position for position in kept if position.names))
 
 
 def _by_own_names(mapping: Map, recording: Recording, names: Collection[str]) -> Map:
@@ -135,7 +138,7 @@ def _shared_out(request: Request, recording: Recording, truth: Recording | None)
     mapping, model = request.mapping, request.model
     if model:
         states = model.state_names * request.with_truth
-        own = inputs_of(mapping, model, recording)
+        of_readings = inputs_of(mapping, model, recording)
         of_truth = _by_own_names(only(mapping, states), truth or recording, states)
         if not truth:
             lacking = _names_where(of_truth, lambda part, entry: not look_up(recording, entry))
@@ -143,8 +146,8 @@ def _shared_out(request: Request, recording: Recording, truth: Recording | None)
                 fact = f"the fields that the map gives for {', '.join(lacking)} are not in it, so it has no such truth"
                 recording.warn(f"{fact}. If they are in another recording, add --truth.")
             of_truth = only(of_truth, [name for name in of_truth.names if name not in lacking])
-            both = {**own.columns, **of_truth.columns}, own.positions + of_truth.positions
-            own = replace(own, columns=both[0], positions=both[1])
+            both = {**of_readings.columns, **of_truth.columns}, of_readings.positions + of_truth.positions
+            of_readings = replace(of_readings, columns=both[0], positions=both[1])
     else:
         seen: set[str] = set()
 
@@ -157,17 +160,19 @@ def _shared_out(request: Request, recording: Recording, truth: Recording | None)
             return (is_repeated or not look_up(recording, entry)) and bool(look_up(truth, entry))
 
         names = _names_where(mapping, is_truth)
-        own, of_truth = only(mapping, set(mapping.names) - set(names)), only(mapping, names)
-    if not own.names:
+        of_readings, of_truth = only(mapping, set(mapping.names) - set(names)), only(mapping, names)
+    if not of_readings.names:
         raise LogError(f"{mapping.name} reads nothing from {recording.name}. Give it [columns] or [[positions]].")
     if truth and not of_truth.names:
         raise LogError(f"{mapping.name} reads nothing from {truth.name}. Map a state, or mark a line `truth = true`.")
-    return own, of_truth
+    return of_readings, of_truth
 
 
 def _names_where(mapping: Map, holds: Callable[[Entry | Position, Entry], bool]) -> list[str]:
     names = [name for name, entry in mapping.columns.items() if holds(entry, entry)]
-    return names + [name for own in mapping.positions if holds(own, own.latitude) for name in own.names.values()]
+    return names + [
+        name for position in mapping.positions if holds(position, position.latitude) for name in position.names.values()
+    ]
 
 
 def _interleaved(recording: Recording, applied: Applied) -> Merged:
@@ -181,9 +186,9 @@ def _interleaved(recording: Recording, applied: Applied) -> Merged:
     if untimed := [group for group, series in groups.items() if series.times is None]:
         raise LogError(f"{recording.name}: {untimed[0]} has no times, by which to merge it with the others.")
     joined = np.concatenate([series.times for series in groups.values() if series.times is not None])
-    order, places = np.argsort(joined, kind="stable"), np.empty(len(joined), np.intp)
-    places[order] = np.arange(len(order))
-    rows = dict(zip(groups, np.split(places, np.cumsum([*sizes.values()])), strict=False))
+    order, indices = np.argsort(joined, kind="stable"), np.empty(len(joined), np.intp)
+    indices[order] = np.arange(len(order))
+    rows = dict(zip(groups, np.split(indices, np.cumsum([*sizes.values()])), strict=False))
     return Merged(recording.name, joined[order], None, rows, applied.columns)
 
 
@@ -212,12 +217,12 @@ def _shift(recording: Recording, ours: Nanoseconds, truth: Recording, theirs: Na
     """What brings the truth's times to the recording's clock: by way of UTC, or by whole days if one has no date."""
     if truth.context.rule("").offset:
         return 0
-    own, other = recording.utc_offset(), truth.utc_offset()
-    through_utc = (other or 0) - (own or 0)
-    choices = [through_utc, 0] if own is not None and other is not None else [0, through_utc]
+    offset, other = recording.utc_offset(), truth.utc_offset()
+    through_utc = (other or 0) - (offset or 0)
+    choices = [through_utc, 0] if offset is not None and other is not None else [0, through_utc]
     if "NMEA" in recording.title + truth.title:
         choices.append(through_utc + round((int(ours.min()) - int(theirs.min()) - through_utc) / DAY) * DAY)
-        choices = choices[: 2 + (min(ours.min() + (own or 0), theirs.min() + (other or 0)) < DAY)]
+        choices = choices[: 2 + (min(ours.min() + (offset or 0), theirs.min() + (other or 0)) < DAY)]
     return next((shift for shift in choices if overlap(ours, theirs + shift)), 0)
 
 

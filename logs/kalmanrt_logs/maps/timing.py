@@ -29,10 +29,10 @@ def overlap(first: Nanoseconds, second: Nanoseconds) -> bool:
 
 def check_clocks(name: str, clocks: Mapping[str, Nanoseconds], remedy: str = "") -> None:
     filled = [(group, times) for group, times in clocks.items() if len(times)]
-    for place, (group, times) in enumerate(filled):
-        for other, theirs in filled[:place]:
+    for index, (group, times) in enumerate(filled):
+        for other, theirs in filled[:index]:
             if not overlap(times, theirs):
-                spans = (" to ".join(seconds_texts(np.array([own.min(), own.max()]))) for own in (theirs, times))
+                spans = (" to ".join(seconds_texts(np.array([clock.min(), clock.max()]))) for clock in (theirs, times))
                 raise LogError(
                     f"{name}: the clocks of {other} ({next(spans)} s) and of {group} ({next(spans)} s) do not overlap. "
                     f"If they count from different moments, give one an offset under [times] in the map.{remedy}"

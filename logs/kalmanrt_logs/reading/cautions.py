@@ -47,17 +47,17 @@ class Cautions:
             self.tell("untimed", "it has no time, so the steps round it are dt.", block.lines[is_untimed.argmax()])
 
     def of_coarseness(self, block: Block) -> None:
-        for place, limit in enumerate(coarse_limits(self._model)):
-            sizes = np.abs(block.values[:, place])
+        for index, limit in enumerate(coarse_limits(self._model)):
+            sizes = np.abs(block.values[:, index])
             if 2 * (is_coarse := sizes > limit).sum() > (sizes >= 0).sum():
-                self.tell("coarse", too_coarse(self._model, place, sizes[is_coarse.argmax()]))
+                self.tell("coarse", too_coarse(self._model, index, sizes[is_coarse.argmax()]))
 
     def of_signs(self, block: Block) -> None:
         model = self._model
-        for values, own in ((block.values, (*model.observations, *model.controls)), (block.truth, model.states)):
-            plain = [place for place, quantity in enumerate(own) if not quantity.rotation]
+        for values, quantities in ((block.values, (*model.observations, *model.controls)), (block.truth, model.states)):
+            plain = [index for index, quantity in enumerate(quantities) if not quantity.rotation]
             if found := plausibility.sign_change(values[:, plain], block):
-                names = ", ".join(own[place].name for place in plain[found[0] : found[0] + 4])
+                names = ", ".join(quantities[index].name for index in plain[found[0] : found[0] + 4])
                 fact = (
                     f"{names} look like a quaternion that changes its sign here. "
                     "That is the same attitude, but the filter takes it for a jump, and its estimates will be wrong. "

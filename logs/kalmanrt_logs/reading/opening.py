@@ -36,7 +36,7 @@ class Opened(NamedTuple):
     name: str
     header: list[str]
     delimiter: str
-    rows: Callable[[Mapping[str, int]], Iterator[Row]]  # given the places of the cells that will be read
+    rows: Callable[[Mapping[str, int]], Iterator[Row]]  # given the indices of the cells that will be read
     share_read: Callable[[], float]
     options: LogOptions  # those that are still to be applied
     is_live: bool = False
@@ -70,11 +70,11 @@ def open_log(
     if not is_path(source):
         name, columns = frame_of(source)
         return Opened(
-            name, list(columns), "", lambda places: frame_rows(columns, places.values()), lambda: 0.0, options
+            name, list(columns), "", lambda indices: frame_rows(columns, indices.values()), lambda: 0.0, options
         )
     if path and is_parquet(path):
         header, rows = parquet_rows(path)
-        return Opened(str(path), header, "", lambda places: rows(places.values()), lambda: 0.0, options)
+        return Opened(str(path), header, "", lambda indices: rows(indices.values()), lambda: 0.0, options)
     return _text(Source(Path(str(source)), options.warn, content), model, options, with_truth)
 
 
@@ -89,8 +89,8 @@ def _text(source: Source, model: Description, options: LogOptions, with_truth: b
     else:
         table = delimited_table(chain(opening, lines), source, headers, options.warn)
 
-    def rows(places: Mapping[str, int]) -> Iterator[Row]:
-        return reading_rows(table, source, places, options.warn)
+    def rows(indices: Mapping[str, int]) -> Iterator[Row]:
+        return reading_rows(table, source, indices, options.warn)
 
     return Opened(source.name, table.header, table.delimiter, rows, source.share_read, options, source.is_pipe)
 
@@ -102,7 +102,7 @@ def _json_messages(address: str, model: Description, options: LogOptions) -> Ope
     lines = (content.decode(errors="surrogateescape") for *_, content in payloads(address, options.warn))
     table = json_table(lines, Headers(model, options.columns, False).wanted, model)
     return Opened(
-        without_password(address), table.header, "json", lambda places: table.rows, lambda: 0.0, options, True
+        without_password(address), table.header, "json", lambda indices: table.rows, lambda: 0.0, options, True
     )
 
 
@@ -131,14 +131,14 @@ def _recording(
     mapping, truth, unit = _with_columns(options), options.truth, options.time_unit
     merged = merge(source, Request(mapping, frame, options.warn, model, truth, with_truth, unit, options.report))
     header = ["track"] * (merged.tracks is not None) + ["time (s)"] * (merged.times is not None)
-    header += [f"{name} ({own.unit})" if own.unit else name for name, own in merged.columns.items()]
+    header += [f"{name} ({column.unit})" if column.unit else name for name, column in merged.columns.items()]
     cells = chain.from_iterable(zip(*part, strict=True) for part in merged.cells())
     rows = map(Row, count(2), map(list, cells))  # numbered as the lines that `convert` writes
     return Opened(
         merged.name,
         header,
         "json",
-        lambda places: rows,
+        lambda indices: rows,
         lambda: merged.share_read,
         _rest(options, header),
         False,
@@ -152,4 +152,4 @@ def _live(source: str, model: Description, options: LogOptions, frame: LocalFram
 
     live = LiveTable(source, Request(_with_columns(options), frame, options.warn, model, time_unit=options.time_unit))
     header, delimiter, rows = live.table()
-    return Opened(live.name, header, delimiter, lambda places: rows, lambda: 0.0, _rest(options, header), True, False)
+    return Opened(live.name, header, delimiter, lambda indices: rows, lambda: 0.0, _rest(options, header), True, False)

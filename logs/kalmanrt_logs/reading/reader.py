@@ -52,19 +52,19 @@ class Log:
         self._options, self.share_read = table.options, table.share_read
         self.is_live, self.is_plain = table.is_live, table.is_plain
         self._header = table.header
-        self._places = Headers(model, self._options.columns, with_truth).places(table.header, self.path)
-        self._rows = table.rows(self._places)
-        self._pick = itemgetter(*self._places.values(), 0)  # with one more, so that it always gives a tuple
-        self.has_time, self.has_track = "time" in self._places, "track" in self._places
-        self.has_truth = any(name in self._places for name in model.state_names)
+        self._indices = Headers(model, self._options.columns, with_truth).indices(table.header, self.path)
+        self._rows = table.rows(self._indices)
+        self._pick = itemgetter(*self._indices.values(), 0)  # with one more, so that it always gives a tuple
+        self.has_time, self.has_track = "time" in self._indices, "track" in self._indices
+        self.has_truth = any(name in self._indices for name in model.state_names)
         columns = self._options.columns
-        if not self.has_time and "time" not in columns and (others := time_like(table.header, self._places.values())):
+        if not self.has_time and "time" not in columns and (others := time_like(table.header, self._indices.values())):
             choices = " or ".join(f"--column {quoted(f'time={other}')}" for other in others[:4])
             self.warn(f"{self.path} has no column 'time', so every step is dt. Did you mean {choices}?")
         self._conversions = {
-            q.name: column_conversion(q, table.header[self._places[q.name]], columns.get(q.name), self._warn_of_column)
+            q.name: column_conversion(q, table.header[self._indices[q.name]], columns.get(q.name), self._warn_of_column)
             for q in (*model.observations, *model.controls, *model.states)
-            if q.name in self._places
+            if q.name in self._indices
         }
         self._numbers = Numbers(table.delimiter)
         clock = ClockNumbers(
@@ -123,10 +123,10 @@ class Log:
         self.warn(f"{self.path}: {fact}")
 
     def _header_of(self, name: str) -> str:
-        return quoted(self._header[self._places[name]])
+        return quoted(self._header[self._indices[name]])
 
     def _time_unit(self) -> str | None:
-        header = self._header[self._places["time"]] if self.has_time else ""
+        header = self._header[self._indices["time"]] if self.has_time else ""
         given, stated = self._options.time_unit, plain_unit(split_unit(header)[1])
         if given and stated in SECONDS and SECONDS[given] != SECONDS[stated]:
             self.warn(f"{self.path}: the column {quoted(header)} is read in {given}, as --time-unit says.")
@@ -146,7 +146,7 @@ class Log:
     def _parse(self, rows: list[tuple[int, tuple[str, ...]]]) -> Block:
         model, lines = self._model, np.array([line for line, _ in rows])
         columns = zip(*(cells for _, cells in rows), strict=True)
-        texts = {name: list(map(str.strip, cells)) for name, cells in zip(self._places, columns, strict=False)}
+        texts = {name: list(map(str.strip, cells)) for name, cells in zip(self._indices, columns, strict=False)}
         tracks = [self._track_number(name) for name in texts.pop("track")] if self.has_track else [0] * len(rows)
         for name in texts.keys() - {"time"}:
             self._numbers.observe(name, texts[name])
@@ -155,7 +155,7 @@ class Log:
             try:
                 numbers[name] = self._times.parse(cells, tracks) if name == "time" else self._values(name, cells)
             except CellError as error:
-                where = f"{self.path}, line {lines[error.row]}, column {self._header[self._places[name]]}"
+                where = f"{self.path}, line {lines[error.row]}, column {self._header[self._indices[name]]}"
                 raise LogError(f"{where}: {quoted(legacy_text(cells[error.row]))} {error.cause}.") from None
         absent = np.full(len(rows), np.nan)
         values, truth = (
@@ -201,11 +201,11 @@ def _listed(given: Any) -> list[Any]:
 
 def with_truths(logs: object, truths: object) -> list[tuple[LogSource, LogSource | None]]:
     """Each is one or a list. The truths go with the logs in order, or one with all."""
-    own, theirs = _listed(logs), _listed(truths)
-    if len(theirs) not in (0, 1, len(own)):
-        raise LogError(f"There are {len(own)} logs and {len(theirs)} of truth. Give one for each, or one for all.")
-    named = [log if is_path(log) else frame_of(log, f"frame {place + 1}") for place, log in enumerate(own)]
-    return list(zip(named, theirs if len(theirs) == len(own) else (theirs or [None]) * len(own), strict=True))
+    sources, theirs = _listed(logs), _listed(truths)
+    if len(theirs) not in (0, 1, len(sources)):
+        raise LogError(f"There are {len(sources)} logs and {len(theirs)} of truth. Give one for each, or one for all.")
+    named = [log if is_path(log) else frame_of(log, f"frame {index + 1}") for index, log in enumerate(sources)]
+    return list(zip(named, theirs if len(theirs) == len(sources) else (theirs or [None]) * len(sources), strict=True))
 
 
 def open_logs(

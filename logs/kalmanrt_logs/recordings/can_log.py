@@ -9,7 +9,7 @@ import can
 from cantools.database import Database, DecodeError
 
 from kalmanrt.errors import LogError
-from kalmanrt_logs.recordings.recording import Context, Message, Recording, Series, Skips, Wanted, gathered
+from kalmanrt_logs.recordings.recording import Context, Message, Recording, Series, Skips, Wanted, by_group
 from kalmanrt_logs.text.source import Source
 
 _NO_VALUE = re.compile(r"not.?avail|unavail|invalid|error|fault|^sna$|^n/?a$", re.IGNORECASE)
@@ -29,9 +29,9 @@ class Decoder:
                 raise LogError(f"Cannot read the DBC file {file}: {error.strerror}.") from None
             except Exception as error:  # its parser's errors have no common class
                 raise LogError(f"{file} is not a DBC file that can be read: {str(error)[:200]}") from None
-        self._by_identifier = {(own.frame_id, own.is_extended_frame): own for own in database.messages}
-        self._by_pgn = {_pgn(own.frame_id): own for own in database.messages if own.protocol == "j1939"}
-        self.fields = {own.name: {s.name: s.unit or "" for s in own.signals} for own in database.messages}
+        self._by_identifier = {(message.frame_id, message.is_extended_frame): message for message in database.messages}
+        self._by_pgn = {_pgn(message.frame_id): message for message in database.messages if message.protocol == "j1939"}
+        self.fields = {message.name: {s.name: s.unit or "" for s in message.signals} for message in database.messages}
 
     def definition(self, frame: can.Message) -> Any:
         if frame.is_error_frame or frame.is_remote_frame:
@@ -83,7 +83,7 @@ class CanLog(Recording):
         return self._decoder.fields[group]
 
     def read(self, wanted: Wanted) -> dict[str, Series]:
-        return gathered(self._decoder.messages(self._frames(wanted), wanted), wanted)
+        return by_group(self._decoder.messages(self._frames(wanted), wanted), wanted)
 
     def _frames(self, wanted: Wanted) -> Iterator[can.Message]:
         channels: dict[str, set[Any]] = {}
@@ -95,7 +95,7 @@ class CanLog(Recording):
                 if (definition := self._decoder.definition(frame)) and definition.name in wanted:
                     channels.setdefault(definition.name, set()).add(frame.channel)
                     yield frame
-        if mixed := [name for name, own in channels.items() if len(own) > 1 and wanted[name]]:
+        if mixed := [name for name, buses in channels.items() if len(buses) > 1 and wanted[name]]:
             self.warn(f"{mixed[0]} comes on several buses, and all are read as the same message.")
 
     def _text_frames(self) -> Iterator[can.Message]:

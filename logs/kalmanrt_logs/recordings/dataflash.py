@@ -24,7 +24,7 @@ class DataFlash(Recording):
 
     def __init__(self, path: Path, context: Context) -> None:
         super().__init__(path, context)
-        self._formats = {own.name: own for own in self._open() if self._clock(own)}
+        self._formats = {layout.name: layout for layout in self._open() if self._clock(layout)}
 
     def _open(self) -> list[DFFormat]:
         """The kinds of message that the log has."""
@@ -32,20 +32,20 @@ class DataFlash(Recording):
             reader = DFReader_binary(str(self.path))
         self._bytes = np.frombuffer(reader.data_map, np.uint8)
         self._offsets = {}
-        for own in reader.formats.values():
-            offsets = np.array(reader.offsets[own.type], np.int64)
-            self._offsets[own.name] = offsets[offsets + own.len <= len(self._bytes)]
+        for layout in reader.formats.values():
+            offsets = np.array(reader.offsets[layout.type], np.int64)
+            self._offsets[layout.name] = offsets[offsets + layout.len <= len(self._bytes)]
         if complaints.getvalue():
             self.warn("parts of it are damaged, and are skipped.")
-        return [own for own in reader.formats.values() if len(self._offsets[own.name])]
+        return [layout for layout in reader.formats.values() if len(self._offsets[layout.name])]
 
     def _column(self, kind: DFFormat, path: str) -> Values:
-        place = kind.colhash[path]
+        index = kind.colhash[path]
         codes = [np.dtype(re.sub(r"(\d+)s", r"S\1", f"<{FORMAT_TO_STRUCT[code][0]}")) for code in kind.format]
-        first = 3 + sum(code.itemsize for code in codes[:place])
-        raw = self._bytes[self._offsets[kind.name][:, None] + first + np.arange(codes[place].itemsize)]
+        first = 3 + sum(code.itemsize for code in codes[:index])
+        raw = self._bytes[self._offsets[kind.name][:, None] + first + np.arange(codes[index].itemsize)]
         with np.errstate(invalid="ignore"):
-            return np.asarray(raw.view(codes[place])[:, 0], np.float64) / round(1 / (kind.msg_mults[place] or 1))
+            return np.asarray(raw.view(codes[index])[:, 0], np.float64) / round(1 / (kind.msg_mults[index] or 1))
 
     @staticmethod
     def _clock(kind: DFFormat) -> str | None:

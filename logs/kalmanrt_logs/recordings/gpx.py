@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, ParseError, iterparse
 import numpy as np
 
 from kalmanrt.errors import LogError
-from kalmanrt_logs.recordings.recording import Context, Message, Recording, Series, Skips, Wanted, gathered
+from kalmanrt_logs.recordings.recording import Context, Message, Recording, Series, Skips, Wanted, by_group
 
 _UNITS = {"lat": "deg", "lon": "deg", "ele": "m", "speed": "m/s", "course": "deg"}
 
@@ -54,11 +54,11 @@ class Gpx(Recording):
 
     def read(self, wanted: Wanted) -> dict[str, Series]:
         if (untimed := sum(point.time is None for point in self._points)) == len(self._points):
-            values = {path: np.array([own.values.get(path, np.nan) for own in self._points]) for path in wanted[""]}
+            values = {path: np.array([point.values.get(path, np.nan) for point in self._points]) for path in wanted[""]}
             return {"": Series(None, values)}
         if untimed:
             self.warn(f"{untimed:,} points have no time, and are skipped.")
-        return gathered(self._points, wanted)
+        return by_group(self._points, wanted)
 
 
 def _name(element: Element) -> str:

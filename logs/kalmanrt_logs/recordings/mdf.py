@@ -20,16 +20,16 @@ class MdfFile(Recording):
     def __init__(self, path: Path, context: Context) -> None:
         super().__init__(path, context)
         self._file: Any = MDF(path.open("rb"))
-        self._places: dict[str, dict[str, tuple[int, int]]] = {}
+        self._indices: dict[str, dict[str, tuple[int, int]]] = {}
         groups: list[Any] = list(self._file.groups)
         for number, group in enumerate(groups):
             master = self._file.masters_db.get(number)
             if master is None or getattr(group.channels[master], "sync_type", 1) > 1:  # an angle, or a distance
                 continue
-            self._places[f"group {number}"] = {
-                channel.name + f"@{number}" * (len(self._file.channels_db[channel.name]) > 1): (number, place)
-                for place, channel in enumerate(group.channels)
-                if place != master
+            self._indices[f"group {number}"] = {
+                channel.name + f"@{number}" * (len(self._file.channels_db[channel.name]) > 1): (number, index)
+                for index, channel in enumerate(group.channels)
+                if index != master
             }
 
     def decoded(self) -> Recording:
@@ -41,19 +41,19 @@ class MdfFile(Recording):
         return CanLog(self.path, self.context)
 
     def groups(self) -> Mapping[str, str]:
-        return dict.fromkeys(self._places, "")
+        return dict.fromkeys(self._indices, "")
 
     def fields(self, group: str) -> Mapping[str, str]:
-        return {path: self._file.get_channel_unit(None, *place) or "" for path, place in self._places[group].items()}
+        return {path: self._file.get_channel_unit(None, *index) or "" for path, index in self._indices[group].items()}
 
     def has(self, group: str, path: str) -> bool:
-        return path in self._places[group]
+        return path in self._indices[group]
 
     def read(self, wanted: Wanted) -> dict[str, Series]:
         found = {}
         for group, paths in wanted.items():
-            places = [(None, *self._places[group][path]) for path in paths]
-            values, signals = {}, self._file.select(places, ignore_value2text_conversions=True) if places else []
+            indices = [(None, *self._indices[group][path]) for path in paths]
+            values, signals = {}, self._file.select(indices, ignore_value2text_conversions=True) if indices else []
             for path, signal in zip(paths, signals, strict=True):
                 if signal.samples.ndim > 1 or signal.samples.dtype.kind not in "biuf":
                     advice = " For its CAN frames, name a DBC file in the map." * path.startswith("CAN_")

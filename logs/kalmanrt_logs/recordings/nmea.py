@@ -8,7 +8,7 @@ from functools import cached_property
 
 import pynmea2
 
-from kalmanrt_logs.recordings.recording import DAY, SECOND, Message, Recording, Series, Skips, Wanted, gathered
+from kalmanrt_logs.recordings.recording import DAY, SECOND, Message, Recording, Series, Skips, Wanted, by_group
 from kalmanrt_logs.text.source import Source
 
 _SENTENCE = re.compile(r"\$(?!P)([A-Z]{2})([A-Z]{3}),[^$*\r\n]*(\*[0-9A-Fa-f]{2})?")
@@ -131,7 +131,7 @@ class Nmea(Recording):
 
     def read(self, wanted: Wanted) -> dict[str, Series]:
         sentences = Sentences(self.name, self.context.warn)
-        found = gathered(sentences.messages(Source(self.path, self.context.warn).lines()), wanted)
+        found = by_group(sentences.messages(Source(self.path, self.context.warn).lines()), wanted)
         for times in (series.times for series in found.values() if series.times is not None):
             times += sentences.epoch or 0
         return found

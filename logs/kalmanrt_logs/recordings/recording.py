@@ -118,7 +118,9 @@ class Recording(ABC):
             for path in paths
             if re.match(check.pattern, path) and path != check.flag and self.has(group, check.flag)
         ]
-        flags = {group: [check.flag for own, _, check in checks if own == group] for group in wanted}
+        flags = {
+            group: [check.flag for checked_group, _, check in checks if checked_group == group] for group in wanted
+        }
         found = self.read({group: [*dict.fromkeys([*paths, *flags[group]])] for group, paths in wanted.items()})
         for group, path, check in checks:
             values = found[group].values
@@ -132,7 +134,7 @@ def usual_step(times: Nanoseconds) -> float:
     return float(np.median(steps.astype(np.float64))) if len(steps) else 60.0 * SECOND
 
 
-def gathered(messages: Iterable[Message], wanted: Wanted) -> dict[str, Series]:
+def by_group(messages: Iterable[Message], wanted: Wanted) -> dict[str, Series]:
     times, numbers = {group: array("q") for group in wanted}, {group: array("d") for group in wanted}
     for group, time, values, _ in messages:
         if group in wanted and time is not None:

@@ -130,7 +130,7 @@ def _store(topic: Topic) -> Typestore | None:
     store = get_typestore(Stores.EMPTY if topic.definition else Stores.LATEST)
     try:
         if idl := re.split(r"(?m)^=+\nIDL: .*\n", topic.definition)[1:]:
-            store.register({name: own for part in idl for name, own in get_types_from_idl(part).items()})
+            store.register({name: fields for part in idl for name, fields in get_types_from_idl(part).items()})
         elif re.search(r"(?m)^\s*module \w+ ?{", topic.definition):
             store.register(get_types_from_idl(topic.definition))
         elif topic.definition:
@@ -144,14 +144,14 @@ def _store(topic: Topic) -> Typestore | None:
 def _paths(store: Typestore, message_type: str) -> Iterator[str]:
     for name, (kind, detail) in store.fielddefs[message_type][1]:
         node: Any = (kind, detail)
-        places = [""]
+        indices = [""]
         if kind in (Nodetype.ARRAY, Nodetype.SEQUENCE):
             node, length = node[1]
-            places = [f"[{at}]" for at in range(length if kind == Nodetype.ARRAY and length <= _LONGEST_LISTED else 1)]
+            indices = [f"[{at}]" for at in range(length if kind == Nodetype.ARRAY and length <= _LONGEST_LISTED else 1)]
         if node[0] == Nodetype.NAME:
-            yield from (f"{name}{place}.{path}" for place in places for path in _paths(store, node[1]))
+            yield from (f"{name}{index}.{path}" for index in indices for path in _paths(store, node[1]))
         elif "string" not in node[1][0]:
-            yield from (name + place for place in places)
+            yield from (name + index for index in indices)
 
 
 def _getter_of_all(paths: Sequence[str]) -> Callable[[Any], Sequence[float]]:

@@ -51,15 +51,15 @@ def _indexed(path: Path) -> Storage:
     is_ros1 = path.is_file() and _head(path) == b"#ROSB"
     reader: Any = (rosbag1 if is_ros1 else rosbag2).Reader(path)
     reader.open()
-    topics, counts = {}, dict.fromkeys((own.topic for own in reader.connections), 0)
-    for own in reader.connections:
-        topics[own.topic] = Topic(own.msgtype, own.msgdef.data, "ros1" if is_ros1 else own.ext.serialization_format)
-        counts[own.topic] += own.msgcount
+    topics, counts = {}, dict.fromkeys((link.topic for link in reader.connections), 0)
+    for link in reader.connections:
+        topics[link.topic] = Topic(link.msgtype, link.msgdef.data, "ros1" if is_ros1 else link.ext.serialization_format)
+        counts[link.topic] += link.msgcount
 
     def messages(names: Collection[str]) -> Iterator[Raw]:
-        if chosen := [own for own in reader.connections if own.topic in names]:
-            for own, time, data in reader.messages(chosen):
-                yield own.topic, time, data
+        if chosen := [link for link in reader.connections if link.topic in names]:
+            for link, time, data in reader.messages(chosen):
+                yield link.topic, time, data
 
     return Storage(topics, counts, messages)
 

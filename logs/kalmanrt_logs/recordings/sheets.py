@@ -21,21 +21,21 @@ _NUMBER = re.compile(r"[+-]?[.,]?\d")
 class Sheet(NamedTuple):
     header: list[str]
     delimiter: str
-    rows: Callable[[Mapping[str, int]], Iterator[Row]]  # only the cells at these places need be filled
+    rows: Callable[[Mapping[str, int]], Iterator[Row]]  # only the cells at these indices need be filled
 
 
 def frame_sheet(frame: Frame) -> Sheet:
-    return Sheet(list(frame.columns), "", lambda places: frame_rows(frame.columns, places.values()))
+    return Sheet(list(frame.columns), "", lambda indices: frame_rows(frame.columns, indices.values()))
 
 
 def file_sheet(path: Path, warn: Callable[[str], None]) -> Sheet:
     if is_parquet(path):
         header, rows = parquet_rows(path)
-        return Sheet(header, "", lambda places: rows(places.values()))
+        return Sheet(header, "", lambda indices: rows(indices.values()))
 
-    def rows_of(places: Mapping[str, int]) -> Iterator[Row]:
+    def rows_of(indices: Mapping[str, int]) -> Iterator[Row]:
         source = Source(path, warn)
-        return reading_rows(text_table(source, _MOST_ABOVE), source, places, warn)
+        return reading_rows(text_table(source, _MOST_ABOVE), source, indices, warn)
 
     return Sheet(*text_table(Source(path, lambda fact: None), _MOST_ABOVE)[:2], rows_of)
 
@@ -53,7 +53,7 @@ def text_table(source: Source, most_objects: int) -> Table:
             not COMMENT.match(line)
             and 2 * sum(bool(_NUMBER.match(cell)) for cell in cells) >= sum(map(bool, cells)) > 0
         ):
-            header = _header(seen, delimiter, cells) or [str(place + 1) for place in range(len(cells))]
+            header = _header(seen, delimiter, cells) or [str(index + 1) for index in range(len(cells))]
             return Table(header, delimiter, rows_under(chain([line], lines), len(seen), delimiter, len(header), source))
         seen.append(line)
     raise LogError(f"{source.name} is in no format of recording that can be read here, nor a table of numbers.")
@@ -61,7 +61,7 @@ def text_table(source: Source, most_objects: int) -> Table:
 
 def _header(above: list[str], delimiter: str, data: list[str]) -> list[str] | None:
     """The nearest line that is as wide as the data. A row of units below it gives the names theirs."""
-    widths = range(max(place for place, cell in enumerate(data) if cell) + 1, len(data) + 2)
+    widths = range(max(index for index, cell in enumerate(data) if cell) + 1, len(data) + 2)
     texts = (legacy_text(line[mark.end() :] if (mark := COMMENT.match(line)) else line) for line in reversed(above))
     fitting = [cells for text in texts if len(cells := cells_of(text, delimiter)) in widths and any(cells)]
     if len(fitting) < 2:
@@ -81,8 +81,8 @@ def flat_object(text: str | bytes) -> dict[str, str]:
             for key, part in value.items():
                 yield from leaves(part, f"{name}.{key}" if name else key)
         elif isinstance(value, list):
-            for place, part in enumerate(value):
-                yield from leaves(part, f"{name}[{place}]")
+            for index, part in enumerate(value):
+                yield from leaves(part, f"{name}[{index}]")
         else:
             yield name, "" if value is None else str(int(value)) if isinstance(value, bool) else value
 
@@ -104,9 +104,9 @@ def _objects(lines: Iterator[tuple[int, str]], most: int) -> Table:
                 yield number, {}, str(error)
 
     def rows(objects: Iterable[tuple[int, dict[str, str], str | None]], keys: Collection[str]) -> Iterator[Row]:
-        return (Row(number, [own.get(key, "") for key in keys], fault, True) for number, own, fault in objects)
+        return (Row(number, [fields.get(key, "") for key in keys], fault, True) for number, fields, fault in objects)
 
     objects = parsed()
     opening = list(islice(objects, most))
-    header = [*dict.fromkeys(key for _, own, _ in opening for key in own)]
+    header = [*dict.fromkeys(key for _, fields, _ in opening for key in fields)]
     return Table(header, "json", rows(chain(opening, objects), header))

@@ -50,7 +50,7 @@ class Clock:
         return np.array([round(Decimal(text) * size) for text in self._numbers.plain("time", cells)], np.int64)
 
 
-def time_place(header: Sequence[str], field: str | None, name: str, is_needed: bool) -> int | None:
+def time_index(header: Sequence[str], field: str | None, name: str, is_needed: bool) -> int | None:
     """The column that `field` names, else `time`, else the first that looks like one."""
     names = [split_unit(text)[0] for text in header]
     if field == "none":
@@ -59,7 +59,7 @@ def time_place(header: Sequence[str], field: str | None, name: str, is_needed: b
         if field not in (*header, *names):
             raise LogError(f"{name} has no column {quoted(field)} for its times. {suggestion(field, names)}")
         return header.index(field) if field in header else names.index(field)
-    exact = [text for text, own in zip(header, names, strict=True) if is_spelling_of(own, "time")]
+    exact = [text for text, name in zip(header, names, strict=True) if is_spelling_of(name, "time")]
     return next((header.index(text) for text in (*exact, *time_like(header, ()))), 0 if is_needed else None)
 
 
@@ -75,38 +75,38 @@ class _Tables(Recording):
     def sheet(self, group: str) -> Sheet:
         raise NotImplementedError
 
-    def _places(self, group: str) -> dict[str, int]:
+    def _indices(self, group: str) -> dict[str, int]:
         """A name stands without its unit, unless it is then no longer the only one."""
         header = self.sheet(group).header
         names = [split_unit(text)[0] for text in header]
         return {
-            name if names.count(name) == 1 else text if header.count(text) == 1 else f"{text}@{place + 1}": place
-            for place, (name, text) in enumerate(zip(names, header, strict=True))
+            name if names.count(name) == 1 else text if header.count(text) == 1 else f"{text}@{index + 1}": index
+            for index, (name, text) in enumerate(zip(names, header, strict=True))
             if text
         }
 
     def fields(self, group: str) -> Mapping[str, str]:
-        return {path: split_unit(self.sheet(group).header[place])[1] for path, place in self._places(group).items()}
+        return {path: split_unit(self.sheet(group).header[index])[1] for path, index in self._indices(group).items()}
 
     def read(self, wanted: Wanted) -> dict[str, Series]:
         return {group: self._read(group, paths) for group, paths in wanted.items()}
 
     def _read(self, group: str, paths: Sequence[str]) -> Series:
-        (header, delimiter, rows_at), rule, known = self.sheet(group), self.context.rule(group), self._places(group)
+        (header, delimiter, rows_at), rule, known = self.sheet(group), self.context.rule(group), self._indices(group)
         name = f"{self.name}/{group}" if group else self.name
-        places = {f".{path}": known[path] for path in paths}
-        if (place := time_place(header, rule.field, name, not self.is_bare or header[0] == "1")) is not None:
-            places["time"] = place
+        indices = {f".{path}": known[path] for path in paths}
+        if (index := time_index(header, rule.field, name, not self.is_bare or header[0] == "1")) is not None:
+            indices["time"] = index
         if self.is_bare and self.context.track != "none" and (self.context.track or "track" in known):
             if (track := self.context.track or "track") not in known:
                 raise LogError(f"{name} has no column {quoted(track)} for its tracks. {suggestion(track, known)}")
-            places["track"] = known[track]
-        clock = Clock(rule.unit or (None if place is None else stated_unit(header[place])), delimiter)
-        numbers, rows, parts = Numbers(delimiter), rows_at(places), {key: [] for key in places}  # type: ignore[var-annotated]
+            indices["track"] = known[track]
+        clock = Clock(rule.unit or (None if index is None else stated_unit(header[index])), delimiter)
+        numbers, rows, parts = Numbers(delimiter), rows_at(indices), {key: [] for key in indices}  # type: ignore[var-annotated]
         while some := list(islice(rows, _ROWS_AT_ONCE)):
             if faulty := next((row for row in some if row.fault), None):
                 raise LogError(f"{name}, line {faulty.line}: {faulty.fault}.")
-            for key, at in places.items():
+            for key, at in indices.items():
                 cells = [row.cells[at].strip() for row in some]
                 try:
                     if key[0] == ".":
@@ -116,9 +116,9 @@ class _Tables(Recording):
                 except CellError as error:
                     where = f"{name}, line {some[error.row].line}, column {header[at]}"
                     raise LogError(f"{where}: {quoted(cells[error.row])} {error.cause}.") from None
-        whole = {key: np.concatenate(own or [np.zeros(0, np.int64)]) for key, own in parts.items()}
-        if place is not None and paths:
-            self._check_clock(name, header[place], bool(rule.field), clock, whole["time"])
+        whole = {key: np.concatenate(blocks or [np.zeros(0, np.int64)]) for key, blocks in parts.items()}
+        if index is not None and paths:
+            self._check_clock(name, header[index], bool(rule.field), clock, whole["time"])
         tracks = whole["track"].tolist() if "track" in whole else None
         return Series(whole.get("time"), {path: whole[f".{path}"] for path in paths}, tracks)
 

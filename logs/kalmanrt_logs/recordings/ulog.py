@@ -52,19 +52,19 @@ class ULogFile(Recording):
             self.warn("parts of it are damaged, and are skipped.")
             self._has_warned = True
         self._loaded |= topics or set(self._formats)
-        self._data |= {own.name + f"_{own.multi_id}" * bool(own.multi_id): own for own in log.data_list}
+        self._data |= {data.name + f"_{data.multi_id}" * bool(data.multi_id): data for data in log.data_list}
 
     @cached_property
     def _all(self) -> Mapping[str, str]:
         self._load(None)
-        return {name: own.name for name, own in sorted(self._data.items())}
+        return {name: data.name for name, data in sorted(self._data.items())}
 
     def groups(self) -> Mapping[str, str]:
         return self._all
 
     def groups_like(self, field: str) -> Mapping[str, str]:
         self._load({topic for topic in self._formats if re.match(rf"{re.escape(topic)}(_\d+|\[\d+\])?\.", field)})
-        return {name: own.name for name, own in self._data.items()}
+        return {name: data.name for name, data in self._data.items()}
 
     def fields(self, group: str) -> Mapping[str, str]:
         return {

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -45,14 +45,19 @@ class _Waiting(NamedTuple):
 
 
 def replay(
-    model: Model, log: Log, max_delay: float | None = None, wanted: Wanted = _PLAIN, summary: Summary | None = None
+    model: Model,
+    log: Log,
+    max_delay: float | None = None,
+    wanted: Wanted = _PLAIN,
+    summary: Summary | None = None,
+    cut: Callable[[Block], Block] | None = None,
 ) -> Iterator[Replayed]:
     """Each block of `log` with its estimates, for which each track takes its rows in the order of their times.
 
     A refused reading has no estimate, and is warned of. So is one that is later than `max_delay`, and a
-    restart, unless a `summary` is to tell of it.
+    restart, unless a `summary` is to tell of it. The model gets the rows as `cut` leaves them.
     """
-    tracks, refusals = Tracks(model, log.path, wanted), Refusals(log)
+    tracks, refusals = Tracks(model, log.path, wanted, cut), Refusals(log)
     window: deque[_Waiting] = deque()
     started = False
 
@@ -90,21 +95,21 @@ def _step_first(window: deque[_Waiting], tracks: Tracks) -> None:
     first = window[0]
     newest = np.full(tracks.count, -np.inf)
     np.maximum.at(newest, first.block.tracks[first.is_due], first.block.sort_times[first.is_due])
-    places = [
+    indices = [
         np.flatnonzero(is_due & (block is first.block or block.sort_times < newest[block.tracks]))
         for block, _, is_due in window
     ]
-    rows = Block.joined([waiting.block.take(own) for waiting, own in zip(window, places, strict=True)])
+    rows = Block.joined([waiting.block.take(chosen) for waiting, chosen in zip(window, indices, strict=True)])
     if not len(rows.lines):
         return
     # Tracks stay interleaved as they were, unless some row is out of order.
     order = np.argsort(rows.sort_times, kind="stable") if rows.delays.any() else np.arange(len(rows.lines))
     results, back = tracks.step(rows.take(order)), np.argsort(order)
-    for waiting, own, found in zip(window, places, np.split(back, np.cumsum([*map(len, places)])), strict=False):
-        waiting.is_due[own] = False
+    for waiting, chosen, found in zip(window, indices, np.split(back, np.cumsum([*map(len, indices)])), strict=False):
+        waiting.is_due[chosen] = False
         for whole, part in zip(waiting.results, results, strict=True):
             if whole is not None and part is not None:
-                whole[own] = part[found]
+                whole[chosen] = part[found]
 
 
 def follow(
@@ -133,7 +138,7 @@ def follow(
                 row = row._replace(time_texts=newest_texts[row.tracks.item()])
             elif results.diagnostics is not None:
                 reading = reading_tensor(model, row.values, row.times - (np.nan if latest is None else latest))
-                states = (np.frombuffer(own, model.dtype)[None] for own in (before, track.state))
+                states = (np.frombuffer(state, model.dtype)[None] for state in (before, track.state))
                 results.diagnostics[:] = diagnostics(model, reading, *states)
             newest_texts[row.tracks.item()] = row.time_texts
         except (LogError, ReadingError) as error:

@@ -42,7 +42,7 @@ class _Sensor:
 class Summary:
     def __init__(self, log: Log, model: Description) -> None:
         self._log, self._checks = log, model.checks
-        self._columns = Space(model.observations).place_of
+        self._columns = Space(model.observations).index_of
         self._sensors = [_Sensor() for _ in model.checks.sensors] if model.checks else []
         self._open: dict[int, _Stretch] = {}
         self._stretches: list[_Stretch] = []
@@ -63,16 +63,20 @@ class Summary:
 
     def notes(self) -> list[str]:
         """Of gates that did as they were asked."""
-        return [self._gate_line(name, own) for name, own in self._named_sensors() if own.gated and not own.give_ways]
+        return [
+            self._gate_line(name, sensor)
+            for name, sensor in self._named_sensors()
+            if sensor.gated and not sensor.give_ways
+        ]
 
     def warnings(self) -> list[str]:
         path, sensors = self._log.path, self._named_sensors()
-        lines = [self._gate_line(name, own) for name, own in sensors if own.give_ways]
+        lines = [self._gate_line(name, sensor) for name, sensor in sensors if sensor.give_ways]
         lines += [
-            f"{path}: {own.without_noise:,} of {own.readings:,} readings of {name} were left out, as their noise_std "
-            "is not above 0. If they are valid, give it a floor, as max(accuracy, 0.01) does."
-            for name, own in sensors
-            if own.without_noise
+            f"{path}: {sensor.without_noise:,} of {sensor.readings:,} readings of {name} were left out, "
+            "as their noise_std is not above 0. If they are valid, give it a floor, as max(accuracy, 0.01) does."
+            for name, sensor in sensors
+            if sensor.without_noise
         ]
         lines += map(self._stretch_line, self._stretches)
         if self._count > len(self._stretches):
@@ -88,8 +92,8 @@ class Summary:
         is_read = np.ones((len(block.lines), len(self._sensors)), np.bool_)  # as a constraint always is
         is_read[:, : len(self._columns)] = ~np.isnan(block.values[:, self._columns])
         is_read &= ~estimates.refused[:, None]
-        for sensor, own in zip(self._sensors, is_read.T, strict=True):
-            sensor.readings += int(own.sum())
+        for sensor, was_read in zip(self._sensors, is_read.T, strict=True):
+            sensor.readings += int(was_read.sum())
         for axis, is_invalid in zip(checks.reported, checks.without_noise(estimates.checks).T, strict=True):
             self._sensors[axis].without_noise += int((is_read[:, axis] & is_invalid).sum())
             is_read[:, axis] &= ~is_invalid

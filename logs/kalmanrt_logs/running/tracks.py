@@ -1,5 +1,6 @@
 """The tracks of a log, which take many rows at a time."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -45,10 +46,10 @@ class Results(NamedTuple):
 
 
 class Tracks:
-    """`source` names the log in messages."""
+    """`source` names the log in messages. `cut` takes readings out of the rows before they are stepped."""
 
-    def __init__(self, model: Model, source: str, wanted: Wanted) -> None:
-        self._model, self._source = model, source
+    def __init__(self, model: Model, source: str, wanted: Wanted, cut: Callable[[Block], Block] | None = None) -> None:
+        self._model, self._source, self._cut = model, source, cut
         weighs = wanted.weighings and bool(model.engine.sensors) and model.forecaster.weighs
         self._wanted = wanted._replace(weighings=weighs)
         self._fleet = Fleet(model, np.zeros((0, model.description.state_layout.size), model.dtype))
@@ -77,6 +78,7 @@ class Tracks:
     def step(self, rows: Block) -> Results:
         """Each track's rows come in the order of their times."""
         model, fleet, wanted = self._model, self._fleet, self._wanted
+        rows = self._cut(rows) if self._cut else rows
         involved, tracks = np.unique(rows.tracks, return_inverse=True)
         states, latest = fleet.states[involved], fleet.times[involved]
         steps = time_steps(tracks, rows.times, latest)
@@ -94,17 +96,19 @@ class Tracks:
         firsts = np.flatnonzero(np.diff(tracks[order], prepend=-1))
         before[order] = np.roll(outputs.mean[order], 1, axis=0)
         before[order[firsts]] = fleet.states[involved, : len(model.states)]
-        is_alone = np.isin(involved, [*rows.tracks[fleet.doubtful(before, steps, outputs)], *fleet.refusals])
+        is_alone = np.isin(involved, [*rows.tracks[fleet.unusual(before, steps, outputs)], *fleet.refusals])
         is_alone |= fleet.are_lost(fleet.states[involved])
         fleet.states[involved[~is_alone]], fleet.times[involved[~is_alone]] = states[~is_alone], latest[~is_alone]
         ends = np.append(firsts[1:], len(order))
-        for place in np.flatnonzero(is_alone):
-            own = order[firsts[place] : ends[place]]
-            befores = fleet.step_alone(int(involved[place]), own.tolist(), rows.values, rows.times, results)
+        for index in np.flatnonzero(is_alone):
+            of_track = order[firsts[index] : ends[index]]
+            befores = fleet.step_alone(int(involved[index]), of_track.tolist(), rows.values, rows.times, results)
             if passage:
-                passage.before[own] = [np.frombuffer(state, model.dtype) for state, _ in befores]
-                passage.after[own] = [*passage.before[own[1:]], fleet.states[involved[place]]]
-                readings[own] = reading_tensor(model, rows.values[own], np.array([step for _, step in befores]))
+                passage.before[of_track] = [np.frombuffer(state, model.dtype) for state, _ in befores]
+                passage.after[of_track] = [*passage.before[of_track[1:]], fleet.states[involved[index]]]
+                readings[of_track] = reading_tensor(
+                    model, rows.values[of_track], np.array([step for _, step in befores])
+                )
         more: list[Floats | None] = [None] * len(wanted)
         if passage:
             more = [

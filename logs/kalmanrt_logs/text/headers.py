@@ -44,16 +44,16 @@ class Headers:
     def _matches(self, header: Sequence[str]) -> dict[str, list[int]]:
         """A header that is exactly some name is no other's. The rest may differ in case, spaces and a unit."""
         exact = set(self.wanted.values())
-        places: dict[str, list[int]] = {}
-        for place, text in enumerate(header):
+        indices: dict[str, list[int]] = {}
+        for index, text in enumerate(header):
             bare = split_unit(text)[0]
             keys = (
                 {text} if text in exact else {f"({bare}"} if bare in exact else {f"~{_plain(t)}" for t in (text, bare)}
             )
             for key in keys:
-                places.setdefault(key, []).append(place)
+                indices.setdefault(key, []).append(index)
         return {
-            name: places.get(text) or places.get(f"({text}") or places.get(f"~{_plain(text)}") or []
+            name: indices.get(text) or indices.get(f"({text}") or indices.get(f"~{_plain(text)}") or []
             for name, text in self.wanted.items()
         }
 
@@ -62,8 +62,8 @@ class Headers:
         matches = self._matches(header)
         return all(matches[name] for name in self._model.input_names), sum(map(bool, matches.values()))
 
-    def places(self, header: Sequence[str], source: str) -> dict[str, int]:
-        matches, places = self._matches(header), {}
+    def indices(self, header: Sequence[str], source: str) -> dict[str, int]:
+        matches, indices = self._matches(header), {}
         spare = [text for at, text in enumerate(header) if not any(at in found for found in matches.values())]
         for name in self._read:
             wanted, found = self.wanted[name], matches[name]
@@ -71,22 +71,22 @@ class Headers:
                 listed = " and ".join(quoted(header[at]) for at in found[:3])
                 raise LogError(f"{source} has more than one column named {quoted(wanted)}: {listed}.")
             if found:
-                places[name] = found[0]
+                indices[name] = found[0]
             elif name in self._model.input_names or name in self._renamed:
                 raise LogError(
                     f"{source} has no column {quoted(wanted)}. {suggestion(wanted, spare or header)} "
                     f"To read it from another column, add --column {name}=HEADER."
                 )
-        for name, place in places.items():
+        for name, index in indices.items():
             rivals = [
-                other for other in matches if matches[other] == [place] and self.wanted[other] != self.wanted[name]
+                other for other in matches if matches[other] == [index] and self.wanted[other] != self.wanted[name]
             ]
             if rivals:
                 raise LogError(
-                    f"{source}: the column {quoted(header[place])} could be {name} or {rivals[0]}. "
+                    f"{source}: the column {quoted(header[index])} could be {name} or {rivals[0]}. "
                     "Say which with --column."
                 )
-        return places
+        return indices
 
 
 def time_like(header: Sequence[str], taken: Collection[int]) -> list[str]:
@@ -100,4 +100,4 @@ def time_like(header: Sequence[str], taken: Collection[int]) -> list[str]:
             len(words(text)) == 1 or words(text)[-1] not in ("ms", "t")
         )
 
-    return [text for place, text in enumerate(header) if place not in taken and is_likely(text)]
+    return [text for index, text in enumerate(header) if index not in taken and is_likely(text)]

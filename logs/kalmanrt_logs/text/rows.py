@@ -13,11 +13,13 @@ _SECTION = re.compile(r"\[[A-Za-z ]+\]")  # as [data] in a VBO file
 _FRACTION = re.compile(r"[.,](\d*)")
 
 
-def reading_rows(table: Table, source: Source, places: Mapping[str, int], warn: Callable[[str], None]) -> Iterator[Row]:
+def reading_rows(
+    table: Table, source: Source, indices: Mapping[str, int], warn: Callable[[str], None]
+) -> Iterator[Row]:
     """Each has as many cells as the header has names, or a fault."""
-    rows = _filled(table, places, source.name, warn)
+    rows = _filled(table, indices, source.name, warn)
     last = len(table.header) - 1
-    is_last_read = table.delimiter != "json" and last in (place for name, place in places.items() if name != "track")
+    is_last_read = table.delimiter != "json" and last in (index for name, index in indices.items() if name != "track")
     above: deque[str] = deque(maxlen=_REMEMBERED)
     for row in rows:
         if row.fault:
@@ -28,7 +30,7 @@ def reading_rows(table: Table, source: Source, places: Mapping[str, int], warn: 
             # An absent value does no harm, but an absent time does.
             cell = row.cells[last].strip()
             is_cut = (
-                row.line == source.unended_line and bool(cell or last == places.get("time")) and _is_stump(cell, above)
+                row.line == source.unended_line and bool(cell or last == indices.get("time")) and _is_stump(cell, above)
             )
             above.append(cell)
         else:
@@ -39,10 +41,10 @@ def reading_rows(table: Table, source: Source, places: Mapping[str, int], warn: 
             yield row
 
 
-def _filled(table: Table, places: Mapping[str, int], name: str, warn: Callable[[str], None]) -> Iterator[Row]:
+def _filled(table: Table, indices: Mapping[str, int], name: str, warn: Callable[[str], None]) -> Iterator[Row]:
     header, width = table.header, 0
     named = max(at + 1 for at, text in enumerate(header) if text)
-    label = places.get("time", places.get("track"))
+    label = indices.get("time", indices.get("track"))
     blanks: list[Row] = []
     has_warned = False
     for row in table.rows:
@@ -60,7 +62,7 @@ def _filled(table: Table, places: Mapping[str, int], name: str, warn: Callable[[
             continue
         if len(cells) == 1 < len(header) and _SECTION.fullmatch(first):
             continue
-        if first[:1] == "#" and (len(cells) != len(header) or (first[:2] == "# " and places.get("track") != 0)):
+        if first[:1] == "#" and (len(cells) != len(header) or (first[:2] == "# " and indices.get("track") != 0)):
             continue
         if first.lstrip("\ufeff") == header[0] and [cell.strip() for cell in cells[1:]] == header[1:]:
             continue
@@ -78,7 +80,7 @@ def _filled(table: Table, places: Mapping[str, int], name: str, warn: Callable[[
         if len(cells) == width == len(header):
             # A row of units or of notes says nothing in any column that is read.
             is_void = label is not None and cells[label].strip().casefold() in ABSENT
-            if not (is_void and all(cells[place].strip().casefold() in ABSENT for place in places.values())):
+            if not (is_void and all(cells[index].strip().casefold() in ABSENT for index in indices.values())):
                 yield row
         elif len(cells) == width and not any(map(str.strip, cells[len(header) :])):
             yield Row(row.line, (cells + [""] * len(header))[: len(header)])
@@ -98,6 +100,6 @@ def _is_stump(cell: str, above: Sequence[str]) -> bool:
         return len(cell) < min(map(len, filled))
     if not all(part[-1:].isdigit() for part in (*filled, cell.rstrip(".,-") or "0")) or "e" in cell.lower():
         return False
-    *theirs, own = (len(match[1]) if (match := _FRACTION.search(text)) else 0 for text in (*filled, cell))
+    *theirs, digits = (len(match[1]) if (match := _FRACTION.search(text)) else 0 for text in (*filled, cell))
     is_fixed = len(theirs) >= _MANY and min(theirs) == max(theirs)
-    return own < min(theirs) - (0 if is_fixed else 2)
+    return digits < min(theirs) - (0 if is_fixed else 2)

@@ -40,7 +40,7 @@ class _Candidate(NamedTuple):
 
 def delimited_table(lines: Iterator[str], source: Source, headers: Headers, warn: Callable[[str], None]) -> Table:
     seen: list[str] = []
-    best, place = None, 0
+    best, index = None, 0
     for line in lines:
         seen.append(line)
         if len(seen) > _MOST_ABOVE:
@@ -53,16 +53,16 @@ def delimited_table(lines: Iterator[str], source: Source, headers: Headers, warn
         candidates = (_as_header(text, mark, headers) for text in texts for mark in _DELIMITERS)
         this = max(candidates, key=lambda candidate: candidate[:2])
         if best is None or _is_better(this, best):
-            best, place = this, len(seen)
+            best, index = this, len(seen)
         elif not this.is_comment and (best.is_complete or (source.is_pipe and best.names)) and _is_data(line, best):
             break
     if best is None:
         raise LogError(f"{source.name} is empty: a log starts with a line of column names.")
     delimiter = best.delimiter if len(best.header) > 1 else ""
     best, tags = _among_records(best, seen, headers, lambda fact: warn(f"{source.name}: {fact}"))
-    rows = rows_under(chain(seen[place:], lines), place, delimiter, len(best.header), source, "  " in seen[place - 1])
+    rows = rows_under(chain(seen[index:], lines), index, delimiter, len(best.header), source, "  " in seen[index - 1])
     return Table(
-        _with_listed_units(best.header, seen[:place]), delimiter, _of_kind(rows, best.header[0], tags) if tags else rows
+        _with_listed_units(best.header, seen[:index]), delimiter, _of_kind(rows, best.header[0], tags) if tags else rows
     )
 
 

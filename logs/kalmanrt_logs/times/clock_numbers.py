@@ -37,14 +37,14 @@ class ClockNumbers:
             if not (is_valid.all() and all(_SPELLING.fullmatch(c) or c.casefold() in ABSENT for c in cells)):
                 self._is_clock = False
             elif (is_carry := np.diff(spelt // 100) != 0).any():
-                self._settle(steps[is_carry], np.diff(spelt)[is_carry])
+                self._decide(steps[is_carry], np.diff(spelt)[is_carry])
         times = numbers.copy()
         if self._is_clock:
             times[rows] = given + np.round(np.cumsum(steps), 7)
         self._last = numbers[rows[-1]], times[rows[-1]]
         return times
 
-    def _settle(self, as_clock: Seconds, as_seconds: Seconds) -> None:
+    def _decide(self, as_clock: Seconds, as_seconds: Seconds) -> None:
         step, plain = (float(np.median(np.abs(steps))) for steps in (as_clock, as_seconds))
         self._is_clock = step <= _USUAL_STEPS * self._dt and abs(step - self._dt) < abs(plain - self._dt)
         if self._is_clock:

@@ -45,10 +45,10 @@ class Dates:
         moments = [_moment(row, text.casefold()) for row, text in enumerate(texts)]
         for moment in moments:
             if self._order is None and moment and moment.days and None in moment.days:
-                self._settle(int(moment.days[0] is None))
+                self._decide(int(moment.days[0] is None))
         return np.array([self._seconds(row, m, tracks[row]) if m else math.nan for row, m in enumerate(moments)])
 
-    def _settle(self, order: int) -> None:
+    def _decide(self, order: int) -> None:
         self._order = order
         if self._last and self._last.days:
             self._shift = _since_1970(self._last, 0) - _since_1970(self._last, order)
@@ -72,7 +72,7 @@ class Dates:
             if steps[0] != steps[1]:
                 if min(steps) > _DAY / 2:
                     raise CellError(row, f"could have the day or the month first. {_FIX}")
-                self._settle(steps.index(min(steps)))
+                self._decide(steps.index(min(steps)))
         if math.isnan(seconds := _since_1970(moment, self._order or 0)):
             raise CellError(row, f"has its day and month the other way round than other rows. {_FIX}")
         self._last = moment

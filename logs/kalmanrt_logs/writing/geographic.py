@@ -65,9 +65,11 @@ def _write_gpx(file: TextIO, tracks: Iterable[Track]) -> None:
 def _write_geojson(file: TextIO, tracks: Iterable[Track]) -> None:
     features = []
     for name, points in tracks:
-        places = points[:, [2, 1] if np.isnan(points[:, 3]).any() else [2, 1, 3]].round(10).tolist()
+        indices = points[:, [2, 1] if np.isnan(points[:, 3]).any() else [2, 1, 3]].round(10).tolist()
         shape = (
-            {"type": "LineString", "coordinates": places} if places[1:] else {"type": "Point", "coordinates": places[0]}
+            {"type": "LineString", "coordinates": indices}
+            if indices[1:]
+            else {"type": "Point", "coordinates": indices[0]}
         )
         times = {} if np.isnan(points[:, 0]).any() else {"times": points[:, 0].tolist()}
         features.append({"type": "Feature", "properties": {"track": name, **times}, "geometry": shape})

@@ -60,12 +60,14 @@ class _Publisher:
         self._connection, self._log, self._columns = connection, log, columns
 
     def write(self, block: Block, estimates: Estimates) -> None:
-        log, found = self._log, {name: own.tolist() for name, own in self._columns.of(estimates).items()}
+        log, found = self._log, {name: column.tolist() for name, column in self._columns.of(estimates).items()}
         for row in np.flatnonzero(~np.isnan(estimates.mean[:, 0])):
             values = {"time": float(block.times[row])} if log.has_time else {}
             values |= {name: column[row] for name, column in found.items()}
             track = {"track": log.track_names[block.tracks[row]]} if log.has_track else {}
-            content = json.dumps(track | {name: own if math.isfinite(own) else None for name, own in values.items()})
+            content = json.dumps(
+                track | {name: value if math.isfinite(value) else None for name, value in values.items()}
+            )
             self._connection.send(content, may_wait=not log.is_live)
 
 
@@ -74,9 +76,9 @@ def estimates_frame(
 ) -> Any:
     """A frame like `source`. Its `time` is the source's own column if the rows are the same, and else in seconds."""
     block, found = Block.joined([block for block, _ in parts]), [columns.of(estimates) for _, estimates in parts]
-    own: Mapping[str, Any] = {} if is_path(source) else frame_of(source).columns
+    given: Mapping[str, Any] = {} if is_path(source) else frame_of(source).columns
     labels = {"track": np.array(log.track_names, object)[block.tracks]} if log.has_track else {}
     labels |= {"time": block.times} if log.has_time else {}
-    labels |= {name: own[name] for name in labels if name in own and log.is_plain}
+    labels |= {name: given[name] for name in labels if name in given and log.is_plain}
     values = {name: np.concatenate([part[name] for part in found]) for name in columns.names}
     return like(source, labels | values, has_same_rows=log.is_plain)

@@ -73,7 +73,7 @@ class Adaptive(TwoStageFilter[AdaptiveMemory]):
         outputs, hidden = self.network(seen, memory.hidden)
         of_motion, of_sensors, of_joseph = bounded_factors(outputs).split([system.m, system.n, system.n], 1)
         noise = (prior.sensor_std * of_sensors).square()
-        if (unknown := system.doubt("sensors", prior.mean, reading)) is not None:
+        if (unknown := system.extrapolation_variance("sensors", prior.mean, reading)) is not None:
             noise = noise + unknown
         covariance = moved + kalman.motion_noise(system, prior, of_motion)
         variance = health.innovation_variance(system, prior, covariance, noise)

@@ -56,6 +56,6 @@ class AddedCovariance(Filter[AddedMemory]):
         noise = prior.sensor_std.square() * factors
         variance = health.innovation_variance(system, prior, moved + added, noise)
         tested = health.tested(system, memory.health, reading, prior.innovation, variance)
-        covariance = kalman.joseph(moved + added, gain, prior.sensitivity, noise.unsqueeze(1), reading.present)
+        covariance = kalman.joseph(moved + added, gain, prior.measurement_jacobian, noise.unsqueeze(1), reading.present)
         history = remember(system, reading, prior, mean, history)
         return Belief(mean, covariance), AddedMemory(*kept[:4], *history, hidden, tested, memory.gates)

@@ -26,7 +26,7 @@ class Settings(BaseModel):
 class SeeingSettings(Settings):
     """Of a filter whose network sees `features`."""
 
-    controls: bool = True  # it sees `System.clues` too
+    controls: bool = True  # it sees `System.context_features` too
 
 
 class Recipe(NamedTuple):
@@ -120,9 +120,9 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         is_due, count = self._restart.is_due(memory[-2], reading), Health.of(memory[-2]).restarts
         belief = self._restart.belief(is_due, belief, reading)
         parts = zip(memory, self.begin(belief.mean, reading), strict=True)
-        *own, health, gates = ((1 - is_due) * old + is_due * first for old, first in parts)
+        *kept, health, gates = ((1 - is_due) * old + is_due * first for old, first in parts)
         health = torch.cat(Health.of(health)._replace(restarts=count + is_due), 1)
-        return belief, type(memory)(*[*own, health, gates]), is_due
+        return belief, type(memory)(*[*kept, health, gates]), is_due
 
     @abstractmethod
     def begin(self, mean: Tensor, reading: Reading) -> Memory:
@@ -160,7 +160,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
             if restarts:
                 belief, kept, _ = self.restarted(reading, belief, kept)
             belief, kept = self.step(reading, belief, kept)
-            return self.system.settled(belief.mean), belief.covariance, *kept
+            return self.system.constrained(belief.mean), belief.covariance, *kept
 
         has_long_steps = self.system.has_long_steps(readings)
         loop = Loop((name, has_long_steps), self, step, lambda old, new, row: read(_belief(old), _belief(new), row))

@@ -16,9 +16,11 @@ _FREE_PACE = 0.1  # L starts small, and moves more slowly than the factors
 class CovarianceNetwork(RecurrentNetwork):
     """It starts from the EKF's Q and R. Q keeps the covariance growing through an outage."""
 
-    def __init__(self, system: System, shape: NetworkShape | None, with_clues: bool) -> None:
+    def __init__(self, system: System, shape: NetworkShape | None, with_context: bool) -> None:
         triangle = LowerTriangle(system.m)
-        super().__init__(feature_count(system, with_clues), shape or USUAL_SHAPE, triangle.count + system.m + system.n)
+        super().__init__(
+            feature_count(system, with_context), shape or USUAL_SHAPE, triangle.count + system.m + system.n
+        )
         self.triangle = triangle
         self.silenced()
         with torch.no_grad():  # at L = 0 there is no gradient

@@ -29,7 +29,7 @@ class ExtendedKalman(TwoStageFilter[PlainMemory]):
         covariance = kalman.propagate(system, belief.covariance, prior.transition) + kalman.motion_noise(system, prior)
         gated = self.gates.apply(reading, prior, covariance, memory.gates)
         noise, variance = prior.sensor_std.square(), health.innovation_variance(system, prior, covariance)
-        if (unknown := system.doubt("sensors", prior.mean, reading)) is not None:
+        if (unknown := system.extrapolation_variance("sensors", prior.mean, reading)) is not None:
             noise, variance = noise + unknown, variance + unknown
         tested = health.tested(system, memory.health, reading, prior.innovation, variance, gated.verdict)
         predicted = Predicted(prior.mean, covariance + gated.verdict.inflation, belief.covariance, prior.transition)

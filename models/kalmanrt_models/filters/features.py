@@ -17,8 +17,8 @@ class History(NamedTuple):
     silence: Tensor  # batch × n: the usual steps since then
 
 
-def feature_count(system: System, with_clues: bool) -> int:
-    return 8 * system.n + 2 * system.m + 1 + with_clues * len(system.statistics.context_scales)
+def feature_count(system: System, with_context: bool) -> int:
+    return 8 * system.n + 2 * system.m + 1 + with_context * len(system.statistics.context_scales)
 
 
 def no_history(reading: Reading) -> History:
@@ -37,18 +37,24 @@ def gated_prediction(
 
 @torch.no_grad()
 def features(
-    system: System, reading: Reading, mean: Tensor, prior: Prior, covariance: Tensor, history: History, with_clues: bool
+    system: System,
+    reading: Reading,
+    mean: Tensor,
+    prior: Prior,
+    covariance: Tensor,
+    history: History,
+    with_context: bool,
 ) -> Tensor:
     """batch × `feature_count`. `mean` is the last estimate, and `covariance` that of the prior.
 
     No gradient passes through: it would make training less stable and twice as slow.
     """
-    spread = kalman.spread(covariance, prior.sensitivity)
+    projected = kalman.projected_variances(covariance, prior.measurement_jacobian)
     change = system.sensor_space.shortest(prior.innovation - history.residual) * reading.present
     squashed = torch.asinh(
         torch.cat(
             [
-                prior.innovation / (spread.relu() + prior.sensor_std.square()).sqrt(),
+                prior.innovation / (projected.relu() + prior.sensor_std.square()).sqrt(),
                 prior.innovation / system.statistics.typical_innovation,
                 change / system.statistics.typical_change,
                 system.space.minus(prior.mean, mean) / system.statistics.typical_move,
@@ -61,10 +67,10 @@ def features(
     )
     signed, moves, levels, step = squashed.split([3 * system.n, system.m, system.n + system.m, 1], 1)
     seen = [signed, signed.abs(), moves.abs(), levels / 2, step - math.asinh(1), 1 - reading.present]
-    if with_clues:
+    if with_context:
         seen.append(
             torch.asinh(
-                (system.clues(prior.mean, reading) - system.statistics.context_centres)
+                (system.context_features(prior.mean, reading) - system.statistics.context_centres)
                 / system.statistics.context_scales
             )
         )
@@ -75,7 +81,9 @@ def features(
 def remember(system: System, reading: Reading, prior: Prior, mean: Tensor, history: History) -> History:
     """The history after a step that ended at `mean`."""
     absent = 1 - reading.present
-    residual = prior.innovation - (system.space.minus(mean, prior.mean).unsqueeze(1) * prior.sensitivity).sum(2)
+    residual = prior.innovation - (system.space.minus(mean, prior.mean).unsqueeze(1) * prior.measurement_jacobian).sum(
+        2
+    )
     return History(
         reading.present * residual + absent * history.residual, absent * (history.silence + reading.dt / system.dt)
     )

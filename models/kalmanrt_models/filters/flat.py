@@ -12,7 +12,7 @@ from kalmanrt_compiler.tracer import whole
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.gate import above
 from kalmanrt_models.filters.health import Health
-from kalmanrt_models.filters.kalman import Belief, settled, variances
+from kalmanrt_models.filters.kalman import Belief, pinned, variances
 from kalmanrt_models.filters.registry import filter_name
 from kalmanrt_models.systems.system import Reading
 
@@ -32,8 +32,8 @@ class FlatFilter(nn.Module):
         self.system = system = filter_.system
         m, controls = system.m, len(system.controls)
         self._upper = tuple(torch.triu_indices(m, m))
-        self._places = torch.zeros(m, m, dtype=torch.long)
-        self._places[self._upper] = self._places.mT[self._upper] = torch.arange(len(self._upper[0]))
+        self._indices = torch.zeros(m, m, dtype=torch.long)
+        self._indices[self._upper] = self._indices.mT[self._upper] = torch.arange(len(self._upper[0]))
         memory = filter_.begin(torch.ones(1, system.space.size, dtype=system.dtype), system.plain_reading())
         triangle = len(self._upper[0]) if filter_.has_covariance else 0
         self._sizes = [*[system.space.size] * 2, 1, controls, triangle, *(part.shape[1] for part in memory)]
@@ -45,7 +45,7 @@ class FlatFilter(nn.Module):
             tuple(filter_.gates.axes),
             tuple(system.noises.reported.axes),
         )
-        self.memory_places = slice(sum(self._sizes[:5]), sum(self._sizes[:-1]))
+        self.memory_indices = slice(sum(self._sizes[:5]), sum(self._sizes[:-1]))
         self._may_wait = bool(system.start_needs.any())
 
     def describe(self) -> Description:
@@ -76,14 +76,14 @@ class FlatFilter(nn.Module):
         system, has_covariance = self.system, self.filter.has_covariance
         given, known, running, controls, old_triangle, *stored, _ = state.split(self._sizes, 1)
         reading = self._reading(values, controls)
-        unknown, is_new = settled(1 - torch.cat([known, running], 1)).split([system.space.size, 1], 1)
+        unknown, is_new = pinned(1 - torch.cat([known, running], 1)).split([system.space.size, 1], 1)
 
         # A new track stores zeros, so adding its first values is all that a start takes.
         mean = system.space.normalised(given + unknown * system.start(reading))
         covariance = system.noises.calibrated(torch.diag_embed(system.noises.start_std().square() * is_new))
         if has_covariance:
-            lacks_std = 1 - old_triangle[:, self._places.diagonal()].sign()
-            covariance = covariance * lacks_std.unsqueeze(1) + whole(old_triangle[:, self._places])
+            lacks_std = 1 - old_triangle[:, self._indices.diagonal()].sign()
+            covariance = covariance * lacks_std.unsqueeze(1) + whole(old_triangle[:, self._indices])
         covariance = system.noises.uncalibrated(covariance)
         first = self.filter.begin(mean, reading)
         memory = type(first)(*(part + is_new * start for part, start in zip(stored, first, strict=True)))
@@ -95,12 +95,12 @@ class FlatFilter(nn.Module):
         if has_covariance and system.longest_stable_step < math.inf and not system.is_shortcut:
             memory = _unhealthy_if(above(reading.dt, system.longest_stable_step), memory)
         invalid = self._without_noise(values, reading)
-        mean = system.settled(belief.mean)
+        mean = system.constrained(belief.mean)
         triangle = (
             whole(system.noises.calibrated(belief.covariance)[:, *self._upper]) if has_covariance else old_triangle
         )
         extra = [system.outputs(mean, system.context(reading))[0]] if system.outputs else []
-        shown = [mean, *([triangle[:, self._places]] if has_covariance else []), *extra]
+        shown = [mean, *([triangle[:, self._indices]] if has_covariance else []), *extra]
         if not self._may_wait:
             flags = torch.ones_like(state[:, : system.space.size + 1])
             return *shown, torch.cat([mean, flags, reading.controls, triangle, *memory, invalid, *extra], 1)
@@ -110,7 +110,9 @@ class FlatFilter(nn.Module):
         waiting = 1 - ready
         kept = [ready * mean + waiting * given, ready + waiting * known, ready, reading.controls]
         held = ready * triangle + waiting * whole(old_triangle, like=triangle)
-        next_state = torch.cat([*kept, held, ready * torch.cat(memory, 1), invalid, *(ready * own for own in extra)], 1)
+        next_state = torch.cat(
+            [*kept, held, ready * torch.cat(memory, 1), invalid, *(ready * part for part in extra)], 1
+        )
         return *(_hidden_unless(ready, output) for output in shown), next_state
 
     def usual(self, values: Tensor, state: Tensor, is_blank: bool) -> tuple[Tensor, ...]:
@@ -132,7 +134,7 @@ class FlatFilter(nn.Module):
         weighing = torch.cat([part.expand(len(mean), -1)[:, : system.given_axes] for part in parts], 1)
         if not self.filter.has_covariance:
             return system.observe(mean, context)[:, :count], weighing, system.start(reading)
-        belief = Belief(mean, system.noises.uncalibrated(whole(triangle[:, self._places])))
+        belief = Belief(mean, system.noises.uncalibrated(whole(triangle[:, self._indices])))
         expected, covariance = self.filter.forecast(belief, context)
         covariance = covariance[:, : system.given_axes, : system.given_axes]
         return torch.cat([expected[:, :count], variances(covariance)], 1), weighing, covariance, system.start(reading)
@@ -140,7 +142,7 @@ class FlatFilter(nn.Module):
     def _without_noise(self, values: Tensor, reading: Reading) -> Tensor:
         """For each axis whose noise is reported, 1 if it had a value that was left out for that noise."""
         axes = self.system.noises.reported.axes
-        is_given = 1 - values[:, [self.system.sensor_space.place_of[axis] for axis in axes]].isnan().to(values.dtype)
+        is_given = 1 - values[:, [self.system.sensor_space.index_of[axis] for axis in axes]].isnan().to(values.dtype)
         return is_given * (1 - self.system.noises.reported(reading.controls)[:, axes]) if axes else values[:, :0]
 
     def _reading(self, values: Tensor, last_controls: Tensor) -> Reading:

@@ -87,7 +87,7 @@ class Gates:
         if has_network:
             has_default = std.new_tensor(self._has_default)
             std = (1 - has_default) * std + has_default * usual_variance(self._system, prior).sqrt()
-        verdict = self.judge(reading, prior.innovation, prior.sensitivity, covariance, std, memory)
+        verdict = self.judge(reading, prior.innovation, prior.measurement_jacobian, covariance, std, memory)
         reading = reading._replace(present=reading.present * verdict.kept)
         return Gated(reading, prior._replace(innovation=prior.innovation * verdict.kept), verdict)
 
@@ -99,7 +99,7 @@ class Gates:
         if not self.axes:
             none = torch.zeros_like(innovation)
             return Verdict(1 - none, none, none, memory, self._no_jumps(reading))
-        variance = kalman.spread(covariance, jacobian).relu() + std.square()
+        variance = kalman.projected_variances(covariance, jacobian).relu() + std.square()
         is_far = self._is_far(reading, innovation, variance, lambda axes: _block(jacobian, covariance, std, axes))
         verdict = self._verdict(reading, is_far, memory)
         if self._system.is_shortcut:  # giving way is left to the whole graph, which the runtime takes after a 0 / 0

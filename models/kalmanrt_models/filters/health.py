@@ -51,10 +51,10 @@ def sound_health(reading: Reading) -> Tensor:
 @torch.no_grad()
 def innovation_variance(system: System, prior: Prior, covariance: Tensor, noise: Tensor | None = None) -> Tensor:
     """The diagonal of S = H P Hᵀ + R. `noise` is the R that a network has chosen, if one has."""
-    own = prior.sensor_std.square()
+    sensor_variance = prior.sensor_std.square()
     if noise is not None:  # else a network could ignore a sensor for good, and be healthy
-        own = torch.minimum(noise, _DISCOUNT**2 * usual_variance(system, prior))
-    return kalman.spread(covariance, prior.sensitivity) + own
+        sensor_variance = torch.minimum(noise, _DISCOUNT**2 * usual_variance(system, prior))
+    return kalman.projected_variances(covariance, prior.measurement_jacobian) + sensor_variance
 
 
 @torch.no_grad()

@@ -16,7 +16,7 @@ class Belief(NamedTuple):
     covariance: Tensor  # batch × m × m; a filter that has none passes it on untouched
 
 
-def settled(value: Tensor) -> Tensor:
+def pinned(value: Tensor) -> Tensor:
     """`value`, which export must compute and round once. It may regroup any other sum."""
     return torch.alias_copy(value)
 
@@ -40,9 +40,9 @@ def rescaled(covariance: Tensor, factors: Tensor) -> Tensor:
     return covariance * (factors.unsqueeze(2) * factors.unsqueeze(1))
 
 
-def spread(covariance: Tensor, sensitivity: Tensor) -> Tensor:
+def projected_variances(covariance: Tensor, measurement_jacobian: Tensor) -> Tensor:
     """The diagonal of H P Hᵀ."""
-    return ((covariance @ sensitivity.mT) * sensitivity.mT).sum(1)
+    return ((covariance @ measurement_jacobian.mT) * measurement_jacobian.mT).sum(1)
 
 
 def propagate(system: System, covariance: Tensor, transition: Tensor) -> Tensor:
@@ -55,8 +55,8 @@ def propagate(system: System, covariance: Tensor, transition: Tensor) -> Tensor:
 
 def motion_noise(system: System, prior: Prior, factors: Tensor | None = None, free: Tensor | None = None) -> Tensor:
     """Q at the end of the step. `factors` rescale its standard deviations, and `free` is added to the states' own."""
-    own = prior.own_noise if factors is None else rescaled(prior.own_noise, factors)
-    total = gathered(system, own if free is None else own + free, prior.long_step)
+    rescaled_noise = prior.state_noise if factors is None else rescaled(prior.state_noise, factors)
+    total = discretised_noise(system, rescaled_noise if free is None else rescaled_noise + free, prior.long_step)
     if prior.driven_noise is None:
         return total
     return total + symmetric(prior.driven_noise if factors is None else rescaled(prior.driven_noise, factors))
@@ -68,7 +68,7 @@ def _slackened(covariance: Tensor) -> Tensor:
     return covariance * (1 + slack)
 
 
-def gathered(system: System, noise: Tensor, long_step: LongStep | None) -> Tensor:
+def discretised_noise(system: System, noise: Tensor, long_step: LongStep | None) -> Tensor:
     """The noise at the end of a step: Σⱼ Fⱼ Q Fⱼᵀ over its usual steps, with Fⱼ from the end of step j on.
 
     So what a speed gains early in a long step reaches the position. `noise` is Σⱼ Q.
@@ -92,16 +92,20 @@ def cholesky(covariance: Tensor) -> Tensor:
     """The lower triangle L with L Lᵀ = P, written out, as ONNX has none. P may be singular."""
     floors = torch.finfo(covariance.dtype).eps * variances(covariance).detach().relu() + 1e-30
     columns = []
-    for place, floor in enumerate(floors.split(1, 1)):
-        first = settled(covariance[:, :, 0])
+    for index, floor in enumerate(floors.split(1, 1)):
+        first = pinned(covariance[:, :, 0])
         column = first / (first[:, :1].relu() + floor).sqrt()
-        columns.append(torch.cat([column.new_zeros(len(column), place), column], 1))
+        columns.append(torch.cat([column.new_zeros(len(column), index), column], 1))
         covariance = covariance[:, 1:, 1:] - column[:, 1:, None] * column[:, None, 1:]
     return torch.stack(columns, 2)
 
 
 def joseph(
-    covariance: Tensor, gain: Tensor, sensitivity: Tensor, noise: Tensor | None = None, present: Tensor | None = None
+    covariance: Tensor,
+    gain: Tensor,
+    measurement_jacobian: Tensor,
+    noise: Tensor | None = None,
+    present: Tensor | None = None,
 ) -> Tensor:
     """(I − K H) P (I − K H)ᵀ + K R Kᵀ, which holds for any gain K.
 
@@ -109,14 +113,14 @@ def joseph(
     The columns of K for which `present` (batch × k) is 0 count as zeros.
     """
     product = torch.mul if gain.shape[2] == 1 else torch.bmm  # the same for one column, and much quicker
-    cross, counted = covariance @ sensitivity.mT, gain
+    cross, counted = covariance @ measurement_jacobian.mT, gain
     if present is not None:  # masked so that neither product has to wait for it
         cross, counted = cross * present.unsqueeze(1), gain * present.unsqueeze(1)
     # Both uses must see the same rounding: the second factor then shrinks the error of the first.
-    shrunk = settled(covariance - product(gain, cross.mT))
-    kept = shrunk - product(shrunk @ sensitivity.mT, counted.mT)
+    shrunk = pinned(covariance - product(gain, cross.mT))
+    kept = shrunk - product(shrunk @ measurement_jacobian.mT, counted.mT)
     # K R Kᵀ comes last, or it would be lost in the rounding of a P that is far larger.
-    return symmetric(kept if noise is None else settled(kept) + product(gain * noise, counted.mT))
+    return symmetric(kept if noise is None else pinned(kept) + product(gain * noise, counted.mT))
 
 
 def correct(
@@ -138,7 +142,7 @@ def correct(
     columns.append(columns[2] if joseph_noise is None else joseph_noise.unsqueeze(1).split(1, 2))
     shift = torch.zeros_like(covariance[:, :, :1])
     for index, (row, innovation, is_present, r, joseph_r) in enumerate(
-        zip(prior.sensitivity.split(1, -2), *columns, strict=True)
+        zip(prior.measurement_jacobian.split(1, -2), *columns, strict=True)
     ):
         if len(is_present) > 1 and not is_present.any():  # saves training time. Export traces one track, and so all.
             continue
@@ -149,7 +153,7 @@ def correct(
             cross = torch.addcmul(cross, tilt[:, :, index, None], largest)
         gain = cross * (is_present / (projected + r))
         moved = torch.addcmul(shift, gain, innovation - _project(shift, row))
-        shrunk = settled(joseph(covariance, gain, row, joseph_r))
+        shrunk = pinned(joseph(covariance, gain, row, joseph_r))
         covariance, shift = unchanged_unless(is_present, (covariance, shift), (shrunk, moved))
     return Belief(system.space.plus(prior.mean, shift.squeeze(2)), covariance)
 

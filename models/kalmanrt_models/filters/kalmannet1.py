@@ -46,7 +46,7 @@ class KalmanNet1(KalmanNet):
         context = self.system.context(reading)
         return memory._replace(
             observations=self.system.observe(self.system.move(mean, context), context),
-            move=mean[:, self.system.space.place_of],
+            move=mean[:, self.system.space.index_of],
         )
 
     def network_step(self, features: dict[Feature, Tensor], hidden: Tensor) -> tuple[Tensor, Tensor]:

@@ -44,8 +44,8 @@ def _are_biases(system: System) -> Tensor:
         return torch.zeros(system.m, dtype=torch.bool)
     inputs = {*equations.variables, *equations.controls}
     is_alone = [
-        (equations.next[place].free_symbols | rate.free_symbols) & inputs <= {equations.states[place]}
-        for place, rate in zip(system.space.place_of, equations.rates, strict=True)
+        (equations.next[index].free_symbols | rate.free_symbols) & inputs <= {equations.states[index]}
+        for index, rate in zip(system.space.index_of, equations.rates, strict=True)
     ]
     start, context = system.start(reading), system.context(reading)
     moved, transition, _ = system.linearised_motion(start, context)

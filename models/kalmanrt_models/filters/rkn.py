@@ -80,9 +80,9 @@ class OriginalRkn(Filter[OriginalMemory]):
     def step(self, reading: Reading, belief: Belief, memory: OriginalMemory) -> tuple[Belief, OriginalMemory]:
         system, absent = self.system, 1 - reading.present
         prior = system.predict(belief.mean, reading)
-        sensitivity = prior.sensitivity.flatten(-2).expand(len(absent), -1)
+        measurement_jacobian = prior.measurement_jacobian.flatten(-2).expand(len(absent), -1)
         change = system.difference(reading, memory.observations)
-        seen = torch.cat([prior.innovation, change, sensitivity, memory.correction], 1).square()
+        seen = torch.cat([prior.innovation, change, measurement_jacobian, memory.correction], 1).square()
         gain, gain_hidden = self.gain_network(seen, memory.gain_hidden)
         entries, covariance_hidden = self.covariance_network(seen, memory.covariance_hidden)
         gain = gain.unflatten(1, (system.m, system.n))
@@ -94,7 +94,7 @@ class OriginalRkn(Filter[OriginalMemory]):
         if long_step := prior.long_step:
             moved = moved + long_step.share * kalman.motion_noise(system, prior)
             unseen = unseen * (1 - long_step.share)
-        kept = kalman.joseph(moved, gain, prior.sensitivity, present=reading.present)
+        kept = kalman.joseph(moved, gain, prior.measurement_jacobian, present=reading.present)
         covariance = kept + self.triangle.squared(entries) + unseen
         latest = system.latest(reading, memory.observations)
         return Belief(system.space.plus(prior.mean, correction), covariance), OriginalMemory(

@@ -69,8 +69,8 @@ class RtsNet(KalmanNet2):
 
     def _step_back(self, carry: Tensors, row: Tensors) -> Tensors:
         (later, shift, move, is_last, *hidden), (mean, *reading), system = carry, row, self.system
-        surprise = system.space.minus(later, system.move(mean, system.context(Reading(*reading))))
-        gain, *hidden = self.backward(shift, move + is_last * surprise, *hidden)
-        shift = (gain.unflatten(1, (system.m, system.m)) * surprise.unsqueeze(1)).sum(2)
+        residual = system.space.minus(later, system.move(mean, system.context(Reading(*reading))))
+        gain, *hidden = self.backward(shift, move + is_last * residual, *hidden)
+        shift = (gain.unflatten(1, (system.m, system.m)) * residual.unsqueeze(1)).sum(2)
         smoothed = system.space.plus(mean, shift)
         return smoothed, shift, system.space.minus(later, smoothed), torch.zeros_like(is_last), *hidden

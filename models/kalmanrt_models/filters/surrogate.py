@@ -14,16 +14,16 @@ class Surrogate(nn.Module):
     """A linear map plus two smooth hidden layers. It gives zero until it is trained."""
 
     centre: Tensor
-    spread: Tensor
+    input_std: Tensor
     size: Tensor
 
     def __init__(self, system: System, hidden: int, outputs: int) -> None:
         super().__init__()
-        self._angles = {place: math.tau / state.turn for place, state in enumerate(system.states) if state.angle}
+        self._angles = {index: math.tau / state.turn for index, state in enumerate(system.states) if state.angle}
         self._controls, self._wrap = len(system.controls), system.space.tidied
         inputs = system.m + self._controls + 2 * len(self._angles)
         self.register_buffer("centre", torch.zeros(inputs))
-        self.register_buffer("spread", torch.ones(inputs))
+        self.register_buffer("input_std", torch.ones(inputs))
         self.register_buffer("size", torch.ones(outputs))  # of what the linear map leaves unexplained
         self.layers = nn.ModuleList([nn.Linear(inputs, hidden), nn.Linear(hidden, hidden)])
         self.output, self.linear = nn.Linear(hidden, outputs, bias=False), nn.Linear(inputs, outputs)
@@ -39,7 +39,7 @@ class Surrogate(nn.Module):
         return torch.cat([self._wrap(states), context[:, : self._controls], *angles], 1)
 
     def forward(self, states: Tensor, context: Tensor) -> Tensor:
-        inputs = (self._inputs(states, context) - self.centre) / self.spread
+        inputs = (self._inputs(states, context) - self.centre) / self.input_std
         values = _FARTHEST * torch.tanh(inputs / _FARTHEST)
         for layer in self.layers:
             values = layer(values)
@@ -52,12 +52,12 @@ class Surrogate(nn.Module):
         """Take the scales and the linear map from data, by least squares. NaN is an absent target."""
         inputs = self._inputs(states, context).double()
         self.centre.copy_(inputs.mean(0))
-        self.spread.copy_(torch.where(inputs.std(0) > 0, inputs.std(0), 1))
-        design = nn.functional.pad((inputs - self.centre) / self.spread, (0, 1), value=1)
-        for place, target in enumerate(targets.double().T):
+        self.input_std.copy_(torch.where(inputs.std(0) > 0, inputs.std(0), 1))
+        design = nn.functional.pad((inputs - self.centre) / self.input_std, (0, 1), value=1)
+        for index, target in enumerate(targets.double().T):
             if (known := ~target.isnan()).any():
                 weights = torch.linalg.pinv(design[known], rtol=1e-4) @ target[known]
-                self.size[place] = (target[known] - design[known] @ weights).square().mean().sqrt() + 1e-15
-                self.linear.weight[place], self.linear.bias[place] = (weights / self.size[place]).split(
+                self.size[index] = (target[known] - design[known] @ weights).square().mean().sqrt() + 1e-15
+                self.linear.weight[index], self.linear.bias[index] = (weights / self.size[index]).split(
                     len(weights) - 1
                 )

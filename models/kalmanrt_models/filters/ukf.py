@@ -85,9 +85,9 @@ class Unscented(TwoStageFilter[PlainMemory]):
     def _moments(self, space: Space, centre: Tensor, differences: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and D (batch × k × (2m + 1)), from the other points' `differences` from the `centre` one."""
         weight = 1 / (2 * self._reach**2)
-        shift = kalman.settled(weight * differences.sum(1))
+        shift = kalman.pinned(weight * differences.sum(1))
         rows = torch.cat([math.sqrt(weight) * differences, self._centre_weight * shift.unsqueeze(1)], 1)
-        return space.plus(centre, shift), kalman.settled(rows.mT)
+        return space.plus(centre, shift), kalman.pinned(rows.mT)
 
     def _predict(self, belief: Belief, context: Tensor, dt: Tensor) -> Predicted:
         system = self.system
@@ -105,7 +105,7 @@ class Unscented(TwoStageFilter[PlainMemory]):
             self.motion_noise(belief.mean, context, dt),
             system.long_step(belief.mean, context, transition),
         )
-        covariance = covariance + kalman.gathered(system, noise, long_step)
+        covariance = covariance + kalman.discretised_noise(system, noise, long_step)
         if driven is not None:
             covariance = covariance + kalman.symmetric(driven)
         if any(space.half_turns):
@@ -126,11 +126,11 @@ class Unscented(TwoStageFilter[PlainMemory]):
         """Conditions on the observations from the last to the first. Each takes its own direction out of D."""
         shift = torch.zeros_like(deviations[:, :, :1])
         for index in reversed(range(self.system.n)):
-            deviations, own = deviations.split([self.system.m + index, 1], 1)
+            deviations, last = deviations.split([self.system.m + index, 1], 1)
             shift, explained = shift.split([self.system.m + index, 1], 1)
-            gain = (deviations * own).sum(2, keepdim=True) * (
-                present[:, index, None, None] / own.square().sum(2, keepdim=True)
+            gain = (deviations * last).sum(2, keepdim=True) * (
+                present[:, index, None, None] / last.square().sum(2, keepdim=True)
             )
             shift = shift + gain * (innovation[:, index, None, None] - explained)
-            deviations = kalman.settled(deviations - gain * own)
+            deviations = kalman.pinned(deviations - gain * last)
         return Belief(self.system.space.plus(mean, shift.squeeze(2)), kalman.symmetric(deviations @ deviations.mT))

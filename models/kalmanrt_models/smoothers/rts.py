@@ -29,7 +29,7 @@ def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief,
         belief, kept, is_fresh = filter_.restarted(Reading(*row), Belief(*carry[:2]), type(memory)(*carry[count:]))
         prior, belief, kept = filter_.stages(Reading(*row), belief, kept)
         cross = (prior.left @ prior.right.mT) * (1 - is_fresh).unsqueeze(2)  # nothing passes back over a restart
-        return filter_.system.settled(belief.mean), belief.covariance, *prior[:2], cross, *kept
+        return filter_.system.constrained(belief.mean), belief.covariance, *prior[:2], cross, *kept
 
     loop = Loop("stages", filter_, step, lambda before, after, row: after[:count])
     return ForwardPass(*engine.run(loop, (*start, *start, start.covariance, *memory), readings).outputs)
@@ -55,7 +55,7 @@ def backward_pass(system: System, forward: ForwardPass, engine: Engine) -> Belie
 
 def _inverse(covariance: Tensor, precision: torch.dtype) -> Tensor:
     """A pseudo-inverse through the correlations, which bears states that are known exactly or differ in size."""
-    spread = variances(covariance).clamp(min=1e-60).sqrt()
-    scale = spread.unsqueeze(-1) * spread.unsqueeze(-2)
+    std = variances(covariance).clamp(min=1e-60).sqrt()
+    scale = std.unsqueeze(-1) * std.unsqueeze(-2)
     inverse: Tensor = torch.linalg.pinv(covariance / scale, rtol=8 * torch.finfo(precision).eps, hermitian=True) / scale
     return inverse

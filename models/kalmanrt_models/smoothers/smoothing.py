@@ -35,7 +35,7 @@ def smooth_log(
             "or a checkpoint of ekf, ukf, adaptive or rtsnet."
         )
     block = log.whole()
-    rows, places = started_tracks(filter_.system, log, block)
+    rows, indices = started_tracks(filter_.system, log, block)
     outputs = blank_outputs(FlatFilter(filter_).describe(), len(block.lines), np.dtype(filter_.system.precision))
     done = 0
     for tracks in _groups(rows.tracks()):
@@ -44,7 +44,7 @@ def smooth_log(
         def check(*parts: Tensor, grid: Any = grid) -> None:
             broken = ~torch.cat([part.flatten(2) for part in parts], 2).isfinite().all(2).numpy()
             if broken.any():
-                line = block.lines[places[grid[broken].min()]]
+                line = block.lines[indices[grid[broken].min()]]
                 raise LogError(f"{log.path}, line {line}: the result is not finite, so the log cannot be smoothed.")
 
         for whole, part in zip(
@@ -53,9 +53,9 @@ def smooth_log(
             strict=False,
         ):
             if whole is not None:
-                whole[places[grid[real]]] = part.numpy()[real]
+                whole[indices[grid[real]]] = part.numpy()[real]
         done += real.sum()
-        report(done / len(places))
+        report(done / len(indices))
     return block, outputs
 
 
@@ -89,7 +89,9 @@ def _smooth(
         forward = rts.forward_pass(filter_, readings, start, engine)
         check(*(part[real] for part in forward))
         smoothed = rts.backward_pass(system, rts.ForwardPass(*(part[to_end] for part in forward)), engine)
-    smoothed = Belief(system.settled(smoothed.mean[to_start]), system.noises.calibrated(smoothed.covariance[to_start]))
+    smoothed = Belief(
+        system.constrained(smoothed.mean[to_start]), system.noises.calibrated(smoothed.covariance[to_start])
+    )
     check(*smoothed)
     if system.outputs is None:
         return smoothed

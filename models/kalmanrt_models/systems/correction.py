@@ -15,8 +15,8 @@ Term = tuple[int, ...]  # the inputs that it multiplies, in order
 
 def input_sources(turns: Sequence[float]) -> tuple[list[int], list[int]]:
     """The places of the states that are no angles, and of those that are."""
-    angles = [place for place, angle in enumerate(turns) if angle]
-    return [place for place in range(len(turns)) if place not in angles], angles
+    angles = [index for index, angle in enumerate(turns) if angle]
+    return [index for index in range(len(turns)) if index not in angles], angles
 
 
 def _radians(turns: Sequence[float], like: Tensor) -> Tensor:
@@ -62,8 +62,8 @@ class Correction(nn.Module):
         self._values = self.coefficients.new_zeros(len(monomials), len(self.size))
         self._values[[monomials.index(term) for term in terms]] = self.coefficients
         slopes = self.coefficients.new_zeros(len(monomials), len(self.size), len(self.reach))
-        for k, place, lower in lowered:
-            slopes[monomials.index(lower), :, place] += self.coefficients[k] / self.reach[place]
+        for k, index, lower in lowered:
+            slopes[monomials.index(lower), :, index] += self.coefficients[k] / self.reach[index]
         self._slopes = slopes[:, :, :varying].flatten(1)
         # Short monomials are filled up with the place after the last input, which holds 1.
         self._factors = torch.full((max(1, *map(len, monomials)), len(monomials)), len(self.reach))
@@ -80,8 +80,8 @@ class Correction(nn.Module):
         scaled, excess = self._scaled(states, controls_and_dt)
         padded = torch.cat([scaled, torch.ones_like(scaled[:, :1])], 1)
         monomials = padded[:, self._factors[0]]
-        for places in self._factors[1:]:
-            monomials = monomials * padded[:, places]
+        for indices in self._factors[1:]:
+            monomials = monomials * padded[:, indices]
         if not jacobian:
             return monomials @ self._values, None
         unit = _radians(self._turns, states)
@@ -92,7 +92,7 @@ class Correction(nn.Module):
         return monomials @ self._values, (outer * inner.unsqueeze(1)) @ self._sources
 
     @torch.no_grad()
-    def doubt(self, states: Tensor, controls_and_dt: Tensor) -> Tensor:
+    def extrapolation_variance(self, states: Tensor, controls_and_dt: Tensor) -> Tensor:
         """batch × outputs: a variance that is 0 where the logs have been.
 
         Beyond, it grows about as a cubic would have, up to the correction's usual size plus that at the edge.

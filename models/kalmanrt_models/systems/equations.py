@@ -34,7 +34,7 @@ class Equations(Scope):
         self._check_motion()
         self.left_out = {part for part, keys in self._left_out().items() if keys}  # of "f" and "h"
         self.next = [part for s in states for part in self.following(f"{s.key}.next", s.entry.next, s)]
-        self.rates = [part for s in states for part in self._of_axes(s, "rate", spreads=False)]
+        self.rates = [part for s in states for part in self._of_axes(s, "rate", broadcasts=False)]
         self.rate_matrix = self._matrix("motion.rate_matrix", file.motion.rate_matrix)
         self.noise_covariance = self._matrix("motion.noise_covariance", file.motion.noise_covariance)
         self._check_noise_covariance()
@@ -58,16 +58,20 @@ class Equations(Scope):
     def untimed_states(self) -> tuple[str, ...]:
         """Those that move on by a whole step at every row, as their `next` does not read dt."""
         pairs = zip(self.states, self.next, strict=True)
-        return tuple(state.name for state, own in pairs if own != state and own.has(state) and not own.has(self.dt))
+        return tuple(
+            state.name
+            for state, following in pairs
+            if following != state and following.has(state) and not following.has(self.dt)
+        )
 
     def _of_parts(self, variable: Variable[Shaped], name: str) -> list[Expr]:
         key, formula = f"{variable.key}.{name}", getattr(variable.entry, name)
         nothing = [1, 0, 0, 0] if variable.is_rotation else 0
         return self.fitted(key, self.dynamic(key, nothing if formula is None else formula), variable)
 
-    def _of_axes(self, variable: Variable[Shaped], name: str, spreads: bool = True) -> list[Expr]:
+    def _of_axes(self, variable: Variable[Shaped], name: str, broadcasts: bool = True) -> list[Expr]:
         key = f"{variable.key}.{name}"
-        return self.for_each_axis(key, self.dynamic(key, getattr(variable.entry, name) or 0), variable, spreads)
+        return self.for_each_axis(key, self.dynamic(key, getattr(variable.entry, name) or 0), variable, broadcasts)
 
     def _numbers(self, variable: Variable[Shaped], name: str) -> list[float]:
         key, point = f"{variable.key}.{name}", {self.dt: self.file.dt, **self.learnable}
@@ -79,7 +83,7 @@ class Equations(Scope):
         if formula is None:
             return self._of_parts(state, "start")
         value = self.limited(key, formula, [*self.observations, *self.context], "observations, controls and constants")
-        return self.fitted(key, value, state, spreads=True)
+        return self.fitted(key, value, state, broadcasts=True)
 
     def _deviations(
         self, variables: Sequence[Variable[Shaped]], name: str, may_be_zero: bool = True, may_vary: bool = True
@@ -132,11 +136,11 @@ class Equations(Scope):
             names.add(state.key, *state.parts, *(f"{part}_std" for part in state.parts))
         for name, formula in self.file.outputs.items():
             parts = scalars_of(value := self.dynamic(f"outputs.{name}", formula))
-            own = part_names(name, len(parts)) if isinstance(value, tuple) else [name]
-            own = [f"{name}_{part}" for part in "wxyz"] if isinstance(value, Rotation) else own
-            names.add(f"outputs.{name}", *own)
+            labels = part_names(name, len(parts)) if isinstance(value, tuple) else [name]
+            labels = [f"{name}_{part}" for part in "wxyz"] if isinstance(value, Rotation) else labels
+            names.add(f"outputs.{name}", *labels)
             formulas += parts
-            quantities += map(Quantity, own)
+            quantities += map(Quantity, labels)
         return formulas, quantities
 
     def _left_out(self) -> dict[str, list[str]]:
@@ -170,7 +174,7 @@ class Equations(Scope):
             return
         key = "motion.noise_covariance"
         # Where Q depends on the state or the controls, one arbitrary point has to stand for all.
-        point = {symbol: 0.7 + 0.01 * place for place, symbol in enumerate((*self.variables, *self.controls))}
+        point = {symbol: 0.7 + 0.01 * index for index, symbol in enumerate((*self.variables, *self.controls))}
         point |= {self.dt: self.file.dt, **self.learnable}
         values = np.array([scalars.evaluate(entry, point) for entry in noise]).reshape(noise.shape)
         if not np.isfinite(values).all():
@@ -201,8 +205,8 @@ class Equations(Scope):
             raise self.error("simulation.next", "it cannot replace a part of `motion.rate_matrix`.")
         self._check_members("simulation.every", simulation.every, sensors)
         self._check_members("training.outages", file.training.outages, sensors)
-        for place, fault in enumerate(simulation.faults):
-            self._check_members(f"simulation.faults.{place}.observations", fault.observations, sensors)
+        for index, fault in enumerate(simulation.faults):
+            self._check_members(f"simulation.faults.{index}.observations", fault.observations, sensors)
         self.simulated: dict[str, dict[str, list[Expr]]] = {}  # for each table, the formulas of some variables
         for table, known in (("next", file.states), ("start", file.states), ("controls", file.controls)):
             self._check_members(f"simulation.{table}", given := getattr(simulation, table), known)

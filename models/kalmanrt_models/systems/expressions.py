@@ -70,10 +70,10 @@ def _convert(node: ast.expr, names: Mapping[str, Value], depth: int) -> Value:
             return names[name]
         case ast.List(elts=entries) if entries:
             result = _vector(converted(*entries))
-        case ast.Subscript(value=whole, slice=ast.Constant(value=int() as place)):
-            if type(vector := converted(whole)[0]) is not tuple or place >= len(vector):
-                raise ExpressionError(f"{shape_of(vector)} has no part [{place}]. A vector's parts count from 0.")
-            return vector[place]
+        case ast.Subscript(value=whole, slice=ast.Constant(value=int() as index)):
+            if type(vector := converted(whole)[0]) is not tuple or index >= len(vector):
+                raise ExpressionError(f"{shape_of(vector)} has no part [{index}]. A vector's parts count from 0.")
+            return vector[index]
         case ast.UnaryOp(op=sign, operand=operand) if type(sign) in OPERATORS:
             result = part_by_part(_SIGNS[type(sign)], OPERATORS[type(sign)], converted(operand))
         case ast.BinOp(op=sign, left=left, right=right) if type(sign) in OPERATORS:

@@ -21,10 +21,12 @@ def state_tangents(equations: Equations) -> list[Tangent]:
 
 
 def slopes(entry: Expr, tangents: Sequence[Tangent]) -> list[Expr]:
-    partial = {symbol: entry.diff(symbol) for symbol in entry.free_symbols if any(symbol in own for own in tangents)}
+    partial = {
+        symbol: entry.diff(symbol) for symbol in entry.free_symbols if any(symbol in tangent for tangent in tangents)
+    }
     return [
-        sympy.Add(*(partial[symbol] * change for symbol, change in own.items() if symbol in partial))
-        for own in tangents
+        sympy.Add(*(partial[symbol] * change for symbol, change in tangent.items() if symbol in partial))
+        for tangent in tangents
     ]
 
 
@@ -63,7 +65,7 @@ def _rotation_rows(
     """The error is twice the vector part of q* ⊗ dq. For a state itself, that is known to be its own error."""
     for state in equations.state_variables:
         if state.symbols == tuple(quaternion):
-            return [[sympy.Integer(tangent == own) for tangent in tangents] for own in state.tangents()]
+            return [[sympy.Integer(tangent == axis) for tangent in tangents] for axis in state.tangents()]
     conjugate = [2 * quaternion[0], *(-2 * part for part in quaternion[1:])]
     columns = [hamilton(conjugate, change)[1:] for change in zip(*rows, strict=True)]
     return [list(row) for row in zip(*columns, strict=True)]

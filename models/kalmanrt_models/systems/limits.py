@@ -26,9 +26,9 @@ class Limits(NamedTuple):
 
 
 @torch.no_grad()
-def find_limits(motion: Motion, space: Space, start: Tensor, spread: Tensor, context: Tensor, dt: float) -> Limits:
+def find_limits(motion: Motion, space: Space, start: Tensor, std: Tensor, context: Tensor, dt: float) -> Limits:
     """Tries the motion at points round `start`. `context` is that of a usual step. All are 1 × … and float64."""
-    states, sizes = _probes(space, start, spread)
+    states, sizes = _probes(space, start, std)
     transitions = motion(states, context.expand(_PROBES, -1), True)[1][..., : space.errors].nan_to_num(0, 0, 0)
     is_unstable = torch.linalg.eigvals(transitions).abs().max() > 1 + 1e-4
     horizon = math.inf
@@ -46,10 +46,10 @@ def find_limits(motion: Motion, space: Space, start: Tensor, spread: Tensor, con
 
 
 def stable_motion(
-    equations: Equations, motion: Motion, space: Space, start: Tensor, spread: Tensor, context: Tensor, dt: float
+    equations: Equations, motion: Motion, space: Space, start: Tensor, std: Tensor, context: Tensor, dt: float
 ) -> tuple[Motion, float]:
     """`motion`, with more substeps if RK4 cannot take the usual step, and the longest step for which it is stable."""
-    longest = _longest_stable_step(motion, space, start, spread, context, dt)
+    longest = _longest_stable_step(motion, space, start, std, context, dt)
     if longest >= dt or not motion.is_runge_kutta:
         return motion, longest
     if (needed := motion.substeps * dt / longest) > MOST_SUBSTEPS:
@@ -59,17 +59,15 @@ def stable_motion(
         )
         raise equations.error("motion.substeps", fault)
     motion = Motion(equations, substeps=min(math.ceil(_STABLE * needed), MOST_SUBSTEPS)).double()
-    return motion, _longest_stable_step(motion, space, start, spread, context, dt)
+    return motion, _longest_stable_step(motion, space, start, std, context, dt)
 
 
 @torch.no_grad()
-def _longest_stable_step(
-    motion: Motion, space: Space, start: Tensor, spread: Tensor, context: Tensor, dt: float
-) -> float:
+def _longest_stable_step(motion: Motion, space: Space, start: Tensor, std: Tensor, context: Tensor, dt: float) -> float:
     """Beyond it a step multiplies errors that two half steps would not, at every state and size of control tried."""
     if not motion.is_timed:
         return math.inf
-    states = _probes(space, start, spread)[0][: len(_CONTROLS)].repeat(len(_TRIED_STEPS), 1)
+    states = _probes(space, start, std)[0][: len(_CONTROLS)].repeat(len(_TRIED_STEPS), 1)
     contexts = motion.with_controls(context, torch.tensor(_CONTROLS * len(_TRIED_STEPS)).unsqueeze(1))
     contexts = motion.with_dt(contexts, dt * _TRIED_STEPS.repeat_interleave(len(_CONTROLS)).unsqueeze(1))
     transitions = motion(states, contexts, True)[1][..., : space.errors].expand(len(states), -1, -1)
@@ -79,9 +77,9 @@ def _longest_stable_step(
     return dt * float(_TRIED_STEPS[3 + int(is_unstable.int().argmax())]) if is_unstable.any() else math.inf
 
 
-def _probes(space: Space, start: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+def _probes(space: Space, start: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
     """States round `start`, and the size of each axis."""
-    sizes = torch.maximum(spread, start.abs()[:, space.place_of])
+    sizes = torch.maximum(std, start.abs()[:, space.index_of])
     sizes = torch.where(sizes > 0, sizes, 1.0)
     offsets = sizes * torch.randn(_PROBES, space.errors, generator=torch.Generator().manual_seed(0))
     return space.plus(start.expand(_PROBES, -1), offsets), sizes

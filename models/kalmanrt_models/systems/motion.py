@@ -69,7 +69,7 @@ class TaylorSeries(nn.Module):
         # Entry (i × columns + l, k) is ∂Mᵢₖ/∂xₗ, so that its product with t is the Jacobian of M t for a fixed t.
         by_rows = (zip(*(slopes(entry, tangents) for entry in row), strict=True) for row in matrix.tolist())
         self.program = Program(
-            equations.states, equations.context, [matrix, [list(own) for row in by_rows for own in row]]
+            equations.states, equations.context, [matrix, [list(slope) for row in by_rows for slope in row]]
         )
 
     def forward(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
@@ -103,8 +103,8 @@ class Motion(nn.Module):
             tangents.append({equations.dt: sympy.S.One})
         following, changes, values, rates = [], [], iter(equations.next), iter(equations.rates)
         for state in equations.state_variables:
-            own = [next(values) for _ in state.parts]
-            following += [value.xreplace(shorter) for value in replaced.get(state.name, own)]
+            given = [next(values) for _ in state.parts]
+            following += [value.xreplace(shorter) for value in replaced.get(state.name, given)]
             length = equations.dt * int(state.name not in replaced)
             changes += [(next(rates) * length).xreplace(shorter) for _ in range(state.errors)]
         self.substep: nn.Module
@@ -119,22 +119,22 @@ class Motion(nn.Module):
         self.is_timed = self.is_integrated or any(value.has(equations.dt) for value in following)
         self._has_rotations = any(state.is_rotation for state in equations.state_variables)
         self.horizon = math.inf
-        self._dt_place = len(equations.controls)
+        self._dt_index = len(equations.controls)
 
     def dt_of(self, context: Tensor) -> Tensor:
-        return context[:, self._dt_place, None]
+        return context[:, self._dt_index, None]
 
     def stretch(self, context: Tensor) -> Tensor | None:
         """batch × 1: how many times as long as the horizon the step is, and at least 1."""
         return 1 + torch.relu(self.dt_of(context) / self.horizon - 1) if self.horizon < math.inf else None
 
     def with_dt(self, context: Tensor, dt: Tensor) -> Tensor:
-        before, _, after = context.expand(len(dt), -1).tensor_split([self._dt_place, self._dt_place + 1], 1)
+        before, _, after = context.expand(len(dt), -1).tensor_split([self._dt_index, self._dt_index + 1], 1)
         return torch.cat([before, dt, after], 1)
 
     def with_controls(self, context: Tensor, size: Tensor) -> Tensor:
         """With every control at `size` (batch × 1)."""
-        return torch.cat([size.expand(-1, self._dt_place), context[:, self._dt_place :].expand(len(size), -1)], 1)
+        return torch.cat([size.expand(-1, self._dt_index), context[:, self._dt_index :].expand(len(size), -1)], 1)
 
     def roughly(self, state: Tensor, context: Tensor, jacobian: bool) -> Linearised:
         """As `forward`. But where rotations are integrated, the Jacobian is one that takes a quarter of the work."""

@@ -111,8 +111,8 @@ class ReportedNoises(nn.Module):
     def __init__(self, equations: Equations) -> None:
         super().__init__()
         given = equations.observation_std[: sum(sensor.errors for sensor in equations.given_variables)]
-        noises = {axis: own for axis, (_, own) in enumerate(given) if own is not None}
-        self.axes = [axis for axis, own in noises.items() if not own.has(*equations.variables)]
+        noises = {axis: noise for axis, (_, noise) in enumerate(given) if noise is not None}
+        self.axes = [axis for axis, noise in noises.items() if not noise.has(*equations.variables)]
         formulas = [noises[axis].xreplace(equations.learnable) for axis in self.axes]
         self.program = Program(equations.controls, [], [formulas]) if formulas else None
         self._size = len(equations.observation_std)

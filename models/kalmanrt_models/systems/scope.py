@@ -94,17 +94,17 @@ class Scope:
             raise self.error(key, f"should be a scalar, and is {shape_of(value)}.")
         return value
 
-    def fitted(self, key: str, value: Value, variable: Variable[Shaped], spreads: bool = False) -> list[Expr]:
-        """One scalar for each part of `variable`. A number holds for each, as any scalar does if it `spreads`."""
+    def fitted(self, key: str, value: Value, variable: Variable[Shaped], broadcasts: bool = False) -> list[Expr]:
+        """One scalar for each part of `variable`. A number holds for each, as any scalar does if it `broadcasts`."""
         if not variable.is_rotation:
-            return self.for_each_axis(key, value, variable, spreads)
+            return self.for_each_axis(key, value, variable, broadcasts)
         if not isinstance(rotation := as_rotation(value), Rotation):
             raise self.error(key, f"should be a rotation, as {variable.name} is, and is {shape_of(value)}.")
         return list(rotation.quaternion)
 
-    def for_each_axis(self, key: str, value: Value, variable: Variable[Shaped], spreads: bool = True) -> list[Expr]:
+    def for_each_axis(self, key: str, value: Value, variable: Variable[Shaped], broadcasts: bool = True) -> list[Expr]:
         """The same for each axis of its error, of which a rotation has three."""
-        if not isinstance(value, tuple) and (variable.is_scalar or spreads or value.is_number):
+        if not isinstance(value, tuple) and (variable.is_scalar or broadcasts or value.is_number):
             return [value] * variable.errors
         wanted = "a scalar" if variable.is_scalar else f"a vector of {variable.errors}"
         if shape_of(value) != wanted:

@@ -66,7 +66,7 @@ class _World:
         if not state.isfinite().all():
             state = system.start(self._reading(1, self._signals))
         state = system.space.plus(state, system.noises.start_std() * self._normal(system.m))
-        return system.settled(self._start(state, system.context(reading))[0] if self._start else state)
+        return system.constrained(self._start(state, system.context(reading))[0] if self._start else state)
 
     def step(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The next state, what the sensors should read, their noises, and the controls as they are logged."""
@@ -85,7 +85,7 @@ class _World:
             )
             controls = self._control_space.plus(controls, errors)
         jolt = (root @ self._normal(system.m).unsqueeze(2)).squeeze(2)
-        state = system.settled(system.space.plus(self._motion(state, context, False)[0], jolt))
+        state = system.constrained(system.space.plus(self._motion(state, context, False)[0], jolt))
         noises = system.noises.sensor_std(state, context).expand(self._tracks, -1)
         return state, system.observe(state, context), noises, controls
 
@@ -116,8 +116,8 @@ def _square_root(covariance: Tensor) -> Tensor:
     variances = covariance.diagonal(dim1=1, dim2=2)
     if torch.equal(covariance, torch.diag_embed(variances)) or not covariance.isfinite().all():
         return covariance.sqrt()
-    spreads, axes = torch.linalg.eigh(covariance)
-    root: Tensor = axes * spreads.clamp(min=0).sqrt().unsqueeze(1)
+    eigenvalues, axes = torch.linalg.eigh(covariance)
+    root: Tensor = axes * eigenvalues.clamp(min=0).sqrt().unsqueeze(1)
     return root
 
 

@@ -21,18 +21,18 @@ class Space:
         layout = Layout(quantities)
         self.size, self.errors, self.is_flat = len(quantities), len(layout.errors), not layout.rotations
         self.axis_of = layout.axis_of  # for each value of a point, an axis of the error that goes with it
-        self.place_of = layout.place_of  # and back
+        self.index_of = layout.index_of  # and back
         self.half_turns = layout.half_turns  # for each axis: the largest error that can be told apart, or 0
         self._turns = torch.tensor([quantity.turn for quantity in quantities], dtype=torch.float64)
         self._has_angles = bool(self._turns.any())
         edges = [0, *(edge for first in layout.rotations for edge in (first, first + 4)), self.size]
         self._sizes = [stop - start for start, stop in pairwise(edges)]  # rotations are every other
-        self._error_sizes = [size - place % 2 for place, size in enumerate(self._sizes)]
+        self._error_sizes = [size - index % 2 for index, size in enumerate(self._sizes)]
 
     def _by_parts(
         self, flat: Callable[..., Tensor], turning: Callable[..., Tensor], *split: Sequence[Tensor]
     ) -> Tensor:
-        parts = [(turning if place % 2 else flat)(*own) for place, own in enumerate(zip(*split, strict=True))]
+        parts = [(turning if index % 2 else flat)(*pieces) for index, pieces in enumerate(zip(*split, strict=True))]
         return torch.cat(parts, -1)
 
     def plus(self, point: Tensor, error: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ class Space:
 
     def shortest(self, error: Tensor) -> Tensor:
         """`error` with each angle within half a turn."""
-        return _wrapped(error, self._turns[self.place_of]) if self._has_angles else error
+        return _wrapped(error, self._turns[self.index_of]) if self._has_angles else error
 
     def normalised(self, point: Tensor) -> Tensor:
         """`point` with each rotation of length 1."""

@@ -46,7 +46,7 @@ class Reading(NamedTuple):
 
 
 class LongStep(NamedTuple):
-    """What carries the noise of a step's early parts on to its end: see `kalman.gathered`."""
+    """What carries the noise of a step's early parts on to its end: see `kalman.discretised_noise`."""
 
     share: Tensor  # batch × 1 × 1: 0 for a step of about the usual length, and 1 from two of those on
     # For the step's second half and for all of it: a weight, the same over the square of F's stretch, and F.
@@ -59,15 +59,15 @@ class Prior(NamedTuple):
     mean: Tensor  # x⁻ = f(x̂)
     innovation: Tensor  # batch × n: y minus h(x⁻), and 0 where absent
     transition: Tensor  # [batch ×] m × m: F = ∂f/∂x at x̂
-    sensitivity: Tensor  # [batch ×] n × m: H = ∂h/∂x at x⁻
-    own_noise: Tensor  # batch × m × m: Q for this step, from the states' own noises
+    measurement_jacobian: Tensor  # [batch ×] n × m: H = ∂h/∂x at x⁻
+    state_noise: Tensor  # batch × m × m: Q for this step, from the states' own noises
     driven_noise: Tensor | None  # the same from the controls' noises: G Σ Gᵀ
     long_step: LongStep | None
     sensor_std: Tensor  # [batch or 1] × n: the roots of R
 
     @property
     def noise(self) -> Tensor:
-        return self.own_noise if self.driven_noise is None else self.own_noise + self.driven_noise
+        return self.state_noise if self.driven_noise is None else self.state_noise + self.driven_noise
 
 
 class System(nn.Module):
@@ -100,8 +100,8 @@ class System(nn.Module):
         self.input_names = tuple(quantity.name for quantity in (*self.observations, *self.controls))
         self.space, self.sensor_space = Space(self.states), Space(sensed := quantities_of(equations.sensor_variables))
         self.m, self.n = self.space.errors, self.sensor_space.errors
-        self.error_names = [self.state_names[place] for place in self.space.place_of]
-        self.sensor_names = [sensed[place].name for place in self.sensor_space.place_of]
+        self.error_names = [self.state_names[index] for index in self.space.index_of]
+        self.sensor_names = [sensed[index].name for index in self.sensor_space.index_of]
         self.space_owners = owners_of(equations.state_variables)
         self.given_axes = sum(sensor.errors for sensor in equations.given_variables)
 
@@ -113,7 +113,7 @@ class System(nn.Module):
         read = sympy.Tuple(
             *equations.next, *equations.rates, *equations.models, *(equations.rate_matrix or ())
         ).free_symbols
-        self._hints = [place for place, control in enumerate(equations.controls) if control not in read]
+        self._hints = [index for index, control in enumerate(equations.controls) if control not in read]
         covariance = equations.noise_covariance
         self._has_long_steps, self.is_shortcut = True, False
         self._carries_noise = self.motion.is_timed and (covariance is None or not covariance.has(equations.dt))
@@ -166,11 +166,11 @@ class System(nn.Module):
     @torch.no_grad()
     def _set_limits(self) -> None:
         reading = self.plain_reading()
-        start, spread = (
+        start, std = (
             self.start(reading).nan_to_num(1, 1, 1),
             torch.maximum(self.noises.start_std(), self.noises.state_std()),
         )
-        probing = self.space, start, spread, self.context(reading), self.dt
+        probing = self.space, start, std, self.context(reading), self.dt
         self.motion, self.longest_stable_step = stable_motion(self.equations, self.motion, *probing)
         if not self.motion.is_integrated:  # a `next` is the user's own model of the usual step
             self.longest_stable_step = max(self.longest_stable_step, self.longest_usual_step)
@@ -200,9 +200,9 @@ class System(nn.Module):
             parts.append(self.constants().expand(len(reading.dt), -1))
         return torch.cat(parts, 1)
 
-    def clues(self, state: Tensor, reading: Reading) -> Tensor:
+    def context_features(self, state: Tensor, reading: Reading) -> Tensor:
         """The controls that neither f nor h reads, and the system file's `features`."""
-        parts = [reading.controls[:, place, None] for place in self._hints]
+        parts = [reading.controls[:, index, None] for index in self._hints]
         parts += [self.features(state, self.context(reading))[0]] if self.features else []
         return torch.cat([reading.dt[:, :0], *parts], 1)
 
@@ -212,15 +212,15 @@ class System(nn.Module):
         mean: Tensor = self.starts(given, self.context(reading))[0]
         return mean
 
-    def settled(self, state: Tensor) -> Tensor:
+    def constrained(self, state: Tensor) -> Tensor:
         """`state` within its bounds, with its angles wrapped and its rotations of length 1."""
         state, bounds = self.space.tidied(state), [*zip(self.equations.lowest, self.equations.highest, strict=True)]
         if all(bound == (-math.inf, math.inf) for bound in bounds):
             return state
         columns = list(state.unbind(-1))
-        for place, (low, high) in enumerate(bounds):
-            columns[place] = columns[place].clamp_min(low) if low > -math.inf else columns[place]
-            columns[place] = columns[place].clamp_max(high) if high < math.inf else columns[place]
+        for index, (low, high) in enumerate(bounds):
+            columns[index] = columns[index].clamp_min(low) if low > -math.inf else columns[index]
+            columns[index] = columns[index].clamp_max(high) if high < math.inf else columns[index]
         return torch.stack(columns, -1)
 
     def linearised_motion(
@@ -260,11 +260,11 @@ class System(nn.Module):
         change, change_slope = self.corrections["sensors"](state, self._controls_and_dt(context), jacobian)
         return observed + change, slope + change_slope if jacobian else None
 
-    def doubt(self, part: str, state: Tensor, reading: Reading) -> Tensor | None:
+    def extrapolation_variance(self, part: str, state: Tensor, reading: Reading) -> Tensor | None:
         """The variances that the correction of `part` adds at `state`, if there is one."""
         if not isinstance(correction := getattr(self.corrections, part, None), Correction):
             return None
-        return correction.doubt(state, torch.cat([reading.controls, reading.dt], 1))
+        return correction.extrapolation_variance(state, torch.cat([reading.controls, reading.dt], 1))
 
     def _controls_and_dt(self, context: Tensor) -> Tensor:
         return context[:, : len(self.controls) + 1]
@@ -297,14 +297,16 @@ class System(nn.Module):
         share, part = (1 - (2 - steps).relu() / (2 - _USUAL_STEP)).relu(), 1 / (2 + (steps - 2).relu())
         weights = 2 / 3 * share * (1 - part * part), (1 - part) * (1 - 2 * part) / 6
         halved = self.motion.with_dt(context, self.motion.dt_of(context) / 2)
-        stretch, half_stretch = (self.motion.stretch(own) for own in (context, halved))
+        stretch, half_stretch = (self.motion.stretch(length) for length in (context, halved))
         half = self.linearised_motion(state, halved, is_rough=True)[1]
         if stretch is None or half_stretch is None:
             return LongStep(share, ((weights[0], weights[0], half), (weights[1], weights[1], transition)))
         # Beyond the horizon the state stands still, and carries nothing on.
         stretch, half_stretch = stretch.unsqueeze(2), half_stretch.unsqueeze(2)
         parts = (weights[0] / stretch, half_stretch, half), (weights[1] / stretch, stretch, transition)
-        return LongStep(share, tuple((weight, weight / own / own, slope) for weight, own, slope in parts))
+        return LongStep(
+            share, tuple((weight, weight / stretched / stretched, slope) for weight, stretched, slope in parts)
+        )
 
     def difference(self, reading: Reading, expected: Tensor) -> Tensor:
         """The observations minus `expected`, and 0 where absent."""
@@ -313,13 +315,15 @@ class System(nn.Module):
     def predict(self, mean: Tensor, reading: Reading) -> Prior:
         context = self.context(reading)
         prior, transition, driven = self.linearised_motion(mean, context)
-        expected, sensitivity = self.linearised_sensors(prior, context)
+        expected, measurement_jacobian = self.linearised_sensors(prior, context)
         noise = self.noises.process_noise(mean, context, reading.dt)
-        if (doubt := self.doubt("motion", mean, reading)) is not None:
-            noise = noise + torch.diag_embed(doubt * reading.dt / self.dt)
-        assert sensitivity is not None
+        if (unknown := self.extrapolation_variance("motion", mean, reading)) is not None:
+            noise = noise + torch.diag_embed(unknown * reading.dt / self.dt)
+        assert measurement_jacobian is not None
         long_step, std = self.long_step(mean, context, transition), self.noises.sensor_std(prior, context)
-        return Prior(prior, self.difference(reading, expected), transition, sensitivity, noise, driven, long_step, std)
+        return Prior(
+            prior, self.difference(reading, expected), transition, measurement_jacobian, noise, driven, long_step, std
+        )
 
 
 def load_system(name_or_path: str | Path, may_leave_out: bool = False) -> System:

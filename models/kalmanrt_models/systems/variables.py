@@ -100,7 +100,9 @@ def check_declarations(file: SystemFile, source: str, variables: Sequence[Variab
         part: variable.key for variable in variables if variable.key.startswith("states") for part in variable.parts
     }
     for name in (name for name in states if f"{name}_std" in states):
-        raise SystemFileError(source, states[f"{name}_std"], f"estimates files use this name for the spread of {name}.")
+        raise SystemFileError(
+            source, states[f"{name}_std"], f"estimates files use this name for the standard deviation of {name}."
+        )
 
 
 class Names:

@@ -29,7 +29,7 @@ def read_rows(filter_: Filter[Any], training: Sequence[Log], validation: Sequenc
         _drop_wild(block, log.path, (*system.input_names, *system.state_names), log.warn)
         rows, _ = started_tracks(system, log, block)
         if not filter_.needs_truth:
-            rows = replace(rows, is_blind=_far_from_truth(rows))
+            rows = replace(rows, lacks_truth=_far_from_truth(rows))
         elif not rows.is_scored.any():
             raise LogError(f"{log.path} has no ground truth, and {advice}")
         if not rows.is_scored.any():

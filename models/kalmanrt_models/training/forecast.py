@@ -21,8 +21,8 @@ def forecast_surprise(system: System, before: Belief, targets: Reading) -> Tenso
     covariance = kalman.propagate(system, before.covariance, prior.transition)
     covariance = covariance + kalman.motion_noise(system, prior)
     unit = system.noises.first_observation_std
-    sensitivity = prior.sensitivity / unit.unsqueeze(1)
-    spread = kalman.symmetric((covariance @ sensitivity.mT).mT @ sensitivity.mT)
+    measurement_jacobian = prior.measurement_jacobian / unit.unsqueeze(1)
+    spread = kalman.symmetric((covariance @ measurement_jacobian.mT).mT @ measurement_jacobian.mT)
     spread = spread + torch.diag_embed((prior.sensor_std / unit).square())
     squares, logs = conditional_errors(spread.double(), (prior.innovation / unit).double(), targets.present.double())
     return 0.5 * ((softened(squares, _FAR) + logs) * targets.present).sum(1)

@@ -25,7 +25,7 @@ class Lanes:
         self._is_fitted = np.isin(np.arange(len(rows.dt)), fitted.rows())
         leading = rows.from_track_starts(fitted)
         self._runs = leading.take(np.append(np.diff(leading.starts) > 0, True)).cut(LONGEST_RUN)
-        self._places, self._stops = np.zeros((2, count), np.intp)
+        self._indices, self._stops = np.zeros((2, count), np.intp)
         self._outages_from = np.zeros(count)
         self._carry: Tensors = ()
 
@@ -40,14 +40,14 @@ class Lanes:
         self._stops[turns == chunks - 1] = 0
 
     def next(self, length: int) -> Windows:
-        is_new = self._places >= self._stops
+        is_new = self._indices >= self._stops
         runs = self._runs.take(self._random.integers(len(self._runs.starts), size=is_new.sum()))
-        self._places[is_new], self._stops[is_new] = runs
+        self._indices[is_new], self._stops[is_new] = runs
         self._outages_from[is_new] = self._clock[runs.starts] + first_outages(
             self._maker.outages, self._clock[runs.stops - 1] - self._clock[runs.starts], self._random
         )
-        chunks = Spans(self._places, np.minimum(self._places + length, self._stops))
-        self._places = chunks.stops.copy()
+        chunks = Spans(self._indices, np.minimum(self._indices + length, self._stops))
+        self._indices = chunks.stops.copy()
         windows = self._maker.varied(chunks, self._fitted, self._random, self._outages_from, self._is_fitted, ~is_new)
         return windows._replace(carried=Carried(torch.from_numpy(~is_new), self._carry) if self._carry else None)
 

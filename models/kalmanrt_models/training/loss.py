@@ -53,7 +53,7 @@ def error_terms(system: System, belief: Belief, truth: Tensor, scored: Sequence[
 
     Errors are in units of the system's `typical_std`.
     """
-    scale, known = system.statistics.typical_std, 1 - truth[:, system.space.place_of].isnan().double()
+    scale, known = system.statistics.typical_std, 1 - truth[:, system.space.index_of].isnan().double()
     errors = system.space.minus(truth.nan_to_num(), belief.mean).double() / scale * known
     surprise = torch.zeros_like(known[:, 0])
     if places := list(scored):

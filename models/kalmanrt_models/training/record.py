@@ -37,16 +37,16 @@ class Trial(NamedTuple):
     forecasts: Array  # how many observations that covers
 
 
-def scored_places(rows: Rows) -> Indices:
+def scored_indices(rows: Rows) -> Indices:
     return np.flatnonzero(~np.isnan(rows.truth).all(axis=0))
 
 
 class Record:
     def __init__(self, rows: Rows, unit: Array, trials: Mapping[Kind, Trial]) -> None:
         self._rows, self._unit, self._trials = rows, unit, trials
-        system, places = rows.system, scored_places(rows)
+        system, places = rows.system, scored_indices(rows)
         self._states = [system.states[place] for place in places]
-        self._axes = np.flatnonzero(np.isin(system.space.place_of, places))
+        self._axes = np.flatnonzero(np.isin(system.space.index_of, places))
         self._owners = np.array(system.space_owners)[self._axes]
 
     @classmethod
@@ -67,7 +67,7 @@ class Record:
     def _errors(self, trial: Trial) -> tuple[Array, NDArray[np.bool_]]:
         """The errors, with 0 where there is no truth, and where there is."""
         space = Space(self._states)
-        is_known = ~np.isnan(trial.truth[:, space.place_of])
+        is_known = ~np.isnan(trial.truth[:, space.index_of])
         with np.errstate(all="ignore"):
             return np.where(is_known, space.minus(trial.truth.astype(np.float64), trial.mean), 0), is_known
 

@@ -34,8 +34,8 @@ def stages(
     if rows.is_first[fitted.starts].sum() >= _STARTS_TO_LEARN_FROM:
         tuned.append(system.noises.log_start_scale)
 
-    tuning = (_TUNING_UPDATES if is_new or not recipe.updates else 0) * (_BLIND_TUNING if rows.is_blind.any() else 1)
-    if is_scarce and system.m <= _FEW_STATES and not rows.is_blind.any():
+    tuning = (_TUNING_UPDATES if is_new or not recipe.updates else 0) * (_BLIND_TUNING if rows.lacks_truth.any() else 1)
+    if is_scarce and system.m <= _FEW_STATES and not rows.lacks_truth.any():
         tuning *= _CHEAP_TUNING
     share = tuning / (tuning + recipe.updates)
     shortness = recipe.window / min(recipe.window, lengths.short, longest)
@@ -49,7 +49,7 @@ def stages(
     batch = TUNING_BATCH if is_scarce else BATCH
     own = tuning_lengths(longest, lengths, plan) if may_carry else lengths
     # Noises are slow to move without truth, and get few updates where the windows are long.
-    is_slow = bool(rows.is_blind.any()) or is_multi_rate
+    is_slow = bool(rows.lacks_truth.any()) or is_multi_rate
     tuner = ekf if recipe.updates else filter_
     noises = Stage(
         "tuning the noises", tuner, [(tuned, _TUNING_RATE)], first, own, batch, may_carry, is_slow, pull, checks

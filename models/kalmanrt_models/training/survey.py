@@ -64,7 +64,7 @@ def window_starts(system: System, rows: Rows, found: Survey, fitted: Indices) ->
     strays = (np.quantile(offsets, 0.9, axis=0) > _STRAYING * spread)[system.space.axis_of]
     is_bias = np.isnan(rows.truth).all(axis=0) & ~strays & ~system.start_needs.any(0).numpy()
     is_bias &= [not state.rotation for state in system.states]
-    return Survey(np.where(is_bias, start, found.mean), np.where(is_bias[system.space.place_of], spread, std))
+    return Survey(np.where(is_bias, start, found.mean), np.where(is_bias[system.space.index_of], spread, std))
 
 
 @torch.no_grad()
@@ -88,7 +88,7 @@ def measure_typical_sizes(system: System, rows: Rows, found: Survey, fitted: Ind
     system.statistics.typical_change.copy_(
         typical(system.sensor_space.shortest(innovation - residuals[before]), system.noises.observation_std())
     )
-    clues = system.clues(prior.mean, reading)
+    clues = system.context_features(prior.mean, reading)
     system.statistics.context_centres.copy_(clues.median(0).values.nan_to_num())
     system.statistics.context_scales.copy_(
         _positive((clues - clues.mean(0)).square().mean(0).sqrt(), _positive(clues.abs().amax(0)))
@@ -123,11 +123,11 @@ def measure_constant_scales(system: System, rows: Rows, found: Survey, fitted: I
 def mean_gain(system: System, readings: Reading, beliefs: Belief) -> torch.Tensor:
     """An EKF's gain, K = P Hᵀ R⁻¹, averaged over the steps at which each observation is present."""
     flat = Reading(*(part.flatten(0, 1) for part in readings))
-    _, sensitivity = system.linearised_sensors(beliefs.mean.flatten(0, 1), system.context(flat))
-    assert sensitivity is not None
+    _, measurement_jacobian = system.linearised_sensors(beliefs.mean.flatten(0, 1), system.context(flat))
+    assert measurement_jacobian is not None
     gains = (
         beliefs.covariance.flatten(0, 1)
-        @ sensitivity.mT
+        @ measurement_jacobian.mT
         / system.noises.sensor_std(beliefs.mean.flatten(0, 1), system.context(flat)).square().unsqueeze(1)
     )
     return torch.where(flat.present.bool().unsqueeze(1) & gains.isfinite(), gains, torch.nan).nanmean(0).nan_to_num()

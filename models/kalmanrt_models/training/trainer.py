@@ -152,7 +152,7 @@ class _Run:
                         mean_gain(self._system, sample.readings, sample.run(self._ekf, plan.engine))
                     )
                 firsts = [final := Weights.of(filter_)]
-        if self._rows.is_blind.sum() > 2 * (~self._rows.is_blind).sum():
+        if self._rows.lacks_truth.sum() > 2 * (~self._rows.lacks_truth).sum():
             filter_.expect_no_truth()
         if not filter_.starts_as_ekf or (plan.origin is not Origin.NEW and not filter_.is_idle):
             fitted = self._fit_folds(stage, firsts, plan.deadline)
@@ -276,7 +276,7 @@ class _Run:
         """They cost some accuracy on clean data, so they are only for a network that can be left out again."""
         if not (self._filter.starts_as_ekf and tuned):
             return
-        if not self._rows.is_blind.any():
+        if not self._rows.lacks_truth.any():
             self._offset_share = self._maker(self._all, False).scarcity / 2 * self._is_crossed
         elif tuned.has_wild_forecasts:
             self._offset_share = 1.0

@@ -43,7 +43,7 @@ class Transplanter:
         is_far = gaps.max(axis=1, keepdims=True) > _WIDEST_GAP * np.nan_to_num(intervals)
         self._ideal = np.where(~known @ reads | is_far | ~np.isfinite(ideal) | is_bound, np.nan, ideal)
         self._errors: Array = wrapped(rows.observations - self._ideal, system.observations)
-        with_truth = fitted.rows()[~rows.is_blind[fitted.rows()]]
+        with_truth = fitted.rows()[~rows.lacks_truth[fitted.rows()]]
         sample = self._errors[with_truth]
         columns = [column[~np.isnan(column)] for column in sample.T]
         self._centres = np.array([np.median(column) if len(column) else 0.0 for column in columns])
@@ -76,7 +76,7 @@ def _interpolated_truth(rows: Rows) -> tuple[Array, Array]:
     clock, owners, space = rows.dt.cumsum(), rows.is_first.cumsum(), rows.system.space
     first, last = (torch.from_numpy(np.take_along_axis(rows.truth, own, 0)) for own in (before, after))
     gaps = clock[after] - clock[before]
-    shares = torch.from_numpy(((clock[places] - clock[before]) / np.maximum(gaps, 1e-300))[:, space.place_of])
+    shares = torch.from_numpy(((clock[places] - clock[before]) / np.maximum(gaps, 1e-300))[:, space.index_of])
     between = np.where(owners[before] == owners[after], space.plus(first, shares * space.minus(last, first)), np.nan)
     return np.where(is_known, rows.truth, between), np.where(np.isnan(between), 0, gaps)
 

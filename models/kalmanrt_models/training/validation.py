@@ -11,7 +11,7 @@ from kalmanrt_models.loops import Engine
 from kalmanrt_models.rows import Array, Indices, Rows, Spans
 from kalmanrt_models.training.lengths import LONGEST_RUN
 from kalmanrt_models.training.outages import trial_outage
-from kalmanrt_models.training.record import Kind, Record, Trial, scored_places
+from kalmanrt_models.training.record import Kind, Record, Trial, scored_indices
 from kalmanrt_models.training.weights import Weights
 from kalmanrt_models.training.windows import WindowMaker, Windows
 
@@ -81,9 +81,9 @@ class Validation:
 
     @torch.no_grad()
     def _trial(self, filter_: Filter[Any], windows: Windows, owners: Indices, may_split: bool) -> Trial:
-        system, places = filter_.system, scored_places(self._rows)
+        system, places = filter_.system, scored_indices(self._rows)
         mean, covariance, surprise, forecast, forecasts = windows.results(filter_, self._engine)
-        is_known = ~np.isnan(truth := windows.truth.numpy())[:, :, system.space.place_of]
+        is_known = ~np.isnan(truth := windows.truth.numpy())[:, :, system.space.index_of]
         # The kernel's likelihood is in units of `typical_std`, which each survey measures anew.
         rescaling = is_known @ np.log(system.statistics.typical_std.numpy() / self._unit) * filter_.has_covariance
         is_scored = is_known.any(2) | (forecasts > 0)

@@ -120,8 +120,8 @@ class WindowMaker:
         self._transplanter = Transplanter(system, rows, fitted, found.mean)
         self.scarcity = self._transplanter.scarcity
         self._with_truth, self._with_score = np.flatnonzero(rows.has_truth), np.flatnonzero(rows.is_scored)
-        self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth[:, system.space.place_of]).all(axis=0)).tolist())
-        self._is_blind = rows.is_blind.any()
+        self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth[:, system.space.index_of]).all(axis=0)).tolist())
+        self._lacks_truth = rows.lacks_truth.any()
         sizes = system.statistics.typical_innovation.numpy()[system.sensor_space.axis_of[: len(system.observations)]]
         self._owners = [place for place, own in enumerate(system.equations.given_variables) for _ in own.parts]
         self._offset_sizes = sizes * [not quantity.rotation for quantity in system.observations]
@@ -215,7 +215,7 @@ class WindowMaker:
         known = ~np.isnan(rows.truth[before])
         usual = self._survey.std[before]
         std = np.where(
-            known[:, space.place_of],
+            known[:, space.index_of],
             np.hypot(spread * usual, doubt * self._system.noises.start_std().detach().numpy()),
             usual,
         )
@@ -228,10 +228,10 @@ class WindowMaker:
         for place, sensor in rows.copies if self.outages.any() else ():  # to copy a reading is no skill
             truth[:, :, place][torch.from_numpy(~np.isnan(observations[:, :, sensor]))] = torch.nan
         targets: tuple[Tensor, ...] = ()
-        if self._is_blind:
+        if self._lacks_truth:
             # Inside a track a blind window starts from the survey's guess, and takes a while to shake that off.
             has_settled = has_settled | is_first | (np.arange(len(grid))[:, None] >= _SETTLING * spans.lengths)
-            is_target = real & has_settled & rows.is_blind[grid]
+            is_target = real & has_settled & rows.lacks_truth[grid]
             targets = rows.reading(grid, np.where(is_target[:, :, None], rows.observations[grid], np.nan))[:2]
             targets = targets[0], targets[1] * (torch.arange(self._system.n) < self._system.given_axes)
         first, tensor = torch.from_numpy(is_first).unsqueeze(1), self._system.tensor

@@ -8,7 +8,7 @@ from kalmanrt.space import Quantity, Space
 
 def drawn_quantities(space: Space) -> list[Quantity]:
     quantities = list(space.errors)
-    for first in (space.axis_of[place] for place in space.rotations):
+    for first in (space.axis_of[index] for index in space.rotations):
         names = (f"{space.wholes[first]}_{angle}" for angle in ("roll", "pitch", "yaw"))
         quantities[first : first + 3] = (Quantity(name, "deg", angle=True) for name in names)
     return quantities
@@ -22,7 +22,7 @@ def drawn_points(space: Space, points: Floats) -> Floats:
         roll, yaw = np.arctan2(w * x + y * z, 0.5 - x * x - y * y), np.arctan2(w * z + x * y, 0.5 - y * y - z * z)
         pitch = np.arcsin(np.clip(2 * (w * y - x * z), -1, 1))
         points[:, first + 1 : first + 4] = np.degrees([roll, pitch, yaw]).T
-    return points[:, space.place_of]
+    return points[:, space.index_of]
 
 
 def drawn_covariance(space: Space, drawn: Floats, covariance: Floats) -> Floats:
@@ -30,7 +30,7 @@ def drawn_covariance(space: Space, drawn: Floats, covariance: Floats) -> Floats:
     if not space.rotations:
         return covariance
     slope = np.tile(np.eye(drawn.shape[1]), (len(drawn), 1, 1))
-    for first in (space.axis_of[place] for place in space.rotations):
+    for first in (space.axis_of[index] for index in space.rotations):
         roll, pitch = np.radians(drawn[:, first : first + 2]).T
         sine, cosine, zero = np.sin(roll), np.cos(roll), np.zeros_like(roll)
         of_yaw = np.array([zero, sine, cosine]) / np.cos(pitch)

@@ -29,8 +29,8 @@ class Sightings:
         if started.any():
             states = np.zeros((len(values), model.description.state_layout.size), model.dtype)
             seen[:, started] = model.engine.step_batch(reading_tensor(model, values, 0.0), states).mean[:, started]
-        for state, place, offset, slope in self._direct:
-            seen[:, state] = np.where(np.isnan(seen[:, state]), (values[:, place] - offset) / slope, seen[:, state])
+        for state, index, offset, slope in self._direct:
+            seen[:, state] = np.where(np.isnan(seen[:, state]), (values[:, index] - offset) / slope, seen[:, state])
         return seen
 
     @cached_property
@@ -47,8 +47,8 @@ class Sightings:
             return []
         found = []
         for state, probes in enumerate(means.T):
-            for place, read in enumerate(np.nan_to_num(expected.T.astype(np.float64), posinf=0, neginf=0)):
+            for index, read in enumerate(np.nan_to_num(expected.T.astype(np.float64), posinf=0, neginf=0)):
                 slope, offset = np.polyfit(probes, read, 1)
                 if np.abs(read - offset - slope * probes).max() < 1e-4 * np.ptp(read):
-                    found.append((state, place, offset * (abs(offset) > 1e-6 * np.ptp(read)), float(f"{slope:.6g}")))
+                    found.append((state, index, offset * (abs(offset) > 1e-6 * np.ptp(read)), float(f"{slope:.6g}")))
         return found

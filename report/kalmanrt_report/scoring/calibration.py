@@ -17,9 +17,9 @@ class Calibration:
 
     def add(self, distances: Floats, degrees: NDArray[np.intp] | int) -> None:
         """Each of `distances` is an eᵀP⁻¹e, of as many values as `degrees` says."""
-        for own in np.unique(degrees).tolist():
-            ordered = np.sort(distances[np.broadcast_to(degrees, distances.shape) == own])
-            self._inside += np.searchsorted(ordered, chi_square_points(own), "right")
+        for count in np.unique(degrees).tolist():
+            ordered = np.sort(distances[np.broadcast_to(degrees, distances.shape) == count])
+            self._inside += np.searchsorted(ordered, chi_square_points(count), "right")
         self.count += len(distances)
 
     def shares(self) -> dict[float, float]:

@@ -65,7 +65,7 @@ def mahalanobis(errors: Floats, covariance: Floats) -> Floats:
     scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-60))
     correlation = covariance / scale[:, :, None] / scale[:, None, :]
     correlation[:, np.eye(errors.shape[1], dtype=np.bool_)] = 1
-    spreads, axes = np.linalg.eigh(correlation)
+    eigenvalues, axes = np.linalg.eigh(correlation)
     along = np.einsum("ri,rij->rj", errors / scale, axes)
-    distances: Floats = (along**2 / np.maximum(spreads, 1e-9)).sum(axis=1)
+    distances: Floats = (along**2 / np.maximum(eigenvalues, 1e-9)).sum(axis=1)
     return distances

@@ -59,14 +59,14 @@ class OnnxEngine:
         parts = self._lay_out()
         self._whole = self._usual = self._blank = self._full = _Graph(session, description, parts, source)
         self._longest_dt, self._for_batches = -1.0, [self._whole] * 3
-        if shortcuts.KEY in metadata and (own := shortcuts.unpack(metadata[shortcuts.KEY], source)):
+        if shortcuts.KEY in metadata and (found := shortcuts.unpack(metadata[shortcuts.KEY], source)):
 
             def opened(graphs: shortcuts.Graphs) -> list[_Graph]:
                 return [_Graph(open_session(graph, source), description, parts, source) for graph in graphs]
 
-            self._longest_dt, self._for_batches = own.longest_dt, opened(own.batch)
-            self._usual, self._blank, self._full = opened(own.single) if own.single else self._for_batches
-        self._flags = slice(description.state_layout.known, description.running_place + 1)
+            self._longest_dt, self._for_batches = found.longest_dt, opened(found.batch)
+            self._usual, self._blank, self._full = opened(found.single) if found.single else self._for_batches
+        self._flags = slice(description.state_layout.known, description.running_index + 1)
         self._flag_bytes = slice(self._flags.start * self.dtype.itemsize, self._flags.stop * self.dtype.itemsize)
         self._running = np.ones(self._flags.stop - self._flags.start, self.dtype).tobytes()
         self._checks = checks = description.checks

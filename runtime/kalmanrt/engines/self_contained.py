@@ -34,26 +34,26 @@ def has_external_data(content: bytes) -> bool:
 
 
 def _nested(message: memoryview) -> Iterator[tuple[int, memoryview]]:
-    place = 0
-    while place < len(message):
-        tag, place = _varint(message, place)
+    index = 0
+    while index < len(message):
+        tag, index = _varint(message, index)
         if (wire := tag & 7) in _FIXED_SIZES:
-            place += _FIXED_SIZES[wire]
+            index += _FIXED_SIZES[wire]
         elif wire in (0, 2):
-            value, place = _varint(message, place)
+            value, index = _varint(message, index)
             if wire == 2:
-                yield (tag & 0xFFFFFFFF) >> 3, message[place : place + value]
-                place += value
+                yield (tag & 0xFFFFFFFF) >> 3, message[index : index + value]
+                index += value
         else:
             raise ValueError("it has a field of an unknown kind")
-    if place > len(message):
+    if index > len(message):
         raise ValueError("a field ends early")
 
 
-def _varint(message: memoryview, place: int) -> tuple[int, int]:
+def _varint(message: memoryview, index: int) -> tuple[int, int]:
     value = 0
-    for count, byte in enumerate(message[place : place + 10]):
+    for count, byte in enumerate(message[index : index + 10]):
         value |= (byte & 0x7F) << 7 * count
         if byte < 0x80:
-            return value, place + count + 1
+            return value, index + count + 1
     raise ValueError("a number ends early")

@@ -5,10 +5,10 @@ static const bool waits[M] = {$waits}; /* its start reads observations */
 typedef struct {
     bool exists;
     $real mean[M];
-    $real spread[M];
+    $real std[M];
 } prediction;
 
-static $real spread_of(const $real *values, int i)
+static $real std_of(const $real *values, int i)
 {
 #if ${NAME}_HAS_COVARIANCE > 0
     const int k = (axes[i] < 0) ? axes[i + 1] : axes[i];
@@ -16,7 +16,7 @@ static $real spread_of(const $real *values, int i)
 #else
     (void)values;
     (void)i;
-    return $plain_spread;
+    return $plain_std;
 #endif
 }
 
@@ -28,7 +28,7 @@ static bool is_calm(const $real *before, const $real *after)
     }
 #endif
     for (int i = 0; i < M; i++) {
-        if (!(fabs$f(after[i] - before[i]) <= ($wild * spread_of(after, i)))) {
+        if (!(fabs$f(after[i] - before[i]) <= ($wild * std_of(after, i)))) {
             return false;
         }
     }
@@ -46,7 +46,7 @@ static void predict(prediction *prior, const $real *before, const $real *reading
     prior->exists = prior->exists && (spare[RUNNING] != 0.0$f);
     for (int i = 0; i < M; i++) {
         prior->mean[i] = spare[i];
-        prior->spread[i] = spread_of(spare, i);
+        prior->std[i] = std_of(spare, i);
     }
 }
 
@@ -89,7 +89,7 @@ static $real pull(const prediction *prior, const $real *mean)
         if (turns[i] > 0.0$f) {
             move -= turns[i] * floor$f((move / turns[i]) + 0.5$f);
         }
-        move = fabs$f(move) / (prior->spread[i] + ($epsilon * fabs$f(prior->mean[i])) + 1e-30$f);
+        move = fabs$f(move) / (prior->std[i] + ($epsilon * fabs$f(prior->mean[i])) + 1e-30$f);
         most = (move > most) ? move : most;
     }
     return most;
@@ -142,7 +142,7 @@ SELDOM static bool is_lost(const $real *before, const $real *reading, bool has_o
     predict(&prior, before, reading, spare);
 #if ${NAME}_HAS_COVARIANCE > 0
     for (int i = 0; i < M; i++) {
-        lost = lost || ((turns[i] > 0.0$f) && (prior.spread[i] > ($unknown * turns[i])));
+        lost = lost || ((turns[i] > 0.0$f) && (prior.std[i] > ($unknown * turns[i])));
     }
 #endif
     return lost || !prior.exists;
