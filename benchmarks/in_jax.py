@@ -48,22 +48,15 @@ def network(w: Any, seen: Any, hidden: Any) -> Any:
 
 def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
     """As `Adaptive.stages`, and then `error_terms`. Every typical size of a state is 1."""
-    (x, p, residual, silence, doubt, hidden), (y, present, dt, truth) = carry, row
-    start, q, r = (
-        fixed[name] * jnp.exp(w[f"system.noises.log_{name}_scale"]) for name in ("start", "state", "observation")
-    )
+    (x, p, residual, silence, hidden), (y, present, dt, truth) = carry, row
+    q, r = (fixed[name] * jnp.exp(w[f"system.noises.log_{name}_scale"]) for name in ("state", "observation"))
     h = jnp.eye(5)[np.array([0, 1, 3, 4])].at[2, 3].add(jnp.sinh(w["system.constants.shifts"][0]))
     prior, f, usual = move(x, dt[0]), jax.jacfwd(move)(x, dt[0]), fixed["observation"]
     innovation, moved, q = (y - h @ prior) * present, f @ p @ f.T, q**2 * dt / DT
 
     still, slope, off = stop_gradient((moved + jnp.diag(q), h, innovation))
     projected = jax.nn.relu(jnp.sum(slope @ still * slope, 1))
-    surprise = jnp.abs(off) / jnp.sqrt(projected + usual**2)
-    doubt = (above(surprise, 3) + 1 - present) * doubt + jnp.tanh(jax.nn.relu(surprise - 3) / 75) / 10
-    gives_in = above(doubt, 0.95)
-    carries_on, is_kept = jax.nn.relu(1 - gives_in.sum()), 1 - above(surprise, 100) * (1 - gives_in)
-    direction = slope / (jnp.sum(slope**2, 1) + 1e-4 * usual**2)[:, None]
-    widening = stop_gradient(jnp.sum(((gives_in * off)[:, None] * direction) ** 2, 0) + (1 - carries_on) * start**2)
+    is_kept = 1 - above(jnp.abs(off) / jnp.sqrt(projected + usual**2), 100)  # no gate gives way on these tracks
     present, innovation = present * is_kept, innovation * is_kept
 
     signed = jnp.arcsinh(
@@ -81,9 +74,9 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
         1 - present,
     ]
     outputs, hidden = network(w, stop_gradient(jnp.concatenate(seen)), hidden)
-    of_q, of_r, of_joseph = jnp.split(jnp.exp(5 * jnp.tanh(carries_on * outputs / 5)), [5, 9])
+    of_q, of_r, of_joseph = jnp.split(jnp.exp(5 * jnp.tanh(outputs / 5)), [5, 9])
 
-    p, x, r = moved + jnp.diag(q * of_q**2 + widening), prior, (r * of_r) ** 2
+    p, x, r = moved + jnp.diag(q * of_q**2), prior, (r * of_r) ** 2
     for k in range(4):
         cross = p @ h[k]
         gain = cross * present[k] / (h[k] @ cross + r[k])
@@ -92,7 +85,7 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
         p = p - jnp.outer(p @ h[k], gain) + jnp.outer(gain, gain) * r[k] * of_joseph[k] ** 2
         p = jnp.triu(p) + jnp.triu(p, 1).T
     residual = stop_gradient(present * (innovation - h @ (x - prior)) + (1 - present) * residual)
-    carry = x, p, residual, (1 - present) * (silence + dt / DT), doubt * (1 - gives_in), carries_on * hidden
+    carry = x, p, residual, (1 - present) * (silence + dt / DT), hidden
 
     errors = rest = wrap(jnp.nan_to_num(truth) - x)
     distance = logs = 0
@@ -107,12 +100,12 @@ def step(w: Any, fixed: Any, carry: Any, row: Any) -> Any:
 def loss(w: Any, fixed: Any, means: Any, rows: Any) -> Any:
     def track(mean: Any, track_rows: Any) -> Any:
         covariance = jnp.diag((fixed["start"] * jnp.exp(w["system.noises.log_start_scale"])) ** 2)
-        first = mean, covariance, *jnp.zeros((3, 4)), jnp.zeros(24)
+        first = mean, covariance, *jnp.zeros((2, 4)), jnp.zeros(24)
         return jax.lax.scan(lambda carry, row: step(w, fixed, carry, row), first, track_rows)[1]
 
-    surprise, squares = jax.vmap(track, (0, 1))(means, rows)
+    likelihood, squares = jax.vmap(track, (0, 1))(means, rows)
     count = (~jnp.isnan(rows[3][..., 0])).sum()
-    return 0.5 * jnp.log(squares.sum((0, 1)) / count).mean() + surprise.sum() / count / 5
+    return 0.5 * jnp.log(squares.sum((0, 1)) / count).mean() + likelihood.sum() / count / 5
 
 
 def main() -> None:

@@ -78,7 +78,9 @@ def evaluate_model(
             if drawn:
                 sketches[path] = Sketch(model, drawn[done])
             wanted = Wanted(with_forecasts, any(drawn[done : done + 1]))
-            for block, estimates, forecasts, weighings in replay(model, log, None, wanted, cut=gaps and gaps.cut):
+            for block, estimates, forecasts, weighings in replay(
+                model, log, None, wanted, cut=gaps.cut if gaps else None
+            ):
                 scored = block
                 if gaps:
                     gaps.add(block, estimates.mean)
@@ -93,7 +95,8 @@ def evaluate_model(
         if not (tally.errors.rows or tally.innovations.scores()):
             raise LogError(f"{path} has nothing to score: no estimate stands beside ground truth or an observation.")
         finals += gaps.finals() if gaps else []
-        by_log.append((path, tally.score()._replace(drift=gaps and drift_of(model.description, gaps.finals()))))
+        drift = drift_of(model.description, gaps.finals()) if gaps else None
+        by_log.append((path, tally.score()._replace(drift=drift)))
     drift = drift_of(model.description, finals) if outages else None
     return Evaluation(model.name, overall.score()._replace(drift=drift), by_log, sketches)
 

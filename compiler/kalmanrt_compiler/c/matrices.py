@@ -46,7 +46,7 @@ def view_of(values: Values) -> View | None:
     first, below, beside = values[0, 0], values[min(1, len(values) - 1), 0], values[0, min(1, values.shape[1] - 1)]
     if not all(isinstance(entry, Element) for entry in (first, below, beside)):
         return None
-    view = View(first.array, first.index, below.index - first.index, beside.index - first.index)
+    view = View(first.array, first.offset, below.offset - first.offset, beside.offset - first.offset)
     return view if view.values(values.shape).tolist() == values.tolist() else None
 
 
@@ -112,9 +112,9 @@ class Matrices:
             if is_used_once and (loop := self._loops.get(view)) and loop.shape == shape:
                 return loop._replace(expression=f"({loop.expression})")
         elif len(flat) > 32 and all(isinstance(entry, Element) and entry.array == flat[0].array for entry in flat):
-            kind, size = ("uint8_t", 1) if max(entry.index for entry in flat) < 256 else ("uint16_t", 2)
+            kind, size = ("uint8_t", 1) if max(entry.offset for entry in flat) < 256 else ("uint16_t", 2)
             indices = self._layout(values.shape, ())._replace(
-                array=code.table(kind, size, [f"{entry.index}u" for entry in flat])
+                array=code.table(kind, size, [f"{entry.offset}u" for entry in flat])
             )
             return _Loop(shape, f"{flat[0].array}[{indices.at('i', 'j')}]", (View(flat[0].array, -1, 0, 0),), 0)
         else:

@@ -15,7 +15,7 @@ from kalmanrt_compiler.c.rolling import rolled
 
 class Element(NamedTuple):
     array: str
-    index: int
+    offset: int
 
 
 Value = float | str | Element  # a constant, a scalar variable, or an element of an array
@@ -34,7 +34,7 @@ class Precision(NamedTuple):
 
     def spelt(self, value: Value) -> str:
         if isinstance(value, Element):
-            return f"{value.array}[{value.index}]"
+            return f"{value.array}[{value.offset}]"
         if isinstance(value, str):
             return value
         if not math.isfinite(value):
@@ -54,7 +54,7 @@ def wrapped(items: Sequence[str], indent: str = "    ", width: int = 8) -> str:
 
 
 def address(value: Element) -> str:
-    return f"&{value.array}[{value.index}]" if value.index else value.array
+    return f"&{value.array}[{value.offset}]" if value.offset else value.array
 
 
 def loop(counter: str, count: int, body: str) -> str:
@@ -192,7 +192,7 @@ def _run_length(values: Sequence[Value], start: int) -> int:
     while (
         isinstance(first, Element)
         and start + length < len(values)
-        and values[start + length] == (first.array, first.index + length)
+        and values[start + length] == (first.array, first.offset + length)
     ):
         length += 1
     return length
