@@ -92,7 +92,7 @@ CASES += [
 @pytest.mark.parametrize(("kind", "precision", "lacks_truth"), CASES)
 def test_the_loss_and_its_gradient_are_torchs(kind, precision, lacks_truth):
     text = random_system(CASES.index((kind, precision, lacks_truth)), precision)
-    filter_ = copy.deepcopy(made_filter(text, kind, pinned=True)).requires_grad_()
+    filter_ = copy.deepcopy(made_filter(text, kind, settled=True)).requires_grad_()
     windows = random_windows(filter_.system, lacks_truth)
     (found, ours), (expected, theirs) = (loss_and_gradient(filter_, windows, e) for e in (CompiledEngine(), TORCH))
     tolerance = 1e-8 if precision == "float64" else 1e-3
