@@ -4,13 +4,22 @@ DEV := .venv/bin
 DEMO := .venv-demo/bin
 BUNDLED := runtime/kalmanrt/bundled
 
-.PHONY: demo test lint installs bundled
+.PHONY: demo test quick lint installs bundled
 
 demo: .venv-demo/installed
 	$(DEMO)/kalmanrt demo $(ARGS)
 
 test: .venv/installed
 	$(DEV)/pytest -n 2 $(ARGS)
+
+# Lint, and the tests that need no training, compiler, browser or server program.
+QUICK := logs report cli/test_logs.py recordings/test_formats.py recordings/test_maps.py \
+	$(patsubst %,models/test_%.py,ekf golden selection shapes simulation step_lengths systems) \
+	$(patsubst %,runtime/test_%.py,batch late_readings model_files recovery resets) \
+	$(patsubst %,service/test_%.py,guards stream)
+
+quick: lint
+	$(DEV)/pytest -n 2 -q $(addprefix tests/,$(QUICK)) $(ARGS)
 
 lint: .venv/installed
 	$(DEV)/ruff check
@@ -29,7 +38,7 @@ bundled: bundled-adaptive bundled-rkn bundled-ekf
 bundled-adaptive: SETTINGS := --set correct=false
 
 bundled-%: build/vehicle.csv
-	$(DEV)/kalmanrt train vehicle $< --filter $* --minutes 20 $(SETTINGS) -o build/vehicle-$*.safetensors
+	$(DEV)/kalmanrt train vehicle $< --filter $* $(SETTINGS) -o build/vehicle-$*.safetensors
 	$(DEV)/kalmanrt export build/vehicle-$*.safetensors -o $(BUNDLED)/vehicle-$*.onnx
 
 build/vehicle.csv: models/kalmanrt_models/systems/builtin/vehicle.toml .venv/installed

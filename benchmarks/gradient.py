@@ -17,26 +17,26 @@ from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.loops import TORCH, CompiledEngine, Engine
 from kalmanrt_models.systems.simulation import write_simulated_log
 from kalmanrt_models.systems.system import load_system
+from kalmanrt_models.training.batches import Batch, Sampler
 from kalmanrt_models.training.data import read_rows
-from kalmanrt_models.training.survey import Survey
-from kalmanrt_models.training.windows import WindowMaker, Windows
+from kalmanrt_models.training.settings import Plan, TrainingSettings
 
 
-def vehicle_windows(filter_: Filter[Any], tracks: int, steps: int) -> Windows:
+def vehicle_windows(filter_: Filter[Any], tracks: int, steps: int) -> Batch:
     (path := Path("build/gradient.csv")).parent.mkdir(exist_ok=True)
     with path.open("w") as file:
         list(write_simulated_log(file, filter_.system, tracks, steps, 0))
     rows = read_rows(filter_, [Log(path, FlatFilter(filter_).describe())])
-    spans, survey = rows.tracks(), Survey(rows.truth, np.ones_like(rows.truth))
-    maker = WindowMaker(filter_.system, rows, survey, spans, False, np.zeros(rows.observations.shape[1]))
-    return maker.plain(spans, np.random.default_rng(0), spans.starts, maker.outages)
+    spans = rows.tracks()
+    sampler = Sampler(rows, build_filter("ekf", filter_.system), np.zeros(rows.observations.shape[1]), Plan())
+    return sampler.batch(spans, spans.starts, np.random.default_rng(0))
 
 
-def gradient_run(filter_: Filter[Any], windows: Windows, engine: Engine, threads: int = 1) -> Callable[[], int]:
+def gradient_run(filter_: Filter[Any], windows: Batch, engine: Engine, threads: int = 1) -> Callable[[], int]:
     def run() -> int:
         os.environ["OMP_NUM_THREADS"] = str(threads)
         filter_.zero_grad()
-        windows.sums(filter_, True, engine).loss().backward()
+        windows.sums(filter_, engine).loss(TrainingSettings.likelihood_weight).backward()
         return windows.truth.shape[:2].numel()
 
     return run

@@ -105,7 +105,7 @@ def loss(w: Any, fixed: Any, means: Any, rows: Any) -> Any:
 
     likelihood, squares = jax.vmap(track, (0, 1))(means, rows)
     count = (~jnp.isnan(rows[3][..., 0])).sum()
-    return 0.5 * jnp.log(squares.sum((0, 1)) / count).mean() + likelihood.sum() / count / 5
+    return 0.5 * jnp.log(squares.sum((0, 1)) / count).mean() + 0.3 * likelihood.sum() / count / 5
 
 
 def main() -> None:

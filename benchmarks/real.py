@@ -34,6 +34,7 @@ class DataSet(NamedTuple):
     mark: str | None  # the column that marks the scored rows
     unit: str
     published: str = ""  # another method, where its figure comes with the data
+    is_pooled: bool = False  # its score is over all rows, and not the mean of each log's
 
 
 SETS = {
@@ -42,7 +43,9 @@ SETS = {
     "uwb-outdoor": DataSet("real/uwb-outdoor", 2, None, "m"),
     "revs-sideslip": DataSet("real/revs-sideslip", 1, None, "°", "a regression, 0.232°"),
     "nclt": DataSet("data/nclt", 2, None, "m", "KalmanNet, 8.2 m"),
+    "battery-soc": DataSet("real/battery-soc", 1, None, "points", "an MLP, 1.77 points", is_pooled=True),
 }
+_SCALES = {"m": 1, "°": 180 / math.pi, "points": 100}
 
 
 def _vqf(system: System, values: Floats) -> Floats:
@@ -58,7 +61,7 @@ def _vqf(system: System, values: Floats) -> Floats:
 @torch.no_grad()
 def scores(filter_: Filter[Any], name: str, logs: list[Path], by_vqf: bool = False) -> str:
     """The mean over the logs of the RMS of the error's length, and of the 95% coverage."""
-    (_, size, mark, unit, _), system, found = SETS[name], filter_.system, []
+    (_, size, mark, unit, _, is_pooled), system, found = SETS[name], filter_.system, []
     model, engine, side = FlatFilter(filter_).describe(), engine_named(), system.space.axis_of[size - 1] + 1
     states = load_system(Path("examples", name, "system.toml")).states[:size]
     has_own = not by_vqf and system.states[0].rotation == states[0].rotation  # a covariance of the scored errors
@@ -76,11 +79,12 @@ def scores(filter_: Filter[Any], name: str, logs: list[Path], by_vqf: bool = Fal
             system.noises.calibrated(belief.covariance[:, 0]).numpy()[kept, :side, :side],
         )
         scorer.add(rows.truth[kept, :size], Space(states).whole(mean[kept, :size]), covariance if has_own else None)
-        found.append([math.hypot(*scorer.scores().rmse.values()), scorer.scores().coverage or 0.0])
-    error, coverage = np.mean(found, axis=0)
-    return (
-        f"{np.degrees(error):#.3g}°" * (unit == "°") + f"{error:#.3g} m" * (unit == "m") + f", {coverage:.0%}" * has_own
-    )
+        scored = scorer.scores()
+        found.append([math.hypot(*scored.rmse.values()), scored.coverage or 0.0, scored.rows])
+    errors, coverages, counts = np.transpose(found)
+    error = np.average(errors**2, weights=counts) ** 0.5 if is_pooled else errors.mean()
+    coverage = np.average(coverages, weights=counts if is_pooled else None)
+    return f"{error * _SCALES[unit]:#.3g}{' ' * (unit != '°')}{unit}" + f", {coverage:.0%}" * has_own
 
 
 def _other(name: str, plain: Path, ours: Path, logs: list[Path]) -> str:

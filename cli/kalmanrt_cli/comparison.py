@@ -20,7 +20,7 @@ from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.mle import MaximumLikelihood
 from kalmanrt_models.rows import Rows, Spans
 from kalmanrt_models.systems.system import System
-from kalmanrt_models.training.plan import Plan
+from kalmanrt_models.training.settings import Plan
 from kalmanrt_models.training.trainer import train
 from kalmanrt_report.document import tracks_to_draw
 from kalmanrt_report.evaluation import Score, Tally

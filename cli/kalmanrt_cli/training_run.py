@@ -1,5 +1,6 @@
 """What `train` and `compare` share: their time limit, their progress, and ending early."""
 
+import math
 import signal
 import sys
 import threading
@@ -13,13 +14,15 @@ import typer
 from kalmanrt_cli.terminal import progress_bar, say
 
 if TYPE_CHECKING:
-    from kalmanrt_models.training.plan import Status
+    from kalmanrt_models.training.settings import Status
 
 _SECONDS_BETWEEN_LINES = 15
 _SECONDS_TO_EXIT = 1.5
 
 
-def deadline_after(minutes: float) -> float:
+def deadline_after(minutes: float | None) -> float:
+    if minutes is None:
+        return math.inf
     if not minutes > 0:
         raise typer.BadParameter("it must be above 0.", param_hint="--minutes")
     return time.monotonic() + 60 * minutes - _SECONDS_TO_EXIT

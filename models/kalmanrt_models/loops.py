@@ -28,16 +28,11 @@ class Loop(NamedTuple):
     read: Callable[[Tensors, Tensors, Tensors], Tensors]  # (the carry before, the carry after, row) → outputs
 
 
-class Ran(NamedTuple):
-    outputs: list[Tensor]  # rows × batch × …, or summed over the rows
-    carry: list[Tensor]  # after the last row, with no gradient
-
-
 class Engine:
     """This one runs in torch."""
 
-    def run(self, loop: Loop, carry: Tensors, rows: Tensors, are_summed: bool = False) -> Ran:
-        """Each of `rows` is rows × batch × …."""
+    def run(self, loop: Loop, carry: Tensors, rows: Tensors, are_summed: bool = False) -> list[Tensor]:
+        """Each of `rows` is rows × batch × …. So is each output, unless they `are_summed` over the rows."""
         carries = [carry]
         for row in zip(*rows, strict=True):
             carries.append(loop.step(carries[-1], row))
@@ -45,9 +40,7 @@ class Engine:
         parts = [part[:-1] for part in stacked], [part[1:] for part in stacked], rows
         flat = loop.read(*([part.flatten(0, 1) for part in group] for group in parts))
         outputs = [output.unflatten(0, rows[0].shape[:2]) for output in flat]
-        return Ran(
-            [part.double().sum(0) for part in outputs] if are_summed else outputs, [p.detach() for p in carries[-1]]
-        )
+        return [part.double().sum(0) for part in outputs] if are_summed else outputs
 
 
 class _Kernel(NamedTuple):
@@ -60,7 +53,7 @@ class CompiledEngine(Engine):
     def __init__(self) -> None:
         self._kernels: dict[Hashable, _Kernel] = {}
 
-    def run(self, loop: Loop, carry: Tensors, rows: Tensors, are_summed: bool = False) -> Ran:
+    def run(self, loop: Loop, carry: Tensors, rows: Tensors, are_summed: bool = False) -> list[Tensor]:
         weights = [
             tensor for tensor in chain(loop.module.parameters(), loop.module.buffers()) if tensor.is_floating_point()
         ]
@@ -68,8 +61,8 @@ class CompiledEngine(Engine):
         kernel, dtype = self._kernel(loop, carry, rows, weights), rows[0].dtype
         flat = torch.cat([rows[0].new_zeros(0), *(tensor.flatten().to(dtype) for tensor in weights)])
         scanning: Any = _Scanning
-        outputs, last = scanning.apply(kernel.scan, are_summed, flat, _joined(carry, 1, rows[0][0]), *rows)
-        return Ran(_parted(outputs, kernel.shapes), _parted(last, [part.shape[1:] for part in carry]))
+        outputs = scanning.apply(kernel.scan, are_summed, flat, _joined(carry, 1, rows[0][0]), *rows)
+        return _parted(outputs, kernel.shapes)
 
     def _kernel(self, loop: Loop, carry: Tensors, rows: Tensors, weights: list[Tensor]) -> _Kernel:
         name = loop.name, tuple(map(id, (loop.module, *weights))), tuple(part.shape[2:] for part in rows)
@@ -128,13 +121,12 @@ class _Scanning(torch.autograd.Function):
     def forward(context: Any, scan: Scan, are_summed: bool, weights: Tensor, carry: Tensor, *rows: Tensor) -> Any:
         arrays = weights.numpy(), _joined(rows, 2, rows[0]).numpy()
         keeps_states = scan.has_gradient and any(context.needs_input_grad)
-        last, outputs, states = scan.forward(arrays[0], carry.numpy(), arrays[1], are_summed, keeps_states)
+        _, outputs, states = scan.forward(arrays[0], carry.numpy(), arrays[1], are_summed, keeps_states)
         context.kept, context.shapes = (scan, *arrays, states), [part.shape[2:] for part in rows]
-        context.mark_non_differentiable(following := torch.from_numpy(last))
-        return torch.from_numpy(outputs), following
+        return torch.from_numpy(outputs)
 
     @staticmethod
-    def backward(context: Any, seeds: Tensor, _: Tensor) -> Any:
+    def backward(context: Any, seeds: Tensor) -> Any:
         scan, *arrays = context.kept
         of_weights, of_carry, of_rows = map(torch.from_numpy, scan.backward(*arrays, seeds.numpy()))
         is_free = context.needs_input_grad[4:]

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from kalmanrt_cli import comparison
-from kalmanrt_models.training import trainer
-from kalmanrt_models.training.descent import Descent
+from kalmanrt_models.training import fit, trainer
 from tests.systems import WALK, read_columns, write_log
 
 GUESS = WALK.replace("noise_std = 1.0", "noise_std = 5.0")
@@ -66,8 +65,8 @@ def test_without_truth_it_compares_forecasts_and_goes_on_past_a_filter_that_fail
     ],
 )
 def test_each_configuration_has_its_filter_and_its_scheme(kalmanrt, monkeypatch, configuration, name, steps, are_first):
-    windows, update = [], Descent.update
-    monkeypatch.setattr(Descent, "update", lambda *given: (windows.append(given[1]), update(*given)))
+    windows, update = [], fit.update
+    monkeypatch.setattr(fit, "update", lambda *given: (windows.append(given[2]), update(*given)))
     write_log(Path("log.csv"), WALK, 12, 40)
     Path("walk.toml").write_text(WALK)
     kalmanrt(

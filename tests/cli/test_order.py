@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kalmanrt_logs import reader, replay
+from kalmanrt_logs.reading import reader
+from kalmanrt_logs.running import replay
 from tests.systems import CART, model_bytes, read_columns, write_log
 
 

@@ -10,11 +10,13 @@ from torch import nn
 
 from kalmanrt_compiler.graph import UNARY
 from kalmanrt_compiler.kernel import library
+from kalmanrt_models.filters.base import Settings
+from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.loops import TORCH, CompiledEngine, Loop
 from kalmanrt_models.rows import Rows
 from kalmanrt_models.systems.simulation import simulate
-from kalmanrt_models.training.survey import Survey
-from kalmanrt_models.training.windows import WindowMaker
+from kalmanrt_models.training.batches import Sampler
+from kalmanrt_models.training.settings import Plan
 from tests.systems import FILTERS, WALK, made_filter, write_log
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -29,7 +31,7 @@ def test_each_function_and_its_slope_are_within_a_few_roundings(dtype):
     eps = torch.finfo(dtype).eps
     for place, function in enumerate(FUNCTIONS):
         loop = Loop(place, nn.Module(), lambda carry, row: (), lambda _, __, row, f=function: [f(row[0])])
-        (found,), exact = CompiledEngine().run(loop, (), [x]).outputs, function(x.double())
+        (found,), exact = CompiledEngine().run(loop, (), [x]), function(x.double())
         slopes = [torch.autograd.grad(y.sum(), x)[0] for y in (found, exact)]
         is_real = exact.isfinite()
         # The rounding of x itself moves the result by this much.
@@ -64,18 +66,17 @@ def random_windows(system, lacks_truth, tracks=21, steps=19):
     values, truth = (part.reshape(tracks * steps, -1) for part in simulate(system, tracks, steps, random))
     is_first = np.arange(len(truth)) % steps == 0
     values[:, :2][(random.random((len(truth), 2)) < 0.25) & ~is_first[:, None]] = np.nan
-    survey = Survey(truth.copy(), np.full(truth.shape, 0.2))
     truth[(random.random(truth.shape) < 0.2) | lacks_truth] = np.nan
     dt = system.dt * random.choice([0, 0.6, 1, 1, 1.4, 3], len(truth))
     rows = Rows(
         values[:, :2], values[:, 2:], dt, truth, is_first, ~is_first & False, np.full(len(dt), lacks_truth), system
     )
-    spans, outages = rows.tracks(), np.zeros(2)
-    return WindowMaker(system, rows, survey, spans, False, outages).plain(spans, random, spans.starts, outages)
+    spans, ekf = rows.tracks(), ExtendedKalman(system, Settings())
+    return Sampler(rows, ekf, np.zeros(2), Plan(engine=TORCH)).batch(spans, spans.starts, random)
 
 
 def loss_and_gradient(filter_, windows, engine):
-    loss = windows.sums(filter_, filter_.has_covariance, engine).loss()
+    loss = windows.sums(filter_, engine).loss(0.3)
     gradients = torch.autograd.grad(loss, list(filter_.parameters()), allow_unused=True, materialize_grads=True)
     return loss, gradients
 
@@ -116,7 +117,7 @@ def test_threads_change_no_bit(monkeypatch):
 def test_kernels_are_cached_by_content_and_a_damaged_one_is_built_again(monkeypatch, tmp_path):
     def times(factor):
         loop = Loop("", nn.Module(), lambda carry, row: (), lambda _, __, row: [factor * row[0]])
-        return CompiledEngine().run(loop, (), [torch.ones(1, 1, 1)]).outputs[0].item()
+        return CompiledEngine().run(loop, (), [torch.ones(1, 1, 1)])[0].item()
 
     library.loops("float")
     shutil.copytree(

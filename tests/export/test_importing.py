@@ -268,6 +268,6 @@ def test_the_authors_checkpoints_give_the_authors_outputs(kalmanrt, name):
 def test_simulated_tracks_tell_the_variant_of_trained_weights():
     folder, said = SHARED / "checkpoints" / "rtsnet-lorenz", []
     unnamed = open_research(folder / "checkpoint.pt")
-    unnamed._network.settled = None
+    unnamed._network.known_variant = None
     unnamed.to_checkpoint(load_system(folder / "system.toml"), None, said.append)
     assert len(said) == 1 and "so older was chosen" in said[0]

@@ -9,7 +9,7 @@ import torch
 
 from kalmanrt import Model
 from kalmanrt_models.systems.correction import Correction
-from kalmanrt_models.training.terms import choose_terms
+from kalmanrt_models.training.identification.terms import choose_terms
 from tests.systems import read_columns, write_log
 
 BELIEVED = """

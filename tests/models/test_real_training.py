@@ -13,8 +13,8 @@ from benchmarks.scaling import axes
 from kalmanrt import Model
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.systems.system import Reading
-from kalmanrt_models.training.descent import Descent
-from kalmanrt_models.training.forecast import forecast_surprise
+from kalmanrt_models.training import fit
+from kalmanrt_models.training.loss import forecast_nll
 from tests.models.test_training import trained
 from tests.systems import CART, WALK, model_bytes, read_columns, system, write_log
 
@@ -36,7 +36,7 @@ def mse_db(kalmanrt, model, log):
 def test_without_truth_it_nears_the_filter_that_knows_the_noise(kalmanrt, name, updates, mixed):
     Path("guess.toml").write_text(GUESS)
     Path("best.onnx").write_bytes(model_bytes(WALK))
-    logs = [without_truth(write_log(Path("blind.csv"), WALK, 400, 20))]
+    logs = [without_truth(write_log(Path("no-truth.csv"), WALK, 400, 20))]
     logs += [write_log(Path("seen.csv"), WALK, 1, 5, seed=1)] * mixed
     kalmanrt("train", "guess.toml", *logs, "--filter", name, "--updates", updates, "-o", "trained")
     kalmanrt("export", "trained", "-o", "trained.onnx")
@@ -56,24 +56,24 @@ def test_the_loss_without_truth_is_the_likelihood_of_the_observations(present):
     mean, covariance, seen = np.array([1.0, 2]), np.array([[2.0, 0.5], [0.5, 1]]), np.array([3.0, 4])
     motion, sensors, known = np.array([[1, 0.5], [0, 1]]), np.array([[1, 0], [0.5, 2]]), np.array(present) > 0
     prior = motion @ covariance @ motion.T + np.diag([0.1, 0.2]) ** 2
-    spread = sensors @ prior @ sensors.T + np.diag([0.7, 1.5]) ** 2
-    forecast = scipy.stats.multivariate_normal((sensors @ motion @ mean)[known], spread[known][:, known])
+    innovations = sensors @ prior @ sensors.T + np.diag([0.7, 1.5]) ** 2
+    forecast = scipy.stats.multivariate_normal((sensors @ motion @ mean)[known], innovations[known][:, known])
     tensors = [torch.tensor(np.array(p)[None]).float() for p in (mean, covariance, seen, present, [0], [0.5])]
-    found = forecast_surprise(system(CART), Belief(*tensors[:2]), Reading(*tensors[2:])).item()
+    found = forecast_nll(system(CART), Belief(*tensors[:2]), Reading(*tensors[2:])).item()
     units = np.log(np.array([0.7, 1.5]) * np.sqrt(2 * np.pi))[known].sum()
     assert found + units == pytest.approx(-forecast.logpdf(seen[known]), rel=1e-5)
 
 
 def test_windows_cover_sixty_fixes_however_many_rows_lie_between(tmp_path, monkeypatch):
-    seconds, update = [], Descent.update
+    seconds, update = [], fit.update
 
-    def watched(self, windows, progress):
+    def watched(descent, optimizer, windows, plan):
         seconds.append(windows.readings.dt.sum(0).median().item())
-        update(self, windows, progress)
+        update(descent, optimizer, windows, plan)
 
-    monkeypatch.setattr(Descent, "update", watched)
+    monkeypatch.setattr(fit, "update", watched)
     text = fast_vehicle(0.04)
-    _, outcome = trained(text, write_drives(tmp_path / "log.csv", text, 2, 80, seed=0), updates=5)
+    _, outcome = trained(text, write_drives(tmp_path / "log.csv", text, 2, 120, seed=0), updates=5)
     assert max(seconds) == pytest.approx(60, rel=0.05) and outcome.trained.scores.rmse["speed"] < 3
 
 
@@ -93,7 +93,7 @@ def test_fifteen_states_of_very_different_sizes(tmp_path):
     assert outcome.trained.loss <= outcome.tuned_ekf.loss < outcome.plain_ekf.loss
 
 
-def test_a_wild_value_spoils_neither_training_nor_the_trained_track(kalmanrt):
+def test_an_absurd_value_spoils_neither_training_nor_the_trained_track(kalmanrt):
     Path("cart.toml").write_text(CART)
     lines = write_log(Path("log.csv"), CART, 20, 20).read_text().splitlines()
     cells = lines[30].split(",")

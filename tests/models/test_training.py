@@ -12,13 +12,12 @@ from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.training import data
-from kalmanrt_models.training.data import read_rows
-from kalmanrt_models.training.folds import cross_validation, split
+from kalmanrt_models.training.augmentation import ResidualBootstrap
+from kalmanrt_models.training.data import cross_validation, read_rows, split
 from kalmanrt_models.training.loss import error_terms
-from kalmanrt_models.training.plan import Plan
 from kalmanrt_models.training.schedule import Schedule
+from kalmanrt_models.training.settings import Plan, TrainingSettings
 from kalmanrt_models.training.trainer import train
-from kalmanrt_models.training.transplant import Transplanter
 from tests.systems import CART, FILTERS, RADAR, ROBOT, WALK, made_filter, system, write_log
 
 
@@ -27,8 +26,8 @@ def rows_of(made, *paths):
     return read_rows(ekf, [Log(path, FlatFilter(ekf).describe()) for path in paths])
 
 
-def trained(text, log, name="ekf", settings=None, **plan):
-    filter_ = build_filter(name, system(text), settings)
+def trained(text, log, name="ekf", chosen=None, **plan):
+    filter_ = build_filter(name, system(text), chosen)
     return filter_, train(filter_, rows_of(filter_.system, log), Plan(**plan))
 
 
@@ -68,7 +67,7 @@ def test_it_says_so_when_it_is_no_better(tmp_path):
 
 @pytest.mark.parametrize("name", ["ekf", "adaptive"])
 def test_rows_that_overflow_neither_end_training_nor_stop_it_learning(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(data, "_drop_wild", lambda *_: None)  # as if the overflow came from the system itself
+    monkeypatch.setattr(data, "_drop_absurd", lambda *_: None)  # as if the overflow came from the system itself
     log = write_log(tmp_path / "log.csv", WALK, 100, 20)
     lines = log.read_text().splitlines()
     for at in (25, 250, 1000):
@@ -91,7 +90,7 @@ def test_a_long_track_with_truth_for_some_states_on_some_rows(tmp_path):
 @pytest.mark.parametrize(("tracks", "steps"), [(1, 200), (3, 100), (40, 10)])
 def test_held_out_rows_are_a_share_that_is_never_fitted(tracks, steps, tmp_path):
     rows = rows_of(system(WALK), write_log(tmp_path / "log.csv", WALK, tracks, steps))
-    fitted, held_out = (set(spans.rows()) for spans in split(rows, np.random.default_rng(0)))
+    fitted, held_out = (set(spans.rows()) for spans in split(rows, np.random.default_rng(0), TrainingSettings()))
     assert not fitted & held_out and len(fitted | held_out) == tracks * steps
     assert len(held_out) == pytest.approx(0.15 * tracks * steps, abs=3)
 
@@ -99,17 +98,19 @@ def test_held_out_rows_are_a_share_that_is_never_fitted(tracks, steps, tmp_path)
 @pytest.mark.parametrize(("tracks", "steps", "count"), [(1, 200, 3), (2, 100, 3), (4, 50, 4), (9, 20, 3)])
 def test_cross_validation_holds_out_each_row_once_and_fits_all_the_others(tracks, steps, count, tmp_path):
     rows = rows_of(system(WALK), write_log(tmp_path / "log.csv", WALK, tracks, steps))
-    folds, every = cross_validation(rows, np.random.default_rng(0)), list(range(tracks * steps))
+    folds, every = cross_validation(rows, np.random.default_rng(0), TrainingSettings()), list(range(tracks * steps))
     assert len(folds) == count and sorted(np.concatenate([fold.held_out.rows() for fold in folds])) == every
     assert all(sorted([*fold.fitted.rows(), *fold.held_out.rows()]) == every for fold in folds)
 
 
-def test_a_transplant_keeps_the_truth_and_the_size_of_the_errors(tmp_path):
+def test_the_residual_bootstrap_keeps_the_truth_and_the_size_of_the_errors(tmp_path):
     made = system(WALK)
     rows = rows_of(made, write_log(tmp_path / "log.csv", WALK, 8, 50))
     tracks, random = rows.tracks(), np.random.default_rng(0)
     grid = tracks.grid()[0]
-    moved = Transplanter(made, rows, tracks, rows.truth).observations(grid, tracks.take(slice(None, None, -1)), random)
+    moved = ResidualBootstrap(rows, tracks, rows.truth, TrainingSettings()).observations(
+        grid, tracks.take(slice(None, None, -1)), random
+    )
     assert 0.3 < (moved != rows.observations[grid]).mean() < 1
     assert 0.7 < (moved - rows.truth[grid]).std() < 1.5
 
@@ -119,9 +120,9 @@ def test_the_loss_is_the_gaussian_likelihood_of_the_states_that_have_truth():
     root, mean, truth = random.normal(size=(4, 4)), random.normal(size=4), random.normal(size=4)
     covariance, known = root @ root.T + np.eye(4), np.array([True, False, True, True])
     tensors = [torch.tensor(part[None]).float() for part in (mean, covariance, np.where(known, truth, np.nan))]
-    surprise, squares, _ = error_terms(system(RADAR), Belief(*tensors[:2]), tensors[2], range(4))
+    nll, squares, _ = error_terms(system(RADAR), Belief(*tensors[:2]), tensors[2], range(4))
     expected = -scipy.stats.multivariate_normal(mean[known], covariance[known][:, known]).logpdf(truth[known])
-    assert surprise.item() + 1.5 * np.log(2 * np.pi) == pytest.approx(expected, rel=1e-5)
+    assert nll.item() + 1.5 * np.log(2 * np.pi) == pytest.approx(expected, rel=1e-5)
     assert squares[0].numpy() == pytest.approx((truth - mean) ** 2 * known, rel=1e-5)
 
 

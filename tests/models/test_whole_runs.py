@@ -8,14 +8,13 @@ import torch
 
 import kalmanrt_models
 from kalmanrt_export.model_file import export_onnx
-from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.loops import engine_named
-from kalmanrt_models.training.descent import Descent
-from kalmanrt_models.training.lanes import Lanes
-from kalmanrt_models.training.outages import outage_seconds, regular_gaps
-from kalmanrt_models.training.survey import Survey
-from kalmanrt_models.training.windows import WindowMaker
+from kalmanrt_models.rows import Spans
+from kalmanrt_models.training import fit
+from kalmanrt_models.training.augmentation import outage_seconds, regular_gaps
+from kalmanrt_models.training.batches import Sampler
+from kalmanrt_models.training.settings import Plan, TrainingSettings
 from tests.models.test_training import rows_of, trained
 from tests.systems import CART, SPINNER, WALK, model_of, read_columns, system, write_log
 
@@ -53,30 +52,35 @@ def test_weights_that_suit_the_held_out_rows_but_harm_the_run_are_dropped(tmp_pa
     gauge = level + random.normal(0, np.where(np.arange(1000) < 850, 1, 0.01))
     np.savetxt(log, np.column_stack([gauge, level]), delimiter=",", header="gauge,level", comments="")
 
-    def trusting(self, windows, progress):
+    def trusting(descent, *_):
         with torch.no_grad():
-            self._filter.system.noises.log_observation_scale.fill_(-3)
+            descent.filter.system.noises.log_observation_scale.fill_(-3)
 
-    monkeypatch.setattr(Descent, "update", trusting)
-    monkeypatch.setattr("kalmanrt_models.training.transplant._PLENTIFUL", 2)
-    monkeypatch.setattr("kalmanrt_models.training.transplant._SCARCE", 1)
-    assert trained(WALK, log, updates=2)[0].system.noises.observation_std().item() == 1
+    monkeypatch.setattr(fit, "update", trusting)
+    settings = TrainingSettings(bootstrap_share=0)
+    assert trained(WALK, log, updates=2, settings=settings)[0].system.noises.observation_std().item() == 1
 
 
-@pytest.mark.parametrize("name", ["ekf", "adaptive", "rkn"])
-def test_a_lane_in_chunks_ends_where_one_run_does(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("kalmanrt_models.training.outages._WITH_GAPS", 0)
-    monkeypatch.setattr("kalmanrt_models.training.transplant._MOST", 0)
-    filter_, random = build_filter(name, system(BIASED)), np.random.default_rng(0)
-    rows = rows_of(filter_.system, write_log(tmp_path / "log.csv", BIASED, 1, 60))
-    maker = WindowMaker(filter_.system, rows, Survey(rows.truth, 1 + 0 * rows.truth), rows.tracks(), False, np.zeros(1))
-    lanes = Lanes(maker, rows, rows.tracks(), 2, random)
+def test_a_window_goes_on_from_the_belief_that_a_whole_run_has_there(tmp_path):
+    ekf, engine = build_filter("ekf", system(BIASED)), engine_named()
+    rows = rows_of(ekf.system, write_log(tmp_path / "log.csv", BIASED, 1, 60))
+    sampler, spans = Sampler(rows, ekf, np.zeros(1), Plan()), Spans(np.array([0, 40]), np.array([60, 60]))
     with torch.no_grad():
-        for _ in range(3):
-            lanes.carry_on(carry := lanes.next(20).sums(filter_, True, engine_named()).carry)
-        start = Belief(torch.zeros(1, 2), torch.diag(filter_.system.noises.start_std().square())[None])
-        whole = filter_.run(rows.reading(np.arange(60)[:, None]), start)
-    assert carry[0][1].numpy() == pytest.approx(whole.mean[-1, 0].numpy(), abs=1e-4)
+        means = sampler.batch(spans, spans.starts, np.random.default_rng(0)).by_row(ekf, engine)[1]
+    assert means[19, 1].numpy() == pytest.approx(means[59, 0].numpy(), abs=1e-4)
+
+
+def test_a_run_that_is_cut_short_says_so_and_gives_no_verdict(kalmanrt):
+    Path("walk.toml").write_text(WALK)
+    log = write_log(Path("log.csv"), WALK, 3, 400)
+    said = kalmanrt("train", "walk.toml", log, "--minutes", 0.001, "-o", "c")
+    assert "cut short" in said.out and "adds nothing" not in said.out and "no better" not in said.err
+
+
+def test_a_log_with_no_observations_is_refused(kalmanrt):
+    Path("walk.toml").write_text(WALK)
+    Path("log.csv").write_text("gauge,level\n" + ",1\n" * 50)
+    assert "log.csv has no observations" in kalmanrt("train", "walk.toml", "log.csv", "-o", "c", status=1).err
 
 
 @pytest.mark.parametrize("name", ["adaptive", "rkn"])
@@ -103,7 +107,7 @@ def shaken(seed, tracks, size):
 @pytest.mark.parametrize(("trained_on", "noise"), [(3.0, 0.1), (0.0, 3.0)])
 def test_a_learned_filter_does_not_take_a_shaken_sensor_for_a_jump(tmp_path, monkeypatch, trained_on, noise):
     """Either the logs show such bursts, or the sensor's noise allows for them."""
-    monkeypatch.setattr(Descent, "update", lambda *_: ())
+    monkeypatch.setattr(fit, "update", lambda *_: ())
     (path := tmp_path / "system.toml").write_text(
         'name = "shaken"\ndt = 1\nstates.level = { next = "level", start_std = 0.01, noise_std = 0.002 }\n'
         f'observations.gauge = {{ model = "level", noise_std = {noise} }}'
@@ -118,7 +122,7 @@ def test_a_learned_filter_does_not_take_a_shaken_sensor_for_a_jump(tmp_path, mon
 
 
 def test_a_covariance_that_no_noise_can_make_honest_is_calibrated(tmp_path, monkeypatch):
-    monkeypatch.setattr(Descent, "update", lambda *_: ())
+    monkeypatch.setattr(fit, "update", lambda *_: ())
     sure = WALK.replace("noise_std = 0.3", "noise_std = 0.1").replace("noise_std = 1.0", "noise_std = 0.333")
     filter_, _ = trained(sure, write_log(tmp_path / "log.csv", WALK, 3, 1000), updates=1)
     assert filter_.system.noises.calibration.item() == pytest.approx(3, rel=0.1)
@@ -129,8 +133,10 @@ def test_a_covariance_that_no_noise_can_make_honest_is_calibrated(tmp_path, monk
     assert 0.92 < np.mean(inside) < 0.98
 
 
-def test_outages_come_from_the_file_and_the_option_and_last_as_long_as_asked():
-    seconds = outage_seconds(system(SPINNER + "training.outages = { camera = 3, dip = 9 }"), {"dip": 0})
+def test_outages_come_from_the_file_and_the_option_and_last_as_long_as_asked(tmp_path):
+    text = SPINNER + "training.outages = { camera = 3, dip = 9 }"
+    rows = rows_of(system(text), write_log(tmp_path / "log.csv", text, 1, 5))
+    seconds = outage_seconds(rows, {"dip": 0}, TrainingSettings())
     gaps = regular_gaps(np.arange(600)[:, None] * 0.1 - 2.95 - np.arange(5), seconds)
     assert seconds.tolist() == [3, 3, 3, 3, 0] and not gaps[:29].any() and not gaps[:, :, 4].any()
     assert set(np.diff(np.flatnonzero(np.diff(gaps[:, 2, 0])))) == {30}

@@ -127,6 +127,9 @@ def test_every_name_argument_flag_and_route_is_still_there(release):
     texts = (release / "interface.json").read_text(), json.dumps(interface())
     then, now = (json.loads(re.sub(" at 0x[0-9a-f]+", "", text)) for text in texts)  # a default may be a function
     assert set(then["flags"]) <= set(now["flags"]) and set(then["routes"]) <= set(now["routes"])
+    for parameter in then["python"].get("kalmanrt_models.train", ()):
+        if parameter[0] == "minutes":  # with no time limit, a busy machine gives the same result
+            parameter[2] = "None"
     for name, old in then["python"].items():
         new = now["python"][name]
         by_position = [parameter for parameter in old if parameter[1]]

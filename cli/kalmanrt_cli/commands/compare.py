@@ -56,9 +56,8 @@ def compare(
     from kalmanrt_models.filters.registry import build_filter
     from kalmanrt_models.loops import engine_named
     from kalmanrt_models.systems.system import load_system
-    from kalmanrt_models.training.data import read_rows
-    from kalmanrt_models.training.folds import split
-    from kalmanrt_models.training.plan import Plan
+    from kalmanrt_models.training.data import read_rows, split
+    from kalmanrt_models.training.settings import Plan, TrainingSettings
     from kalmanrt_report.document import Result, report_html
 
     if output.exists() and not output.is_dir():
@@ -73,7 +72,7 @@ def compare(
     filters = {name: build_filter(name, load_system(system, may_leave_out=True), seed=seed) for name in chosen}
     for filter_ in filters.values():
         filter_.system.origin = opened[0].frame.origin
-    parts, entries = split(rows, np.random.default_rng([seed, 1])), []
+    parts, entries = split(rows, np.random.default_rng([seed, 1]), TrainingSettings()), []
     output.mkdir(parents=True, exist_ok=True)
     held_out = f"{parts[1].lengths.sum():,} rows that no filter was trained or chosen on"
     with report_output(report, system, *logs) as file, interruption() as interrupted, reporter() as tell:

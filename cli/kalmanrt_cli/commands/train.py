@@ -48,7 +48,7 @@ def train(
     validate: Annotated[
         list[Path] | None, typer.Option(metavar="LOG", help="Validate on this log, and hold out nothing. Repeatable.")
     ] = None,
-    minutes: Annotated[float, typer.Option(metavar="M", help="The time limit.")] = 9,
+    minutes: Annotated[float | None, typer.Option(metavar="M", help="A time limit. [default: none]")] = None,
     updates: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Gradient steps. [default: by filter]")
     ] = None,
@@ -85,7 +85,7 @@ def train(
     require("train")
     import kalmanrt_models
     from kalmanrt_export.sources import open_checkpoint
-    from kalmanrt_models.training.plan import CONFIGURATIONS
+    from kalmanrt_models.training.settings import CONFIGURATIONS
 
     with draft_of(output, system, start, map_, *logs, *validate or (), *truths or ()) as draft:
         chosen = {key: _setting(value) for key, value in pairs("--set", settings).items()}
@@ -98,7 +98,8 @@ def train(
         if not start and (variant or "frozen_gain" in chosen):
             raise typer.BadParameter("--variant and frozen_gain describe a checkpoint.", param_hint="--from")
         checkpoint = open_checkpoint(start, system, variant, warn) if start else None
-        with interruption() as interrupted, reporter(f", for at most {minutes:g} minutes.") as report:
+        limit = f", for at most {minutes:g} minutes." if minutes else "."
+        with interruption() as interrupted, reporter(limit) as report:
             trained = kalmanrt_models.train(
                 system,
                 logs,

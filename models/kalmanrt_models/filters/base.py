@@ -12,7 +12,7 @@ from kalmanrt_models.filters.gate import Gates
 from kalmanrt_models.filters.health import Health, sound_health
 from kalmanrt_models.filters.kalman import Belief, symmetric
 from kalmanrt_models.filters.restart import Restart
-from kalmanrt_models.loops import TORCH, Engine, Loop, Ran, Tensors
+from kalmanrt_models.loops import TORCH, Engine, Loop, Tensors
 from kalmanrt_models.systems.schema import Gate
 from kalmanrt_models.systems.system import Reading, System
 
@@ -35,13 +35,6 @@ class Recipe(NamedTuple):
     updates: int = 320  # with windows of full length; shorter ones get more
     learning_rate: float = 2e-2
     window: int = 300  # rows
-
-
-class Carried(NamedTuple):
-    """Where an earlier scan ended."""
-
-    goes_on: Tensor  # batch: whether the track starts there
-    carry: Tensors
 
 
 Memory = TypeVar("Memory", bound=tuple[Tensor, ...])  # a named tuple of batch × k tensors, ending in `health`, `gates`
@@ -134,8 +127,8 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
     def run(self, readings: Reading, start: Belief, engine: Engine = TORCH) -> Belief:
         """The belief after each of `readings`. Both are steps × batch × …."""
-        ran = self.scan(engine, "beliefs", lambda before, after, row: after, readings, start, restarts=True)
-        return Belief(*ran.outputs)
+        beliefs = self.scan(engine, "beliefs", lambda before, after, row: after, readings, start, restarts=True)
+        return Belief(*beliefs)
 
     def scan(
         self,
@@ -146,9 +139,8 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         start: Belief,
         more: Tensors = (),
         are_summed: bool = False,
-        carried: Carried | None = None,
         restarts: bool = False,
-    ) -> Ran:
+    ) -> list[Tensor]:
         """`read` gets the beliefs round each step, and its row: the reading, then `more`. `name` stands for it.
 
         Training leaves `restarts` off, so that it sees what a lost filter costs.
@@ -164,12 +156,8 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
         has_long_steps = self.system.has_long_steps(readings)
         loop = Loop((name, has_long_steps), self, step, lambda old, new, row: read(_belief(old), _belief(new), row))
-        first: Tensors = (*start, *memory)
-        if carried:
-            pairs = zip(carried.carry, first, strict=True)
-            first = [torch.where(carried.goes_on.view(-1, *[1] * (new.dim() - 1)), old, new) for old, new in pairs]
         with self.system.expecting(has_long_steps):
-            return engine.run(loop, first, (*readings, *more), are_summed)
+            return engine.run(loop, (*start, *memory), (*readings, *more), are_summed)
 
 
 def _belief(carry: Tensors) -> Belief:

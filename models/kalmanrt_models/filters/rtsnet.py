@@ -64,7 +64,7 @@ class RtsNet(KalmanNet2):
             (means[:-1], *readings.at(slice(1, None))),
         )
         loop = Loop("smoothing", self, self._step_back, lambda before, after, row: after[:1])
-        (earlier,) = engine.run(loop, carry, [part.flip(0) for part in rows]).outputs
+        (earlier,) = engine.run(loop, carry, [part.flip(0) for part in rows])
         return torch.cat([earlier.flip(0), means[-1:]])
 
     def _step_back(self, carry: Tensors, row: Tensors) -> Tensors:

@@ -32,7 +32,7 @@ def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief,
         return filter_.system.constrained(belief.mean), belief.covariance, *prior[:2], cross, *kept
 
     loop = Loop("stages", filter_, step, lambda before, after, row: after[:count])
-    return ForwardPass(*engine.run(loop, (*start, *start, start.covariance, *memory), readings).outputs)
+    return ForwardPass(*engine.run(loop, (*start, *start, start.covariance, *memory), readings))
 
 
 def backward_pass(system: System, forward: ForwardPass, engine: Engine) -> Belief:
@@ -49,7 +49,7 @@ def backward_pass(system: System, forward: ForwardPass, engine: Engine) -> Belie
 
     rows = [part.flip(0) for part in (gains, means[:-1], covariances[:-1], prior_means[1:], prior_covariances[1:])]
     last = means[-1], covariances[-1]
-    earlier = engine.run(Loop("rts", system, step, lambda before, after, row: after), last, rows).outputs
+    earlier = engine.run(Loop("rts", system, step, lambda before, after, row: after), last, rows)
     return Belief(*(torch.cat([part.flip(0), end[None]]) for part, end in zip(earlier, last, strict=True)))
 
 

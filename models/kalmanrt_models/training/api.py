@@ -1,5 +1,6 @@
 """`train`, for a notebook and for the command line."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -20,7 +21,8 @@ from kalmanrt_models.systems.system import load_system
 from kalmanrt_models.training import trainer
 from kalmanrt_models.training.continuing import continued
 from kalmanrt_models.training.data import read_rows
-from kalmanrt_models.training.plan import Origin, Outcome, Plan, Scheme, Status
+from kalmanrt_models.training.outcome import Outcome
+from kalmanrt_models.training.settings import Origin, Plan, Scheme, Status
 from kalmanrt_report.tables import figure, score_table
 from kalmanrt_report.text import table
 
@@ -33,24 +35,13 @@ class Trained(Checkpoint):
 
     def __repr__(self) -> str:
         outcome, calibration = self.outcome, self.filter.system.noises.calibration.tolist()
-        verdicts = {
-            "plain EKF": outcome.plain_ekf,
-            "tuned EKF": outcome.tuned_ekf,
-            "with a network": outcome.idle_network,
-            f"trained {filter_name(self.filter)}": outcome.trained,
-        }
-        rows = [
-            ([label, figure(verdict.loss, ".3f")], verdict.scores) for label, verdict in verdicts.items() if verdict
-        ]
-        folds = f", out of fold in {outcome.folds} folds" * (outcome.folds > 1)
-        lines = [f"Validation on {outcome.held_out_rows:,} held-out rows{folds} (a lower loss is better):"]
+        verdicts = outcome.verdicts(filter_name(self.filter))
+        rows = [([label, figure(verdict.loss, ".3f")], verdict.scores) for label, verdict in verdicts.items()]
+        how = f", out of fold in {outcome.folds} folds" * (outcome.folds > 1)
+        how += ", as logged and with resampled sensor errors" * outcome.is_resampled
+        lines = [f"Validation on {outcome.held_out_rows:,} held-out rows{how} (a lower loss is better):"]
         lines.append(table(*score_table(["filter", "loss"], rows)))
-        if outcome.idle_network:
-            lines.append("The network adds nothing beyond the spread of the held-out runs. Export will leave it out.")
-        if outcome.is_wary:
-            lines.append(
-                "The logs have wild readings and no truth, so the network has learned to doubt a sensor's jump."
-            )
+        lines += outcome.findings()
         if (low := min(calibration), high := max(calibration)) != (1, 1):
             factors = " to ".join(dict.fromkeys([f"{low:.2f}", f"{high:.2f}"]))
             lines.append(f"Standard deviations are scaled by {factors}, so that they cover the held-out errors.")
@@ -63,7 +54,7 @@ def train(
     *,
     filter: str | None = None,
     seed: int = 0,
-    minutes: float = 9,
+    minutes: float | None = None,
     updates: int | None = None,
     validate: LogSource | Sequence[LogSource] | None = None,
     outages: Mapping[str, float] | None = None,
@@ -86,7 +77,7 @@ def train(
     `kalmanrt train`: `settings` is `--set`, and `start` is `--from`. `truth` covers `logs` and then `validate`.
     Once `should_stop` is true, training ends with the best that it has.
     """
-    deadline = time.monotonic() + 60 * minutes
+    deadline = math.inf if minutes is None else time.monotonic() + 60 * minutes
     _check(minutes, scheme, {"seed": (seed, 0), "updates": (updates, 1), "window": (window, 2)})
     if not (training := with_truths(logs, None)):
         raise KalmanrtError("`train` needs a log.")
@@ -111,8 +102,8 @@ def train(
     return Trained(filter_, {"seed": seed, **outcome.summary()}, outcome=outcome)
 
 
-def _check(minutes: float, scheme: str, counts: Mapping[str, tuple[object, int]]) -> None:
-    if not minutes > 0:
+def _check(minutes: float | None, scheme: str, counts: Mapping[str, tuple[object, int]]) -> None:
+    if minutes is not None and not minutes > 0:
         raise KalmanrtError(f"`minutes` must be above 0; got {minutes}.")
     if scheme not in get_args(Scheme):
         raise KalmanrtError(f"Unknown scheme {quoted(scheme)}. {suggestion(scheme, get_args(Scheme))}")

@@ -9,7 +9,7 @@ from kalmanrt_models.filters.added_covariance import AddedCovariance
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.kalmannet import KalmanNet
 from kalmanrt_models.filters.registry import build_filter, filter_name
-from kalmanrt_models.training.plan import Origin
+from kalmanrt_models.training.settings import Origin
 
 
 def continued(

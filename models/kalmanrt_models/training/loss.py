@@ -1,8 +1,8 @@
-"""What training minimises, over the states that have truth: the log of the RMSE, plus the Gaussian
-negative log-likelihood per state where the filter has a covariance.
+"""What training minimises: the log of each state's RMSE, plus some of the Gaussian negative log-likelihood (NLL).
 
-The likelihood alone makes the covariance honest, but cares little for the stretches in which the filter
-knows that it is lost, and those make most of the error. Neither term depends on the states' units.
+The NLL alone makes the covariance honest, but cares little for the stretches in which the filter knows that it is
+lost, and those make most of the error. Far from any truth, the loss is the NLL of the observations. No term depends on
+the units.
 """
 
 from collections.abc import Sequence
@@ -11,70 +11,75 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kalmanrt_models.filters import kalman
 from kalmanrt_models.filters.kalman import Belief, variances
-from kalmanrt_models.systems.system import System
+from kalmanrt_models.systems.system import Reading, System
 
 _FAR = 200.0  # for eᵀP⁻¹e
-_APART = 3.0
 _FAR_ERROR = 1000.0  # for a squared error, in units of `typical_std`
+_APART = 3.0  # times the prior, for a vector's parts going apart
 
 
-class WindowSums(NamedTuple):
-    """Sums over the steps of each window."""
+class Terms(NamedTuple):
+    """Of one row of each window, or summed over its rows."""
 
-    surprise: Tensor  # batch: ½ (eᵀP⁻¹e + log det P)
+    nll: Tensor  # batch: ½ (eᵀP⁻¹e + log det P)
     squares: Tensor  # batch × m: e²
-    counts: Tensor  # batch × m: the steps that have truth
-    is_sound: Tensor  # batch: every belief was finite
-    forecast: Tensor  # batch: the negative log-likelihood of the observations, far from any truth
+    counts: Tensor  # batch × m: 1 where there is truth
+    forecast_nll: Tensor  # batch: of the observations, far from any truth
     forecast_counts: Tensor  # batch: those observations
-    carry: Sequence[Tensor]  # the state after the last step
 
-    @property
-    def weights(self) -> Tensor:
-        return self.counts.sum(1) + self.forecast_counts
+    def are_finite(self) -> Tensor:
+        return (self.nll + self.squares.sum(1) + self.forecast_nll).isfinite()
 
-    def accuracy(self) -> Tensor:
-        """The mean log of the states' RMSE, in the sound windows."""
-        squares, counts = (part[self.is_sound].sum(0) for part in (self.squares, self.counts))
-        scored = counts > 0
-        return 0.5 * torch.log(squares[scored] / counts[scored] + 1e-12).sum() / scored.sum().clamp(min=1)
-
-    def loss(self) -> Tensor:
-        """Of the sound windows."""
-        total = (
-            self.accuracy() * self.counts[self.is_sound].sum() + (self.surprise + self.forecast)[self.is_sound].sum()
-        )
-        return total / self.weights[self.is_sound].sum()
+    def loss(self, likelihood_weight: float) -> Tensor:
+        """Of the windows that are finite."""
+        nll, squares, counts, forecast_nll, forecast_counts = (part[self.are_finite()].sum(0) for part in self)
+        counts, is_scored = counts.detach(), counts > 0
+        log_rmse = 0.5 * torch.log(squares[is_scored] / counts[is_scored] + 1e-12).sum() / is_scored.sum().clamp(min=1)
+        total = log_rmse * counts.sum() + likelihood_weight * nll + forecast_nll
+        return total / (counts.sum() + forecast_counts.detach())
 
 
 def error_terms(system: System, belief: Belief, truth: Tensor, scored: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
-    """One row's surprise, squares and counts. The likelihood is that of the states at `scored`, if any.
-
-    Errors are in units of the system's `typical_std`.
-    """
+    """The first three of `Terms`, in units of `typical_std`. The NLL is that of the axes `scored`, if any."""
     scale, known = system.statistics.typical_std, 1 - truth[:, system.space.index_of].isnan().double()
     errors = system.space.minus(truth.nan_to_num(), belief.mean).double() / scale * known
-    surprise = torch.zeros_like(known[:, 0])
-    if places := list(scored):
-        covariance = (belief.covariance.double() / torch.outer(scale, scale))[:, places][:, :, places]
-        distances, logs = conditional_errors(covariance, errors[:, places], known[:, places])
-        surprise = 0.5 * (softened(distances.sum(1), _FAR) + logs.sum(1))
-    return surprise, softened(errors.square(), _FAR_ERROR), known
+    nll = torch.zeros_like(known[:, 0])
+    if axes := list(scored):
+        covariance = (belief.covariance.double() / torch.outer(scale, scale))[:, axes][:, :, axes]
+        distances, logs = conditional_errors(covariance, errors[:, axes], known[:, axes])
+        nll = 0.5 * (softened(distances.sum(1), _FAR) + logs.sum(1))
+    return nll, softened(errors.square(), _FAR_ERROR), known
 
 
-def straying(system: System) -> Tensor:
+def forecast_nll(system: System, before: Belief, targets: Reading) -> Tensor:
+    """Of `targets`, given the belief one step `before`.
+
+    The forecast uses the system's own noises. A network sets its factors after it has seen the innovation, and
+    could make any observation look likely with them. So they earn their credit through later forecasts alone.
+    """
+    prior, unit = system.predict(before.mean, targets), system.noises.first_observation_std
+    covariance = kalman.propagate(system, before.covariance, prior.transition) + kalman.motion_noise(system, prior)
+    jacobian = prior.measurement_jacobian / unit.unsqueeze(1)
+    covariance = kalman.symmetric((covariance @ jacobian.mT).mT @ jacobian.mT)
+    covariance = (covariance + torch.diag_embed((prior.sensor_std / unit).square())).double()
+    squares, logs = conditional_errors(covariance, (prior.innovation / unit).double(), targets.present.double())
+    return 0.5 * ((softened(squares, _FAR) + logs) * targets.present).sum(1)
+
+
+def noise_prior(system: System) -> Tensor:
     """How far the noises have gone from the system file's. A vector's parts count far more for going apart."""
     total = system.noises.log_state_scale.new_zeros(())
     for logs, owners in system.noises.log_factors():
         for owner in set(owners):
-            own = logs[[place for place, other in enumerate(owners) if other == owner]]
-            total = total + own.mean().square() + _APART * (own - own.mean()).square().sum()
+            parts = logs[[axis for axis, other in enumerate(owners) if other == owner]]
+            total = total + parts.mean().square() + _APART * (parts - parts.mean()).square().sum()
     return total
 
 
 def softened(squares: Tensor, far: float) -> Tensor:
-    """`squares` up to `far`, and from there on their log, so that one wild row cannot own a gradient."""
+    """`squares` up to `far`, and from there on their log, so that one outlier cannot own a gradient."""
     return squares.clamp_max(far) + far * torch.log(squares.clamp_min(far) / far)
 
 

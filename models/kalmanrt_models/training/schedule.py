@@ -1,8 +1,13 @@
-"""How far along training is: by its updates if they fit in the time allowed, else by the clock."""
+"""The learning rate over a descent, and what a time limit does to it."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from kalmanrt_models.training.settings import Plan, Status
+
+_TIME_TO_FINISH = 0.1  # of a time limit
 
 
 def pace(progress: float, warming: float, floor: float) -> float:
@@ -48,3 +53,26 @@ class Schedule:
         if now >= self.deadline or planned >= 1:
             return 1.0
         return reached + (1 - reached) * (now - since) / (self.deadline - since)
+
+
+class Budget:
+    """Shares a time limit among the descents, by their work, and reports the progress over all of them."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._report = plan.report
+        self._deadline = plan.deadline - _TIME_TO_FINISH * min(plan.deadline - time.monotonic(), 1e9)
+        self.total, self.spent, self.is_overrun = 1.0, 0.0, False
+
+    @contextmanager
+    def share(self, name: str, work: float) -> Iterator[tuple[float, Callable[[Schedule], None]]]:
+        """The deadline of one descent, and the function to which it reports."""
+
+        def report(schedule: Schedule) -> None:
+            seconds, done = schedule.seconds_left(), self.spent + schedule.progress() * work
+            if seconds is not None:
+                seconds *= max(self.total - done, 0) / max(self.spent + work - done, 1)
+            self._report(Status(name, min(done / self.total, 1), seconds, None))
+
+        now = time.monotonic()
+        yield now + (self._deadline - now) * work / max(self.total - self.spent, work), report
+        self.spent += work

@@ -1,74 +1,77 @@
-"""What each stage of training moves, how far, and on which windows."""
+"""The descents that train a filter: first the noises and constants, then those together with each network."""
 
-import math
 from typing import Any
 
-from kalmanrt_models.filters.base import Filter
-from kalmanrt_models.rows import Array, Rows, Spans
-from kalmanrt_models.training.fitting import Stage
-from kalmanrt_models.training.lengths import BATCH, TUNING_BATCH, tuning_lengths, window_lengths
-from kalmanrt_models.training.plan import Origin, Plan
+import numpy as np
 
-_GOING_ON = 0.25  # the share of its learning rate that a trained network gets
-_TUNING_UPDATES, _TUNING_RATE = 45, 0.2
-_BLIND_TUNING = 2  # times as many updates: observations tell the noises apart less clearly than truth does
-_FEW_STATES, _CHEAP_TUNING = 6, 3  # so small a system can afford that many times the updates
-_MULTI_RATE = 2.5  # times the updates, as few of them then have long windows. Folds leave no time for that
-_CHECKS = 20  # validations in a run
-_STARTS_TO_LEARN_FROM = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
-_PULL = 0.003  # in the loss, for the square of each noise's log factor
+from kalmanrt_models.filters.base import Filter, Settings
+from kalmanrt_models.filters.ekf import ExtendedKalman
+from kalmanrt_models.rows import Spans
+from kalmanrt_models.training.batches import Sampler
+from kalmanrt_models.training.fit import Descent, Group
+from kalmanrt_models.training.settings import Origin, Plan, TrainingSettings
+from kalmanrt_models.training.statistics import error_memory
+
+TUNING, NETWORK = "tuning", "the network"
 
 
 def stages(
-    filter_: Filter[Any], ekf: Filter[Any], rows: Rows, fitted: Spans, outages: Array, plan: Plan, is_scarce: bool
-) -> tuple[Stage | None, Stage | None]:
-    """(tuning, the network)"""
-    system, recipe, is_new = filter_.system, filter_.recipe, plan.origin is Origin.NEW
-    lengths, longest = window_lengths(rows, fitted, recipe.window, plan, outages), int(fitted.lengths.max())
-    tuned = [
-        system.constants.shifts,
-        system.noises.log_state_scale,
-        system.noises.log_observation_scale,
-        system.noises.log_control_scale,
-    ]
-    if rows.is_first[fitted.starts].sum() >= _STARTS_TO_LEARN_FROM:
+    filter_: Filter[Any], sampler: Sampler, fitted: Spans, is_scarce: bool, folds: int, plan: Plan
+) -> list[Descent]:
+    """`folds` counts the fits that each needs before the one on all rows."""
+    system, settings, recipe, is_new = filter_.system, plan.settings, filter_.recipe, plan.origin is Origin.NEW
+    window = _window(sampler, int(fitted.lengths.max()), recipe.window, plan)
+    tuned = [system.constants.shifts, *(logs for logs, _ in system.noises.log_factors())]
+    if sampler.rows.is_first[fitted.starts].sum() >= settings.starts_to_fit:
         tuned.append(system.noises.log_start_scale)
+    count = settings.small_batch if is_scarce or window > recipe.window else settings.batch
+    prior, descents = settings.noise_prior * is_scarce, []
+    if is_new or not recipe.updates:
+        kalman = ExtendedKalman(system, Settings()) if recipe.updates else filter_
+        descents.append(Descent(TUNING, kalman, [], settings.tuning_updates, (window, count), prior))
+    if recipe.updates:
+        smaller = (settings.batch / count) ** 0.5  # a quarter of the batch takes twice the updates, at half the rate
+        rate = recipe.learning_rate / smaller * (1 if is_new else settings.continued_share)
+        network = Group(filter_.network_parameters(), rate, settings.weight_decay * is_scarce)
+        groups = [network, Group(tuned, settings.retuning_rate)]
+        descents.append(Descent(NETWORK, filter_, groups, round(recipe.updates * smaller), (window, count), prior))
+    descents = _within_budget(descents, 1 + folds * settings.fold_share, plan)
+    if descents[0].name == TUNING:
+        rate = min(settings.tuning_reach / descents[0].updates, 0.2)
+        descents[0] = descents[0]._replace(groups=[Group(tuned, rate)])
+    return descents
 
-    tuning = (_TUNING_UPDATES if is_new or not recipe.updates else 0) * (_BLIND_TUNING if rows.lacks_truth.any() else 1)
-    if is_scarce and system.m <= _FEW_STATES and not rows.lacks_truth.any():
-        tuning *= _CHEAP_TUNING
-    share = tuning / (tuning + recipe.updates)
-    shortness = recipe.window / min(recipe.window, lengths.short, longest)
-    is_multi_rate = lengths.long > lengths.short
-    more = _MULTI_RATE if is_multi_rate and filter_.starts_as_ekf and recipe.updates and not is_scarce else 1
-    total = plan.updates or round((tuning + recipe.updates) * min(3, more * shortness**0.5))
-    first, checks, pull = math.ceil(share * total), round(share * _CHECKS), _PULL * is_scarce
-    # Where every state has truth, a window can start near that. Otherwise only a run from the start knows the rest.
-    may_carry = plan.scheme == "chunks" and not rows.has_whole_truth.any() and longest > lengths.short
 
-    batch = TUNING_BATCH if is_scarce else BATCH
-    own = tuning_lengths(longest, lengths, plan) if may_carry else lengths
-    # Noises are slow to move without truth, and get few updates where the windows are long.
-    is_slow = bool(rows.lacks_truth.any()) or is_multi_rate
-    tuner = ekf if recipe.updates else filter_
-    noises = Stage(
-        "tuning the noises", tuner, [(tuned, _TUNING_RATE)], first, own, batch, may_carry, is_slow, pull, checks
-    )
-    groups = [
-        (filter_.network_parameters(), recipe.learning_rate * (1 if is_new else _GOING_ON)),
-        (tuned, _TUNING_RATE / 20),
-    ]
-    is_carried = may_carry and filter_.starts_as_ekf
-    network = Stage(
-        "training the network",
-        filter_,
-        groups,
-        max(1, total - first),
-        lengths,
-        BATCH,
-        is_carried,
-        False,
-        pull,
-        _CHECKS - checks,
-    )
-    return noises if tuning else None, network if recipe.updates else None
+def for_a_fold(descent: Descent, settings: TrainingSettings) -> Descent:
+    """Briefer, as it only serves selection."""
+    updates = max(round(descent.updates * settings.fold_share), settings.fewest_updates)
+    return descent._replace(updates=min(updates, descent.updates))
+
+
+def work(descent: Descent) -> float:
+    """About in proportion to its time."""
+    system, weights = descent.filter.system, sum(tensor.numel() for tensor in descent.filter.network_parameters())
+    rows = descent.updates * descent.shape[0] * descent.shape[1]
+    return rows * (system.m**2 * (system.m + system.n) + weights / 4 + 200)
+
+
+def _within_budget(descents: list[Descent], fits: float, plan: Plan) -> list[Descent]:
+    """With fewer updates for a large filter, or with the user's count shared out. Each is run `fits` times."""
+    settings = plan.settings
+    shares = [min(1, settings.most_work / (fits * work(descent))) for descent in descents]
+    counts = np.maximum(np.multiply([descent.updates for descent in descents], shares), settings.fewest_updates)
+    if plan.updates:
+        counts = np.diff(np.ceil(plan.updates * counts.cumsum() / counts.sum() - 1e-9), prepend=0)
+    return [descent._replace(updates=max(1, round(count))) for descent, count in zip(descents, counts, strict=True)]
+
+
+def _window(sampler: Sampler, longest: int, usual: int, plan: Plan) -> int:
+    """In rows."""
+    rows, settings = sampler.rows, plan.settings
+    if plan.scheme != "chunks" or plan.window:
+        return longest if plan.scheme == "whole" else min(plan.window or usual, longest)
+    slowest = np.nanmax([*rows.sensor_intervals, rows.system.dt])
+    seconds = max(settings.window_readings * slowest, settings.window_outages * sampler.outages.max())
+    wanted = seconds / max(np.mean(np.minimum(rows.dt, slowest)), 1e-30)
+    wanted = max(wanted, settings.window_memories * error_memory(rows, sampler.run))
+    return min(max(usual, round(min(wanted, settings.longest_window))), longest)

@@ -1,41 +1,33 @@
-"""Training from start to end: ever freer filters are fitted, and each is kept only if it wins on held-out rows."""
+"""Training from start to end: tune the EKF, then add the network, and keep each only if it wins on held-out rows."""
 
+import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from kalmanrt_models.filters.base import Filter, Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.mle import MaximumLikelihood
-from kalmanrt_models.rows import Rows, Spans, held
-from kalmanrt_models.training.ascent import Ascent
-from kalmanrt_models.training.correcting import correct
-from kalmanrt_models.training.fitting import Stage, fit
-from kalmanrt_models.training.folds import Fold, cross_validation, scored_tracks, split
-from kalmanrt_models.training.lengths import BATCH, window_lengths
-from kalmanrt_models.training.outages import training_outages
-from kalmanrt_models.training.plan import Origin, Outcome, Plan, Status
-from kalmanrt_models.training.record import Record
-from kalmanrt_models.training.stages import stages
-from kalmanrt_models.training.survey import (
-    Survey,
-    mean_gain,
-    measure_constant_scales,
-    measure_typical_sizes,
-    survey,
-    window_starts,
-)
-from kalmanrt_models.training.validation import Best, Validation, out_of_fold
-from kalmanrt_models.training.weights import Weights
-from kalmanrt_models.training.windows import WindowMaker
-
-_MOST_TUNING = 0.6  # of the time: noises that are half tuned can be worse than the first guesses
-_PASSES_TO_FINISH = 3  # a stage's verdicts take about as long as this many of the first one
-_SHARES = (0.5, 1.0)  # of the way from the simpler filter to the fitted one
+from kalmanrt_models.rows import Array, Rows, Spans
+from kalmanrt_models.training import statistics
+from kalmanrt_models.training.augmentation import ResidualBootstrap, outage_seconds
+from kalmanrt_models.training.batches import Sampler
+from kalmanrt_models.training.calibration import calibration
+from kalmanrt_models.training.data import Fold, cross_validation, scored_tracks, split
+from kalmanrt_models.training.fit import Descent, fit
+from kalmanrt_models.training.identification.ascent import Ascent
+from kalmanrt_models.training.identification.correcting import correct
+from kalmanrt_models.training.outcome import Outcome, Trial
+from kalmanrt_models.training.schedule import Budget
+from kalmanrt_models.training.selection import HeldOut, Judge, Results
+from kalmanrt_models.training.settings import Origin, Plan
+from kalmanrt_models.training.stages import NETWORK, TUNING, for_a_fold, stages, work
 
 
 def train(filter_: Filter[Any], rows: Rows, plan: Plan) -> Outcome:
@@ -57,228 +49,228 @@ def _lean_torch() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
+class Weights(NamedTuple):
+    """A copy of all that training changes in a filter."""
+
+    parameters: dict[str, Tensor]
+    corrections: dict[str, Any]
+
+    @classmethod
+    def of(cls, filter_: Filter[Any]) -> "Weights":
+        parameters = {name: tensor.detach().clone() for name, tensor in filter_.named_parameters()}
+        return cls(parameters, dict(filter_.system.corrections))
+
+    @torch.no_grad()
+    def put(self, filter_: Filter[Any]) -> None:
+        filter_.system.correct(self.corrections)
+        for name, tensor in filter_.named_parameters():
+            tensor.copy_(self.parameters[name])
+
+    def untuned(self) -> "Weights":
+        return Weights(
+            {name: tensor * (not name.startswith("system.")) for name, tensor in self.parameters.items()}, {}
+        )
+
+
 class _Candidate(NamedTuple):
     by_fold: list[Weights]
-    record: Record
-    share: float = 0.0
+    results: Results  # of each fold's weights, on the rows that it held out
+    final: Weights  # from all the rows that may be fitted
 
 
 class _Run:
     def __init__(self, filter_: Filter[Any], rows: Rows, plan: Plan) -> None:
         self._filter, self._system, self._rows, self._plan = filter_, filter_.system, rows, plan
-        self._ekf = ExtendedKalman(self._system, Settings())
-        self._outages = training_outages(rows, plan.outages)
-        random = np.random.default_rng(plan.seed)
-        is_descended = filter_.starts_as_ekf and not isinstance(filter_, MaximumLikelihood)
-        may_cross = is_descended and plan.origin is Origin.NEW and plan.scheme != "truncated"
-        self._folds = cross_validation(rows, random) if may_cross else [split(rows, random)]
-        if plan.scheme == "truncated":
-            (fitted, held_out), usual = self._folds[0], filter_.recipe.window
-            short = window_lengths(rows, fitted, usual, plan, self._outages).short
-            self._folds = [Fold(Spans(fitted.starts, np.minimum(fitted.stops, fitted.starts + short)), held_out)]
-        self._is_crossed = len(self._folds) > 1
-        self._all = scored_tracks(rows) if self._is_crossed else self._folds[0].fitted
-        self._done, self._done_before, self._total, self._is_hurried = 0, 0, 0, False  # of the updates
-        self._progress, self._reserve, self._offset_share = 0.0, 0.0, 0.0
-        self._validations: list[Validation] = []
-        self._starts = Survey(np.nan_to_num(held(rows.truth)), np.zeros(0))
+        self._settings, self._is_new = plan.settings, plan.origin is Origin.NEW
+        self._ekf, self._judge = ExtendedKalman(self._system, Settings()), Judge(rows, plan.settings)
+        self._folds = _folds(filter_, rows, plan)
+        self._is_scarce = len(scored_tracks(rows).starts) < plan.settings.plenty_of_tracks or len(self._folds) > 1
+        self._fitted = scored_tracks(rows) if len(self._folds) > 1 else self._folds[0].fitted
+        if len(self._folds) > 1 and not plan.settings.cross_validates:
+            self._folds = [Fold(self._fitted, self._fitted)]
+        self._budget, self._updates, self._trials = Budget(plan), dict[str, int](), list[Trial]()
 
     def train(self) -> Outcome:
-        filter_, system, plan = self._filter, self._system, self._plan
-        tuning, network = None, None
-        if isinstance(filter_, MaximumLikelihood):
-            schedule = Ascent(filter_, self._rows, *self._folds[0], plan).run()
-            self._done, self._is_hurried = schedule.done, schedule.is_hurried
-            std = np.broadcast_to(system.statistics.typical_std.numpy(), self._rows.truth.shape)
-            self._starts = self._starts._replace(std=std)
-        else:
-            tuning, network = stages(filter_, self._ekf, self._rows, self._all, self._outages, plan, self._is_crossed)
-            self._survey()
-        self._total = sum(stage.updates for stage in (tuning, network) if stage)
-        maker, unit = self._maker(self._all, False), system.statistics.typical_std.double().numpy().copy()
-        self._validations = [
-            Validation(maker, self._rows, fold.held_out, unit, plan.seed, plan.engine) for fold in self._folds
-        ]
-        final, count = Weights.of(filter_), len(self._folds)
-        plain = None if system.equations.left_out else self._judged(self._ekf, [final.untuned()] * count).record
-        kept = tuned = tried = None
-        if tuning:
-            kept, final = self._tune(tuning, final, plain, bool(network))
-            tuned = kept.record if network else None
-        if network:
-            self._choose_offsets(tuned)
-            kept, final, tried = self._add_network(network, kept, final, plain)
-        record = (kept or self._judged(filter_, [final])).record
-
-        calibration = record.calibration(needs_margin := not network or bool(filter_.is_idle))
-        if self._is_crossed:  # the last fit has learned from the errors that took each fold's by surprise
-            calibration = np.sqrt(calibration * self._judged(filter_, [final] * count).record.calibration(needs_margin))
-        calibration = record.checked(calibration)
-        final.put(filter_)
-        if plan.origin is Origin.TRAINED:  # it may have been fitted on the rows that are now held out
-            calibration = np.maximum(calibration, system.noises.calibration.numpy())
-        system.noises.calibration.copy_(system.tensor(calibration))
-        is_wary = bool(self._offset_share and not self._rows.has_truth.any() and not filter_.is_idle)
-        first, second, third = (own.verdict() if own else None for own in (plain, tuned, tried))
-        held_out = sum(int(fold.held_out.lengths.sum()) for fold in self._folds)
+        filter_, plan, count = self._filter, self._plan, len(self._folds)
+        descents = self._prepared()
+        first = Weights.of(filter_)
+        kept = _Candidate([first] * count, self._results(descents[0].filter if descents else filter_, first), first)
+        for descent in descents:
+            if descent.name == NETWORK:
+                kept = self._before_network(kept)
+            kept = self._tried(descent, kept)
+        plain = None if self._system.equations.left_out else self._results(self._ekf, first.untuned())
+        factors = self._calibrate(kept)
+        verdicts = {trial.name: trial.verdict for trial in self._trials}
         return Outcome(
-            self._done, self._is_hurried, held_out, count, first, second, third, record.verdict(calibration), is_wary
+            sum(self._updates.values()),
+            self._budget.is_overrun,
+            sum(int(fold.held_out.lengths.sum()) for fold in self._folds),
+            count,
+            self._judge.verdict(plain) if plain else None,
+            verdicts.get(TUNING) if len(verdicts) > 1 else None,
+            verdicts.get(NETWORK) if filter_.is_idle else None,
+            self._judge.verdict(kept.results, factors),
+            is_wary=bool(self._sampler.offset_share and not filter_.is_idle),
+            is_cut_short=self._budget.is_overrun or plan.should_stop(),
+            is_resampled=self._held_out[0].is_resampled,
+            trials=tuple(self._trials),
         )
 
-    def _tune(self, stage: Stage, first: Weights, plain: Record | None, goes_on: bool) -> tuple[_Candidate, Weights]:
-        """The winner, and its weights for all the rows."""
-        firsts = [first] * len(self._folds)
-        is_plain = plain is not None and type(stage.filter) is ExtendedKalman and first.is_untuned()
-        kept = _Candidate(firsts, plain) if plain and is_plain else self._judged(stage.filter, firsts)
-        deadline = time.monotonic() + (self._plan.deadline - time.monotonic()) * (_MOST_TUNING if goes_on else 1)
-        kept = self._choose(stage, kept, self._fit_folds(stage, firsts, deadline), Weights.with_noises, True, plain)[0]
-        return kept, self._refit(stage, kept, first, Weights.with_noises, deadline)
+    def _prepared(self) -> list[Descent]:
+        """Measure the logs, hold some out, and give the descents. Identification needs none, and is done here."""
+        filter_, rows, plan = self._filter, self._rows, self._plan
+        outages = outage_seconds(rows, plan.outages, self._settings)
+        if is_identified := isinstance(filter_, MaximumLikelihood):
+            schedule = Ascent(filter_, rows, *self._folds[0], plan).run()
+            self._updates["ascent"], self._budget.is_overrun = schedule.done, schedule.is_hurried
+        self._sampler = Sampler(rows, filter_ if is_identified else self._ekf, outages, plan)
+        self._hold_out()
+        if is_identified:
+            return []
+        self._measure()
+        if self._is_scarce and self._settings.bootstrap_share:
+            self._choose_bootstrap()
+        folds = len(self._folds) * (len(self._folds) > 1)
+        descents = stages(filter_, self._sampler, self._fitted, self._is_scarce, folds, plan)
+        self._budget.total = sum(work(each) + folds * work(for_a_fold(each, self._settings)) for each in descents)
+        return descents
 
-    def _add_network(
-        self, stage: Stage, tuned: _Candidate | None, final: Weights, plain: Record | None
-    ) -> tuple[_Candidate, Weights, Record | None]:
-        """The winner, its weights for all the rows, and the record of a network that was left out."""
-        filter_, plan = self._filter, self._plan
-        firsts = tuned.by_fold if tuned else [final]
-        if plan.origin is Origin.NEW:
-            if filter_.corrects_system and time.monotonic() < plan.deadline and not plan.should_stop():
-                firsts, final = self._corrected(firsts, final)
-            final.put(filter_)
-            self._survey()
-            if not filter_.starts_as_ekf:
-                with torch.no_grad():
-                    sample = self._maker(self._all, True).drawn(self._all, BATCH, 100, np.random.default_rng(0))
-                    filter_.start_from_gain(
-                        mean_gain(self._system, sample.readings, sample.run(self._ekf, plan.engine))
-                    )
-                firsts = [final := Weights.of(filter_)]
-        if self._rows.lacks_truth.sum() > 2 * (~self._rows.lacks_truth).sum():
-            filter_.expect_no_truth()
-        if not filter_.starts_as_ekf or (plan.origin is not Origin.NEW and not filter_.is_idle):
-            fitted = self._fit_folds(stage, firsts, plan.deadline)
-            return self._judged(filter_, fitted), fitted[0], None
-        idle = self._judged(filter_, [own.with_network(0) for own in firsts])
-        fitted = self._fit_folds(stage, firsts, plan.deadline)
-        kept, tried = self._choose(stage, idle, fitted, Weights.with_network, False, plain)
-        filter_.is_idle.fill_(not kept.share)
-        if not kept.share:
-            return kept, final.with_network(0), tried
-        return kept, self._refit(stage, kept, final, Weights.with_network, plan.deadline), None
+    def _tried(self, descent: Descent, kept: _Candidate) -> _Candidate:
+        """Fit each fold, and if that wins, all the rows. Gives the winner."""
+        filter_, is_crossed = self._filter, len(self._folds) > 1
+        brief = for_a_fold(descent, self._settings) if is_crossed else descent
+        by_fold = [self._fit(brief, first, fold.fitted) for first, fold in zip(kept.by_fold, self._folds, strict=True)]
+        results = self._results(descent.filter, *by_fold)
+        gain = self._judge.gain(results, kept.results)
+        # A network that the filter cannot do without has only to be better than it was.
+        is_optional = descent.name != NETWORK or (filter_.starts_as_ekf and (self._is_new or bool(filter_.is_idle)))
+        is_kept = gain.is_real if is_optional else gain.mean > 0
+        if is_kept or is_optional:
+            self._trials.append(Trial(descent.name, self._judge.verdict(results), gain, is_kept))
+        if descent.name == NETWORK:
+            filter_.is_idle.fill_(is_optional and not is_kept)
+        if not is_kept:
+            self._budget.spent += is_crossed * work(descent)
+            return kept
+        final = self._fit(descent, kept.final, self._fitted) if is_crossed else by_fold[0]
+        # Should the last fit go wrong, or be stopped, a fold's weights are known to be good.
+        if is_crossed and (
+            self._plan.should_stop() or self._judge.gain(kept.results, self._results(descent.filter, final)).is_real
+        ):
+            final = by_fold[0]
+        return _Candidate(by_fold, results, final)
 
-    def _corrected(self, by_fold: list[Weights], final: Weights) -> tuple[list[Weights], Weights]:
-        """Each with its corrections of f and h. The last fit has no rows of its own to be checked on."""
-
-        def corrected(weights: Weights, fitted: Spans, validations: Sequence[Validation]) -> Weights:
-            weights.put(self._filter)
-            correct(self._system, self._rows, fitted, lambda: float(np.mean([v.loss(self._ekf) for v in validations])))
-            return Weights.of(self._filter)
-
-        parts = zip(by_fold, self._folds, self._validations, strict=True)
-        found = [corrected(weights, fold.fitted, [validation]) for weights, fold, validation in parts]
-        if not self._is_crossed:
-            return found, found[0]
-        if not all(own.corrections for own in found):
-            return by_fold, final
-        return found, corrected(final, self._all, self._validations)
-
-    def _choose(
-        self,
-        stage: Stage,
-        kept: _Candidate,
-        fitted: list[Weights],
-        shaped: Callable[[Weights, float], Weights],
-        is_tuning: bool,
-        plain: Record | None,
-    ) -> tuple[_Candidate, Record]:
-        """The winner, and the record of the whole fit."""
-        for share in _SHARES if self._is_crossed else _SHARES[-1:]:
-            candidate = self._judged(stage.filter, [shaped(own, share) for own in fitted])._replace(share=share)
-            record = candidate.record
-            # Where every row has been held out, a network gets no credit for errors that the logs do not hold.
-            if self._is_crossed and not is_tuning and record.loses_to(kept.record):
-                continue
-            if record.beats(kept.record, is_tuning) and (plain is None or record.bridges_outages_like(plain)):
-                kept = candidate
-        return kept, record
-
-    def _refit(
-        self,
-        stage: Stage,
-        kept: _Candidate,
-        first: Weights,
-        shaped: Callable[[Weights, float], Weights],
-        deadline: float,
-    ) -> Weights:
-        """The same recipe on all the rows. Should it go wrong, or be stopped, a fold's weights are known to be good."""
-        if not kept.share:
-            return first
-        if not self._is_crossed:
-            return kept.by_fold[0]
-        choices = [
-            shaped(self._fit(stage, first, self._all, None, deadline, len(self._folds)), kept.share),
-            kept.by_fold[0],
-        ]
-        ours, theirs = (self._judged(stage.filter, [own] * len(self._folds)).record.loss for own in choices)
-        return choices[not ours <= theirs]
-
-    def _fit_folds(self, stage: Stage, firsts: Sequence[Weights], deadline: float) -> list[Weights]:
-        self._progress, self._done_before = self._done / self._total, self._done
-        # A few calm tracks cannot pick a network's best update. One that can be left out again keeps its last.
-        may_be_left_out = stage.filter.starts_as_ekf and stage.filter.recipe.updates and self._plan.origin is Origin.NEW
-        keeps_last = self._is_crossed or (may_be_left_out and self._validations[0].is_scarce)
-        fitted, watched = [], None if keeps_last else self._validations[0]
-        for place, (first, fold) in enumerate(zip(firsts, self._folds, strict=True)):
-            fitted.append(self._fit(stage, first, fold.fitted, watched, deadline, place))
-        return fitted
-
-    def _fit(
-        self, stage: Stage, first: Weights, fitted: Spans, watched: Validation | None, deadline: float, place: int
-    ) -> Weights:
-        """The stage's fit number `place`, which has an even share of the time that is left."""
+    def _fit(self, descent: Descent, first: Weights, fitted: Spans) -> Weights:
         first.put(self._filter)
-        best, now = Best(stage.filter, watched) if watched else None, time.monotonic()
-        fits = len(self._folds) + self._is_crossed
-
-        def report(progress: float, seconds: float | None) -> None:
-            share = self._progress + (place + progress) / fits * stage.updates / self._total
-            name = f"{stage.name}, fit {place + 1} of {fits}" if fits > 1 else stage.name
-            self._plan.report(Status(name, min(share, 1), seconds, best.loss if best else None))
-
-        own_deadline = now + (deadline - self._reserve - now) / (fits - place)
-        maker = self._maker(fitted, stage.filter is not self._ekf and bool(self._filter.recipe.updates))
-        schedule = fit(stage, self._rows, fitted, maker, self._plan, own_deadline, best, report)
-        self._done = max(self._done, self._done_before + schedule.done)
-        self._is_hurried |= schedule.is_hurried or (schedule.done < stage.updates and not self._plan.should_stop())
+        with self._budget.share(descent.name, work(descent)) as (deadline, report):
+            schedule = fit(descent, self._sampler, fitted, self._plan, deadline, report)
+        self._budget.is_overrun |= schedule.done < descent.updates and not self._plan.should_stop()
+        self._updates[descent.name] = max(self._updates.get(descent.name, 0), schedule.done)
         weights = Weights.of(self._filter)
         return weights if all(tensor.isfinite().all() for tensor in weights.parameters.values()) else first
 
-    def _judged(self, filter_: Filter[Any], by_fold: list[Weights]) -> _Candidate:
-        began = time.monotonic()
-        record = out_of_fold(filter_, self._validations, by_fold, self._filter)
-        self._reserve = _PASSES_TO_FINISH * (time.monotonic() - began)
-        return _Candidate(by_fold, record)
+    def _results(self, filter_: Filter[Any], *by_fold: Weights) -> Results:
+        """Of `filter_`, which shares its system with the trained one, with one set of weights or with each fold's."""
+        parts = []
+        for held_out, weights in zip(self._held_out, cycle(by_fold)):
+            weights.put(self._filter)
+            parts.append(held_out.results(filter_, self._plan.engine))
+        return Results.joined(parts)
 
-    def _survey(self) -> None:
-        system, rows, fitted = self._system, self._rows, self._all.rows()
-        found = survey(system, rows, self._ekf, self._plan.engine)
+    def _hold_out(self) -> None:
+        """A validation log is judged as it is."""
+        sampler, pieces, seed = self._sampler, -(-self._settings.folds // len(self._folds)), self._plan.seed
+        is_resampled = (
+            sampler.bootstrap is not None and sampler.bootstrap.scarcity > 0.5 and not self._rows.is_validation.any()
+        )
+        self._held_out = [HeldOut(sampler, fold.held_out, pieces, seed, is_resampled) for fold in self._folds]
+
+    def _choose_bootstrap(self) -> None:
+        """Errors that belong to the motion, as a shaken accelerometer's do, harm an EKF far more in another place."""
+        sampler, fitted = self._sampler, self._fitted
+        sampler.bootstrap = ResidualBootstrap(self._rows, fitted, sampler.run.mean, self._settings)
+        if sampler.bootstrap.scarcity:
+            runs = (HeldOut(sampler, fitted, 1, self._plan.seed, is_resampled) for is_resampled in (False, True))
+            logged, mixed = (self._judge.verdict(run.results(self._ekf, self._plan.engine)).loss for run in runs)
+            if mixed - logged < math.log(self._settings.most_harm):
+                return self._hold_out()
+        sampler.bootstrap = None
+
+    def _measure(self) -> None:
+        system, run, fitted = self._system, self._sampler.run, self._fitted.rows()
         # What has been learned is relative to these measures, and must keep them.
         if self._plan.origin is not Origin.TRAINED:
-            measure_typical_sizes(system, rows, found, fitted)
+            statistics.measure_statistics(system, self._rows, run, fitted)
         if not system.constants.shifts.any():
-            measure_constant_scales(system, rows, found, fitted)
-        self._starts = window_starts(system, rows, found, fitted)
+            statistics.measure_constant_scales(system, self._rows, run.mean, fitted)
 
-    def _maker(self, fitted: Spans, for_network: bool) -> WindowMaker:
-        share = self._offset_share * for_network
-        return WindowMaker(self._system, self._rows, self._starts, fitted, for_network, self._outages, share)
+    def _before_network(self, kept: _Candidate) -> _Candidate:
+        """Correct f and h, measure the features' scales with the tuned EKF, and score the network as it starts."""
+        filter_, rows, plan, sampler = self._filter, self._rows, self._plan, self._sampler
+        if rows.lacks_truth.mean() > self._settings.mostly_without_truth:
+            filter_.expect_no_truth()
+        if not self._is_new:
+            return kept
+        if filter_.corrects_system and time.monotonic() < plan.deadline and not plan.should_stop():
+            kept = self._corrected(kept)
+        kept.final.put(filter_)
+        sampler.refresh(self._ekf)
+        self._measure()
+        if filter_.starts_as_ekf and not rows.has_truth.any() and kept.results.has_outliers():
+            sampler.offset_share = self._settings.offset_share
+            self._hold_out()
+            if self._trials:
+                tuned = self._judge.verdict(self._results(self._ekf, *kept.by_fold))
+                self._trials[-1] = self._trials[-1]._replace(verdict=tuned)
+        if not filter_.starts_as_ekf:
+            with torch.no_grad():
+                batch = sampler.drawn(self._fitted, (100, 128), np.random.default_rng(0))
+                beliefs = self._ekf.run(batch.readings, batch.start(self._system), plan.engine)
+                filter_.start_from_gain(statistics.mean_gain(self._system, batch.readings, beliefs))
+            kept = kept._replace(by_fold=[Weights.of(filter_)], final=Weights.of(filter_))
+        return kept._replace(results=self._results(filter_, *kept.by_fold))
 
-    def _choose_offsets(self, tuned: Record | None) -> None:
-        """They cost some accuracy on clean data, so they are only for a network that can be left out again."""
-        if not (self._filter.starts_as_ekf and tuned):
-            return
-        if not self._rows.lacks_truth.any():
-            self._offset_share = self._maker(self._all, False).scarcity / 2 * self._is_crossed
-        elif tuned.has_wild_forecasts:
-            self._offset_share = 1.0
-            for validation in self._validations if not self._rows.has_truth.any() else ():
-                validation.add_offsets()
+    def _corrected(self, kept: _Candidate) -> _Candidate:
+        """With corrections of f and h, if every fold finds some."""
+
+        def corrected(weights: Weights, fitted: Spans, held_out: Sequence[HeldOut]) -> Weights:
+            def loss() -> float:
+                parts = [part.results(self._ekf, self._plan.engine) for part in held_out]
+                return self._judge.verdict(Results.joined(parts)).loss
+
+            weights.put(self._filter)
+            correct(self._system, self._rows, fitted, loss)
+            return Weights.of(self._filter)
+
+        parts = zip(kept.by_fold, self._folds, self._held_out, strict=True)
+        by_fold = [corrected(weights, fold.fitted, [held_out]) for weights, fold, held_out in parts]
+        if not all(weights.corrections for weights in by_fold):
+            return kept
+        final = corrected(kept.final, self._fitted, self._held_out) if len(by_fold) > 1 else by_fold[0]
+        return kept._replace(by_fold=by_fold, final=final)
+
+    def _calibrate(self, kept: _Candidate) -> Array:
+        """Puts the final weights in. They have seen more than a fold's, so the factors that both need are averaged."""
+        kept.final.put(self._filter)
+        shown, factors = self._system.noises.calibration, np.ones(self._system.m)
+        if self._settings.calibrates:
+            needs_margin = not self._filter.lean().network_parameters()
+            both = [kept.results, *([self._results(self._filter, kept.final)] if len(self._folds) > 1 else [])]
+            logs = [np.log(calibration(self._judge, results, self._system.m, needs_margin)) for results in both]
+            factors = np.exp(np.mean(logs, axis=0))
+        if self._plan.origin is Origin.TRAINED:  # it may have been fitted on the rows that are now held out
+            factors = np.maximum(factors, shown.numpy())
+        shown.copy_(self._system.tensor(factors))
+        return factors
+
+
+def _folds(filter_: Filter[Any], rows: Rows, plan: Plan) -> list[Fold]:
+    random = np.random.default_rng(plan.seed)
+    if plan.scheme == "truncated":
+        fitted, held_out = split(rows, random, plan.settings)
+        stops = np.minimum(fitted.stops, fitted.starts + (plan.window or filter_.recipe.window))
+        return [Fold(Spans(fitted.starts, stops), held_out)]
+    if filter_.starts_as_ekf and plan.origin is Origin.NEW and not isinstance(filter_, MaximumLikelihood):
+        return cross_validation(rows, random, plan.settings)
+    return [split(rows, random, plan.settings)]

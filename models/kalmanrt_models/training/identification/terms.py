@@ -32,7 +32,7 @@ def choose_terms(inputs: Array, weights: Array, residual: Array, nuisance: Array
     while len(terms) < min(most, kept + _PATIENCE) and (term := candidates.take_best(residual)) is not None:
         terms.append(term)
         if len(term) < HIGHEST_DEGREE:
-            candidates.offer([tuple(sorted((*term, place))) for place in varying])
+            candidates.offer([tuple(sorted((*term, index))) for index in varying])
         errors = _fold_errors(np.hstack([nuisance, monomials(inputs, terms) * weights[:, None]]), residual)
         if errors.sum() < (1 - _STEP) * best.sum():
             best, kept = errors, len(terms)

@@ -14,11 +14,11 @@ from kalmanrt_models.filters.surrogate import Surrogate
 from kalmanrt_models.loops import Loop, Tensors
 from kalmanrt_models.rows import Rows, Spans
 from kalmanrt_models.systems.space import Space
-from kalmanrt_models.training.examples import Examples, Mapping, motion_examples, sensor_examples
+from kalmanrt_models.training.identification.examples import Examples, Mapping, motion_examples, sensor_examples
 from kalmanrt_models.training.loss import conditional_errors
-from kalmanrt_models.training.plan import Origin, Plan, Status
 from kalmanrt_models.training.schedule import Schedule, pace
-from kalmanrt_models.training.survey import Survey, measure_constant_scales
+from kalmanrt_models.training.settings import Origin, Plan, Status
+from kalmanrt_models.training.statistics import measure_constant_scales
 
 _TURNS, _BATCH, _MOST_ROWS = 20, 512, 200_000
 _NETWORK_UPDATES, _NETWORK_RATE = 24_000, 1e-2
@@ -54,10 +54,10 @@ class Ascent:
         if plan.origin is Origin.NEW:
             self._start()
             self._fit_noises()
-            spread = variances(filter_.motion_covariance).sqrt()
-            system.statistics.typical_std.copy_(torch.where(spread > 0, spread, 1))
+            std = variances(filter_.motion_covariance).sqrt()
+            system.statistics.typical_std.copy_(torch.where(std > 0, std, 1))
             whole = fitted.rows()[rows.has_whole_truth[fitted.rows()]]
-            measure_constant_scales(system, rows, Survey(rows.truth, rows.truth), whole)
+            measure_constant_scales(system, rows, rows.truth, whole)
 
     @torch.no_grad()
     def _start(self) -> None:
@@ -78,17 +78,17 @@ class Ascent:
         if not (count := len(examples.known)):
             return torch.zeros(())
 
-        def surprise(scales: Tensors, _: Tensors, row: Tensors) -> Tensors:
-            (own_unit, correlation), own = scales, Examples(*row)
-            squares, logs = conditional_errors(correlation, self._residuals(part, own) / own_unit, own.known)
-            return [(0.5 * (squares + logs) + own.known * own_unit.log()).sum(1)]
+        def nll(scales: Tensors, _: Tensors, row: Tensors) -> Tensors:
+            (its_unit, correlation), batch = scales, Examples(*row)
+            squares, logs = conditional_errors(correlation, self._residuals(part, batch) / its_unit, batch.known)
+            return [(0.5 * (squares + logs) + batch.known * its_unit.log()).sum(1)]
 
         # The examples are independent, so they may be laid out as any rows of any tracks.
         tracks = min(count, _TRACKS)
         rows = [column[: count - count % tracks].unflatten(0, (-1, tracks)) for column in examples]
         scales = unit.expand(tracks, -1), (part.covariance / torch.outer(unit, unit)).expand(tracks, -1, -1)
-        loop = Loop(("examples", part is self._parts[0]), self._filter, lambda carry, _: carry, surprise)
-        return self._plan.engine.run(loop, scales, rows, are_summed=True).outputs[0].mean() / len(rows[0])
+        loop = Loop(("examples", part is self._parts[0]), self._filter, lambda carry, _: carry, nll)
+        return self._plan.engine.run(loop, scales, rows, are_summed=True)[0].mean() / len(rows[0])
 
     @torch.no_grad()
     def _fit_noises(self) -> None:
@@ -103,8 +103,8 @@ class Ascent:
             if part is self._parts[1]:
                 found = found + torch.diag((1e-4 * self._system.noises.first_observation_std).square())
             # Entries from different rows need not agree.
-            spread = variances(found).sqrt()
-            scale = torch.outer(spread, spread)
+            std = variances(found).sqrt()
+            scale = torch.outer(std, std)
             sizes, axes = torch.linalg.eigh((found / scale).nan_to_num())
             part.covariance.copy_((axes * sizes.clamp(min=1e-5)) @ axes.T * scale)
 

@@ -11,8 +11,8 @@ from kalmanrt_models.rows import Array, Rows, Spans
 from kalmanrt_models.systems.correction import Correction, raw_inputs
 from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.system import System
-from kalmanrt_models.training.examples import Examples, Mapping, motion_examples, sensor_examples
-from kalmanrt_models.training.terms import choose_terms, monomials
+from kalmanrt_models.training.identification.examples import Examples, Mapping, motion_examples, sensor_examples
+from kalmanrt_models.training.identification.terms import choose_terms, monomials
 
 _MOST_ROWS = 20_000
 _REACH, _LINEAR_REACH = 1.1, 20.0  # times the logs' range. An input that only adds can be followed much further
@@ -41,7 +41,7 @@ def correct(system: System, rows: Rows, fitted: Spans, loss: Callable[[], float]
     # The tuned noises have grown to cover the errors that are now gone. But where errors last, they still may be right.
     system.correct(corrections)
     noises = _state_std(system, motion.at_most(_MOST_ROWS)), system.noises.observation_std()
-    ratios = (_spread(system, *part) / noise for part, noise in zip(parts.values(), noises, strict=True))
+    ratios = (_residual_rms(system, *part) / noise for part, noise in zip(parts.values(), noises, strict=True))
     of_motion, of_sensors = (ratio.log().nan_to_num(0, 0, 0) for ratio in ratios)
     for candidate in (tuned, *([tuned[0] + share * of_motion, tuned[1] + of_sensors] for share in _SHARES)):
         torch._foreach_copy_(scales, candidate)
@@ -57,7 +57,7 @@ def _state_std(system: System, examples: Examples) -> Tensor:
     return (variances(noise) / examples.scale.square()).mean(0).sqrt()
 
 
-def _spread(system: System, examples: Examples, function: Mapping, space: Space) -> Tensor:
+def _residual_rms(system: System, examples: Examples, function: Mapping, space: Space) -> Tensor:
     """The RMS of the residuals, and no less than the rounding of the values."""
     rounding = _ROUNDING * torch.finfo(system.dtype).eps * examples.targets
     squares = examples.residuals(function, space, system.constants()).square() + rounding.square()
@@ -85,18 +85,18 @@ def _fit(system: System, examples: Examples, function: Mapping, space: Space) ->
 
     fits: list[dict[tuple[int, ...], float]] = []
     sizes: list[float] = []
-    for place, use in enumerate(is_usable.T):
-        residual: Array = residuals[use, place]
-        rounding = _ROUNDING * torch.finfo(system.dtype).eps * sample.targets[:, place].abs().max().item()
+    for axis, use in enumerate(is_usable.T):
+        residual: Array = residuals[use, axis]
+        rounding = _ROUNDING * torch.finfo(system.dtype).eps * sample.targets[:, axis].abs().max().item()
         is_exact = np.abs(residual).max(initial=0) <= rounding
-        terms = [] if is_exact else choose_terms(inputs[use], weights[use], residual, nuisance[use, place])
+        terms = [] if is_exact else choose_terms(inputs[use], weights[use], residual, nuisance[use, axis])
         design = monomials(inputs[use], terms) * weights[use, None] if terms else np.empty((use.sum(), 0))
         coefficients = np.linalg.lstsq(design, residual, rcond=None)[0]
         fits.append(dict(zip(terms, coefficients, strict=True)))
         sizes.append(float(np.linalg.norm(design @ coefficients) / max(1, use.sum()) ** 0.5))
     if not (terms := sorted({term for fit in fits for term in fit})):
         return None
-    powers = torch.tensor([[term.count(place) for place in range(len(centre))] for term in terms])
+    powers = torch.tensor([[term.count(index) for index in range(len(centre))] for term in terms])
     reach = torch.where(powers[powers.sum(1) > 1].any(0), _REACH, _LINEAR_REACH).double()
     matrix = torch.tensor([[fit.get(term, 0) for fit in fits] for term in terms], dtype=torch.float64)
     tensors = {

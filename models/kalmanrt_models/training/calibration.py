@@ -3,6 +3,7 @@
 import numpy as np
 
 from kalmanrt_models.rows import Array, Indices
+from kalmanrt_models.training.selection import Judge, Results
 from kalmanrt_report.scoring.calibration import LEVELS, chi_square_points
 from kalmanrt_report.scoring.scores import mahalanobis
 
@@ -11,10 +12,10 @@ _COVERAGES = (LEAST_COVERAGE, 0.95, 0.98, 0.99)  # outside the two ends, it is b
 _FEWEST_ROWS, _FEWEST_DRAWS = 200, 6
 
 
-def widening(errors: Array, covariance: Array, pieces: Indices, runs: Indices, needs_margin: bool) -> float:
+def inflation(errors: Array, covariance: Array, pieces: Indices, runs: Indices, needs_margin: bool) -> float:
     """The factor on the standard deviations of one scalar, vector or rotation.
 
-    It is the geometric mean of the pieces' own, so that one bad spell does not widen all the rest. New data is seldom
+    It is the geometric mean of the pieces' own, so that one bad spell does not inflate all the rest. New data is seldom
     easier than the logs, so a region that is too wide is narrowed only to hold 98%. `needs_margin` also allows for how
     few independent errors the logs hold: a network has learned its own margin, from the errors that training adds.
     """
@@ -35,3 +36,16 @@ def _draws(errors: Array, covariance: Array, runs: Indices) -> float:
     scaled = (errors / np.sqrt(np.einsum("rii->ri", covariance) + 1e-300)).clip(-5, 5)
     correlation = np.clip((scaled[1:] * scaled[:-1]).sum() / ((scaled**2).sum() + 1e-300), 0, 1)
     return float(max(len(runs) / (runs.max() + 1) * (1 - correlation) / (1 + correlation), _FEWEST_DRAWS))
+
+
+def calibration(judge: Judge, results: Results, size: int, needs_margin: bool) -> Array:
+    """For each of the `size` axes of the state, the factor that makes the 95% region hold the held-out truth."""
+    factors, (errors, is_known), covariance = np.ones(size), judge.errors(results), results.covariance
+    if covariance is None or not (np.isfinite(errors).all() and np.isfinite(covariance).all()):
+        return factors
+    for axes in judge.variables():
+        rows = is_known[:, axes].all(axis=1)
+        found = errors[rows][:, axes], covariance[rows][:, axes][:, :, axes], results.pieces[rows], results.copies[rows]
+        factors[judge.axes[axes]] = inflation(*found, needs_margin)
+    scores = judge.verdict(results, factors).scores  # narrowing one state can spoil the region of all together
+    return np.maximum(factors, 1) if scores and (scores.coverage or 0) < LEAST_COVERAGE else factors

@@ -1,0 +1,145 @@
+"""A run of the EKF over all the logs, and what it tells: their scales, and where a window may start."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from kalmanrt_models.filters.base import Filter
+from kalmanrt_models.filters.kalman import Belief
+from kalmanrt_models.loops import Engine
+from kalmanrt_models.rows import Array, Indices, Rows, held
+from kalmanrt_models.systems.system import Reading, System
+
+_SAMPLE = 20_000  # rows, for a statistic
+_VALUES_AT_ONCE = 20_000_000  # of covariances
+_LARGEST_CONTROL = 1000  # times the largest in the logs
+
+
+class EkfRun(NamedTuple):
+    """The EKF's belief after each row."""
+
+    mean: Array
+    covariances: Array  # of every `stride`-th row
+    stride: int = 1
+
+    def covariance(self, rows: Indices) -> Array:
+        return self.covariances[rows // self.stride].astype(np.float64)
+
+
+@torch.no_grad()
+def run_ekf(ekf: Filter[Any], rows: Rows, longest: int, engine: Engine) -> EkfRun:
+    """Tracks of over `longest` rows run as pieces, side by side. Where it is not finite, it gives its start."""
+    system, pieces = ekf.system, rows.tracks().cut(longest)
+    start = np.diag(system.noises.start_std().square().numpy())
+    stride = len(rows.dt) * start.size // _VALUES_AT_ONCE + 1
+    run = EkfRun(np.empty_like(rows.truth), np.empty((-(-len(rows.dt) // stride), *start.shape), np.float32), stride)
+    latest, count = held(rows.observations), max(1, _VALUES_AT_ONCE // start.size // int(pieces.lengths.max()))
+    for group in (pieces.take(slice(first, first + count)) for first in range(0, len(pieces.starts), count)):
+        (grid, real), known = group.grid(), rows.truth[group.starts - 1]
+        mean = system.start(rows.reading(group.starts, latest[group.starts])).double().numpy()
+        mean = np.where(np.isnan(known) | rows.is_first[group.starts, None], mean, known)
+        first = Belief(system.tensor(mean), system.tensor(start).expand(len(mean), -1, -1))
+        means, covariances = (part.numpy() for part in ekf.run(rows.reading(grid), first, engine))
+        run.mean[grid[real]] = np.where(np.isfinite(means), means, mean)[real]
+        kept = covariances[is_kept := real & (grid % stride == 0)]
+        run.covariances[grid[is_kept] // stride] = np.where(np.isfinite(kept).all((1, 2), keepdims=True), kept, start)
+    return run
+
+
+def correlation_rows(errors: Array) -> float:
+    """How many of these values are worth one independent one, going by the correlation of neighbours."""
+    centred = errors - np.median(errors)
+    centred = np.clip(centred, *np.quantile(centred, [0.001, 0.999]))
+    correlation = np.clip(centred[1:] @ centred[:-1] / (centred @ centred + 1e-300), 0, 0.9999)
+    return float((1 + correlation) / (1 - correlation))
+
+
+def error_memory(rows: Rows, run: EkfRun) -> float:
+    """The rows after which the autocorrelation of the EKF's error is down to a quarter, for its slowest state.
+
+    It is that of the error's sign, so that one long fault does not decide.
+    """
+    errors, longest = rows.system.space.minus(*map(torch.from_numpy, (rows.truth, run.mean))).numpy(), 0.0
+    for signs in (np.sign(column[np.isfinite(column)]) for column in errors.T):
+        if len(signs):
+            correlation = np.fft.irfft(np.abs(np.fft.rfft(signs, 2 * len(signs))) ** 2) / len(signs)
+            longest = max(longest, (correlation < 0.25).argmax() * len(errors) / len(signs))
+    return longest
+
+
+@torch.no_grad()
+def measure_statistics(system: System, rows: Rows, run: EkfRun, fitted: Indices) -> None:
+    """Set the sizes against which a network's features are measured."""
+    estimates = run.mean
+    everywhere = rows.reading(np.arange(len(rows.dt)))
+    residuals = system.difference(everywhere, system.observe(system.tensor(estimates), system.context(everywhere)))
+    residuals = system.tensor(held(np.where(everywhere.present, residuals, np.nan)))
+    sample = _sample(fitted)
+    before = np.where(rows.is_first[sample], sample, sample - 1)
+    mean, reading = system.tensor(estimates[before]), everywhere.at(sample)
+    prior = system.predict(mean, reading)
+    innovation = torch.where(reading.present > 0, prior.innovation, torch.nan)
+
+    def typical(values: torch.Tensor, otherwise: torch.Tensor | float) -> torch.Tensor:
+        return _positive(values.abs().nanquantile(0.7, 0), otherwise)
+
+    system.statistics.typical_std.copy_(
+        _positive(system.tensor(np.sqrt(np.abs(run.covariance(sample).diagonal(0, 1, 2)))).median(0).values)
+    )
+    system.statistics.typical_move.copy_(typical(system.space.minus(prior.mean, mean), system.statistics.typical_std))
+    system.statistics.typical_innovation.copy_(typical(innovation, system.noises.observation_std()))
+    system.statistics.typical_change.copy_(
+        typical(system.sensor_space.shortest(innovation - residuals[before]), system.noises.observation_std())
+    )
+    features = system.context_features(prior.mean, reading)
+    system.statistics.context_centres.copy_(features.median(0).values.nan_to_num())
+    system.statistics.context_scales.copy_(
+        _positive((features - features.mean(0)).square().mean(0).sqrt(), _positive(features.abs().amax(0)))
+    )
+    largest = system.tensor(np.abs(rows.controls).max(axis=0))
+    system.statistics.control_limits.copy_(_positive(_LARGEST_CONTROL * largest, system.statistics.control_limits))
+
+
+@torch.no_grad()
+def measure_constant_scales(system: System, rows: Rows, estimates: Array, fitted: Indices) -> None:
+    """Scale each learnable constant by the change in it that moves a prediction by about its uncertainty."""
+    sample = _sample(fitted)
+    mean, context = system.tensor(estimates[sample]), system.context(rows.reading(sample))
+    constants = system.constants()
+
+    def predictions(shift: torch.Tensor) -> torch.Tensor:
+        shifted = context + torch.nn.functional.pad(shift, (context.shape[1] - len(shift), 0))
+        moved, observed = system.move(mean, shifted), system.observe(mean, shifted)
+        moves, changes = (
+            system.space.minus(moved, moved.detach()),
+            system.sensor_space.minus(observed, observed.detach()),
+        )
+        return torch.cat([moves / system.statistics.typical_std, changes / system.noises.sensor_std(mean, context)], 1)
+
+    for index, direction in enumerate(torch.eye(len(constants), dtype=system.dtype)):
+        slopes = torch.autograd.functional.jvp(predictions, torch.zeros_like(direction), direction)[1]
+        scale = _positive(1 / slopes.norm(dim=1).nanquantile(0.7))
+        system.constants.scales[index] = 0.1 * torch.minimum(scale, _positive(constants[index].abs(), scale))
+
+
+@torch.no_grad()
+def mean_gain(system: System, readings: Reading, beliefs: Belief) -> torch.Tensor:
+    """An EKF's gain, K = P Hᵀ R⁻¹, averaged over the steps at which each observation is present."""
+    flat = Reading(*(part.flatten(0, 1) for part in readings))
+    _, measurement_jacobian = system.linearised_sensors(beliefs.mean.flatten(0, 1), system.context(flat))
+    assert measurement_jacobian is not None
+    gains = (
+        beliefs.covariance.flatten(0, 1)
+        @ measurement_jacobian.mT
+        / system.noises.sensor_std(beliefs.mean.flatten(0, 1), system.context(flat)).square().unsqueeze(1)
+    )
+    return torch.where(flat.present.bool().unsqueeze(1) & gains.isfinite(), gains, torch.nan).nanmean(0).nan_to_num()
+
+
+def _sample(fitted: Indices) -> Indices:
+    return fitted[:: len(fitted) // _SAMPLE + 1]
+
+
+def _positive(values: torch.Tensor, otherwise: torch.Tensor | float = 1.0) -> torch.Tensor:
+    return torch.where(values.isfinite() & (values > 1e-15), values, otherwise)
