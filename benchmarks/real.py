@@ -68,16 +68,16 @@ def scores(filter_: Filter[Any], name: str, logs: list[Path], by_vqf: bool = Fal
     for path in logs:
         block = (log := Log(path, model)).whole()
         rows, indices = started_tracks(system, log, block)
-        readings = rows.reading(np.arange(len(indices))[:, None])
-        start = Belief(system.start(readings.at(0)), torch.diag(system.noises.start_std().square())[None])
-        belief = filter_.run(readings, start, engine)
-        mean = _vqf(system, block.values) if by_vqf else belief.mean[:, 0].numpy()
+        grid, is_real = rows.tracks().grid()
+        readings, first = rows.reading(grid), torch.diag(system.noises.start_std().square())
+        start = Belief(system.start(readings.at(0)), first.expand(grid.shape[1], -1, -1))
+        belief = Belief(
+            *(part.transpose(0, 1)[torch.from_numpy(is_real.T)] for part in filter_.run(readings, start, engine))
+        )
+        mean = _vqf(system, block.values) if by_vqf else belief.mean.numpy()
         marks = replace(model, observations=(Quantity(mark or ""),), controls=(), observation_std=())
         kept = Log(path, marks).whole().values[indices, 0] == 1 if mark else slice(None)
-        scorer, covariance = (
-            Scorer(states),
-            system.noises.calibrated(belief.covariance[:, 0]).numpy()[kept, :side, :side],
-        )
+        scorer, covariance = (Scorer(states), system.noises.calibrated(belief.covariance).numpy()[kept, :side, :side])
         scorer.add(rows.truth[kept, :size], Space(states).whole(mean[kept, :size]), covariance if has_own else None)
         scored = scorer.scores()
         found.append([math.hypot(*scored.rmse.values()), scored.coverage or 0.0, scored.rows])

@@ -59,6 +59,8 @@ def suiting(system: System, rows: Rows) -> list[str]:
         return ["can-mle"]
     if not rows.has_truth.any():
         return ["ekf", "ukf", "adaptive"]
+    if system.equations.networks:
+        return ["ekf", "ukf", "rkn", "adaptive"]
     suits_mle = (
         system.space.is_flat
         and system.sensor_space.is_flat

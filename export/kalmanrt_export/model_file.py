@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import onnx
@@ -34,7 +35,8 @@ def export_onnx(filter_: Filter[Any], keeps_matrices: bool | None = None) -> byt
     description = flat.describe()
     reading = torch.full((1, len(description.input_names) + 1), math.nan, dtype=system.dtype)
     examples = reading, torch.zeros(1, description.state_layout.size, dtype=system.dtype)
-    weights = [parameter for parameter in flat.filter.network_parameters() if parameter.dim() == 2]
+    used = (network.parameters() for network in system.networks.members if network.is_used())
+    weights = [parameter for parameter in chain(flat.filter.network_parameters(), *used) if parameter.dim() == 2]
     numbers = torch.cat([reading[0, :0], *(matrix.detach().flatten() for matrix in weights)]).numpy()
     if keeps_matrices is None:
         keeps_matrices = description.covariance and is_quicker_whole(system.m)

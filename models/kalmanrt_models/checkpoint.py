@@ -53,7 +53,8 @@ class Checkpoint:
         system = self.filter.system
         facts = {
             "settings": self.filter.settings.model_dump(mode="json"),
-            "weights": sum(parameter.numel() for parameter in self.filter.network_parameters()),
+            "weights": sum(parameter.numel() for parameter in self.filter.lean().network_parameters())
+            + sum(network.facts().weights for network in system.networks.members),
             "constants": dict(zip(map(str, system.equations.learnable), system.constants().tolist(), strict=True)),
             "training": self.training,
         }
@@ -165,4 +166,10 @@ def _formulas(system: System) -> tuple[Any, ...]:
 
 def _sizes(system: System) -> str:
     noisy = f", {len(system.noises.first_control_std)} noisy controls" * bool(len(system.noises.first_control_std))
-    return f"{system.m} states, {system.n} observations{noisy} and {system.constants.count} learnable constants"
+    networks = "".join(
+        f", a network of {terms.weights:,} weights from {', '.join(terms.labels)} to {', '.join(terms.entry.outputs)}"
+        for terms in system.equations.networks
+    )
+    return (
+        f"{system.m} states, {system.n} observations{noisy}{networks} and {system.constants.count} learnable constants"
+    )

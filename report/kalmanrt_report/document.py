@@ -16,7 +16,8 @@ from kalmanrt_report.sketch import Sketch
 from kalmanrt_report.tables import Table
 
 _FOLDER = Path(__file__).parent
-_SCRIPTS = ("uPlot.iife.min", "trace", "elements", "canvas", "plane", "strip", "board", "sensors")  # in order of need
+# In order of need.
+_SCRIPTS = ("uPlot.iife.min", "trace", "elements", "canvas", "plane", "strip", "board", "sensors", "networks")
 _TRACKS, _LOGS = 6, 12  # that are drawn
 
 

@@ -16,6 +16,7 @@ from kalmanrt_logs.block import Block
 from kalmanrt_logs.frames import LogSource, is_path
 from kalmanrt_logs.reading.opening import name_of
 from kalmanrt_logs.reading.reader import Log, LogOptions
+from kalmanrt_logs.running.out_of_range import OutOfRange
 from kalmanrt_logs.running.replay import replay
 from kalmanrt_logs.running.tracks import Wanted
 from kalmanrt_report.drift import CutOutages, Drift, drift_of
@@ -77,11 +78,12 @@ def evaluate_model(
             with_forecasts = with_innovations or not log.has_truth
             if drawn:
                 sketches[path] = Sketch(model, drawn[done])
-            wanted = Wanted(with_forecasts, any(drawn[done : done + 1]))
+            wanted, outside = Wanted(with_forecasts, any(drawn[done : done + 1])), OutOfRange(model.description)
             for block, estimates, forecasts, weighings in replay(
                 model, log, None, wanted, cut=gaps.cut if gaps else None
             ):
                 scored = block
+                outside.add(estimates)
                 if gaps:
                     gaps.add(block, estimates.mean)
                     block, scored = gaps.cut(block), _within(block, gaps.are_out(block))
@@ -94,6 +96,8 @@ def evaluate_model(
                 break
         if not (tally.errors.rows or tally.innovations.scores()):
             raise LogError(f"{path} has nothing to score: no estimate stands beside ground truth or an observation.")
+        for line in outside.warnings(path):
+            options.warn(line)
         finals += gaps.finals() if gaps else []
         drift = drift_of(model.description, gaps.finals()) if gaps else None
         by_log.append((path, tally.score()._replace(drift=drift)))

@@ -3,12 +3,14 @@
 import { Board } from "./board.js";
 import { axis, color, FONT, mounted } from "./canvas.js";
 import { byId, legendEntry, offer } from "./elements.js";
+import { NetworkPlots } from "./networks.js";
 import { SensorPlots } from "./sensors.js";
 import { shadeOf } from "./trace.js";
 
 const data = JSON.parse(byId("data").textContent);
 const board = new Board(byId("board"));
 const sensorPlots = new SensorPlots(byId("sensor-plots"));
+const networkPlots = new NetworkPlots(byId("network-plots"));
 
 function showTrack() {
   const { traces } = data.tracks[byId("track").value];
@@ -27,6 +29,8 @@ function showTrack() {
   board.zoomOut();
   board.show(traces, { outages: [...sensors.values()].flatMap(({ spans }) => spans) });
   byId("no-sensors").hidden = sensorPlots.show(traces) > 0;
+  byId("networks").hidden = !traces.some(({ learned }) => learned.length);
+  networkPlots.show(traces);
 }
 
 function showCalibration(curves) {

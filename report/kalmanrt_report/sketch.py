@@ -12,6 +12,7 @@ from kalmanrt.fleet import Estimates
 from kalmanrt.model import Model
 from kalmanrt.space import Space, wrapped
 from kalmanrt_logs.block import Block
+from kalmanrt_report.learned import NetworkSketch
 from kalmanrt_report.outages import Outages
 from kalmanrt_report.plots.drawn import drawn_covariance, drawn_points, drawn_quantities
 from kalmanrt_report.plots.sightings import Sightings
@@ -32,8 +33,16 @@ class TrackSketch:
         self._points = np.empty((0, len(_KINDS), len(self._drawn)))
         self._outages: list[Outages] = []
         self._sensors: list[SensorSketch] = []
+        self._learned = NetworkSketch(model.checks) if model.checks and model.checks.networks else None
 
-    def add(self, rows: Block, mean: Floats, covariance: Floats | None, weighings: Floats | None) -> None:
+    def add(
+        self,
+        rows: Block,
+        mean: Floats,
+        covariance: Floats | None,
+        weighings: Floats | None,
+        checks: Floats | None = None,
+    ) -> None:
         """The track's next rows, in the order of their times."""
         indices = self._count + np.arange(len(mean))
         timed = rows.sort_times[np.isfinite(rows.sort_times)]
@@ -45,6 +54,8 @@ class TrackSketch:
             self._sensors = self._sensors or [*map(SensorSketch, Space(self._model.observations).errors)]
             for sensor, (noises, is_gated) in zip(self._sensors, weighings.T, strict=True):
                 sensor.add(times, noises, is_gated)
+        if self._learned and checks is not None:
+            self._learned.add(times, checks)
         space = self._model.space
         mean, truth, seen = (drawn_points(space, points) for points in (mean, rows.truth, self._sightings(rows.values)))
         std = np.nan * mean if covariance is None else standard_deviations(drawn_covariance(space, mean, covariance))
@@ -77,6 +88,7 @@ class TrackSketch:
         sensors = zip(self._model.observations, self._outages, strict=True)
         outages = [(sensor.name, spans) for sensor, outages in sensors if (spans := outages.until(self._end))]
         trace = {"time": self._times[order].tolist(), "states": states, "outages": outages, "stride": self._stride}
+        trace["learned"] = self._learned.to_dicts() if self._learned else []
         return trace | {"sensors": [drawn for sensor in self._sensors if (drawn := sensor.to_dict())["readings"]]}
 
 
@@ -93,10 +105,10 @@ class Sketch:
             if name not in self.tracks and len(self.tracks) < self._most:
                 self.tracks[name] = TrackSketch(self._model, self._sightings)
             if name in self.tracks:
-                covariance, weighed = (
-                    None if part is None else part[rows] for part in (estimates.covariance, weighings)
+                covariance, weighed, checks = (
+                    None if part is None else part[rows] for part in (estimates.covariance, weighings, estimates.checks)
                 )
-                self.tracks[name].add(block.take(rows), estimates.mean[rows], covariance, weighed)
+                self.tracks[name].add(block.take(rows), estimates.mean[rows], covariance, weighed, checks)
 
 
 def _rounded(values: Floats, digits: int) -> list[float | None]:

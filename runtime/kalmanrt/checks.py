@@ -1,5 +1,6 @@
 """What a filter's step found as it checked its readings. The step decides; a runtime only reads its flat state."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,12 +15,24 @@ Rows = NDArray[Any]  # rows × `Checks.size`
 
 
 @dataclass(frozen=True)
+class NetworkFacts:
+    """Of a network in the system's equations."""
+
+    name: str
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    strongest: tuple[int, ...]  # for each output, the input that moves it most
+    weights: int  # 0 if it is untrained or left out
+
+
+@dataclass(frozen=True)
 class Checks:
     """A run of values in the flat state, in this order:
 
     - if `is_tested`: the score, the evidence, a count of restarts, and each sensor's fading count of outliers;
     - for each of `gated`, the readings in a row that were left out; then for each, the seconds that they span;
-    - for each of `reported`, 1 if this reading was left out as its reported noise is not above 0.
+    - for each of `reported`, 1 if this reading was left out as its reported noise is not above 0;
+    - for each of `networks`: its inputs; for each, 1 if it is beyond the range of training; and its outputs.
     """
 
     first: int  # its index in the flat state
@@ -27,9 +40,14 @@ class Checks:
     is_tested: bool  # false for a filter with no covariance
     gated: tuple[int, ...]  # indices into `sensors`, as are the next
     reported: tuple[int, ...]
+    networks: tuple[NetworkFacts, ...] = ()
 
     @cached_property
     def size(self) -> int:
+        return self._networks + sum(2 * len(network.inputs) + len(network.outputs) for network in self.networks)
+
+    @cached_property
+    def _networks(self) -> int:
         return self._gates + 2 * len(self.gated) + len(self.reported)
 
     @cached_property
@@ -57,4 +75,13 @@ class Checks:
 
     def without_noise(self, rows: Rows) -> NDArray[np.bool_]:
         """rows × reported"""
-        return rows[:, self.size - len(self.reported) :] > 0
+        return rows[:, self._networks - len(self.reported) : self._networks] > 0
+
+    def of_networks(self, rows: Rows) -> Iterator[tuple[NetworkFacts, Rows, NDArray[np.bool_], Rows]]:
+        """Each that is used, with its inputs, which of those are out of range, and its outputs."""
+        rest = rows[:, self._networks :]
+        for network in self.networks:
+            ends = np.cumsum([len(network.inputs), len(network.inputs), len(network.outputs)])
+            inputs, are_outside, outputs, rest = np.split(rest, ends, axis=1)
+            if network.weights:
+                yield network, inputs, are_outside > 0, outputs

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from kalmanrt.checks import Checks
+from kalmanrt.checks import Checks, NetworkFacts
 from kalmanrt.errors import ModelError, check_format, quoted
 from kalmanrt.space import Quantity as Quantity
 from kalmanrt.space import Space
@@ -14,7 +14,7 @@ from kalmanrt.space import Space
 FORMAT = 2  # only a model with rotations or outputs has it
 METADATA_KEY = "kalmanrt"
 SENSORS_KEY = "kalmanrt.sensors"  # a second, small ONNX graph, in base64
-_OPTIONAL = ("rotation", "outputs", "takes_start_std", "origin", "checks", "longest_step", "untimed")
+_OPTIONAL = ("rotation", "outputs", "takes_start_std", "origin", "checks", "longest_step", "untimed", "networks")
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,17 @@ def _checks(fields: dict[str, Any]) -> Checks:
         _listed(fields, "sensors", str),
         field(fields, "is_tested", bool),
     )
-    return Checks(first, sensors, is_tested, _listed(fields, "gated", int), _listed(fields, "reported", int))
+    networks = tuple(map(_network, _listed({"networks": []} | fields, "networks", dict)))
+    return Checks(first, sensors, is_tested, _listed(fields, "gated", int), _listed(fields, "reported", int), networks)
+
+
+def _network(fields: dict[str, Any]) -> NetworkFacts:
+    inputs, outputs, strongest = (
+        _listed(fields, key, kind) for key, kind in (("inputs", str), ("outputs", str), ("strongest", int))
+    )
+    if len(strongest) != len(outputs) or not {*strongest} <= {*range(len(inputs))}:
+        raise ValueError("a network's strongest does not fit its inputs and outputs")
+    return NetworkFacts(field(fields, "name", str), inputs, outputs, strongest, field(fields, "weights", int))
 
 
 def _listed(fields: dict[str, Any], key: str, kind: type) -> tuple[Any, ...]:

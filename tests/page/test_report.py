@@ -3,9 +3,11 @@ from pathlib import Path
 from playwright.sync_api import expect
 
 from kalmanrt import bundled
+from kalmanrt_export.model_file import export_onnx
+from tests.models.test_networks import KNOWN, with_drag
 from tests.page.looking import drawing, fits, pixels
 from tests.servers import eventually
-from tests.systems import CART, WALK, model_bytes
+from tests.systems import CART, WALK, model_bytes, write_log
 
 
 def test_it_draws_each_model_with_its_bands_outages_and_calibration(page, kalmanrt):
@@ -33,6 +35,18 @@ def test_it_draws_each_sensors_noise_and_the_readings_that_were_gated(page, kalm
     page.goto(Path("report.html").absolute().as_uri())
     expect(page.locator("#sensors")).to_contain_text("4 of 40 gated")
     assert pixels(page, "#sensors", "model-0") > 200
+
+
+def test_it_draws_what_a_network_has_learned_and_only_then(page, kalmanrt):
+    Path("cart.onnx").write_bytes(export_onnx(with_drag()))
+    kalmanrt("evaluate", "cart.onnx", "--log", write_log(Path("log.csv"), KNOWN, 1, 300), "--report", "report.html")
+    page.goto(Path("report.html").absolute().as_uri())
+    expect(page.locator("#networks")).to_contain_text("air: drag")
+    expect(page.locator("#networks canvas")).to_have_count(2)
+    assert pixels(page, "#networks", "model-0") > 200
+    kalmanrt("evaluate", bundled.MODELS[0], "--log", bundled.DRIVE, "--report", "report.html")
+    page.reload()
+    expect(page.locator("#networks")).to_be_hidden()
 
 
 def test_it_takes_unlike_models_no_truth_and_markup_for_names(page, kalmanrt):

@@ -37,7 +37,12 @@ def inspect(
         return
     print(printable(f"{path}: {facts.pop('kind')}"))
     rows = (_summary(description) if description else {}) | facts
-    print(table([[key.replace("_", " "), _spelt(value) or "none"] for key, value in rows.items()], left=2))
+    print(
+        table(
+            [[key if " " in key else key.replace("_", " "), _spelt(value) or "none"] for key, value in rows.items()],
+            left=2,
+        )
+    )
 
 
 def _recording(path: Path, dbc: list[Path], time_unit: str | None, as_json: bool) -> None:
@@ -78,6 +83,11 @@ def _summary(description: "Description") -> dict[str, Any]:
             for role in ("states", "observations", "controls")
         },
         **({"outputs": ", ".join(description.output_names)} if description.outputs else {}),
+        **{
+            f"network {network.name}": f"{', '.join(network.inputs)} → {', '.join(network.outputs)}; "
+            + (f"{network.weights:,} weights" if network.weights else "untrained or left out")
+            for network in (description.checks.networks if description.checks else ())
+        },
         "covariance": "yes" if description.covariance else "no",
         "precision": description.precision,
         **({"origin": ", ".join(map(repr, description.origin))} if description.origin else {}),

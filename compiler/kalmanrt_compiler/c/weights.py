@@ -19,7 +19,10 @@ class Stored(NamedTuple):
 
 
 def network_layers(statements: Sequence[Statement], result: str) -> set[str]:
-    """Those that read an activation, or whose every use passes through one. Any other is the system's own matrix."""
+    """Those that read an activation, or whose every use passes through one. Any other is the system's own matrix.
+
+    A network's Jacobian uses the same weights again, and so stores them alike.
+    """
 
     def is_activation(statement: Statement) -> bool:
         return (
@@ -31,8 +34,8 @@ def network_layers(statements: Sequence[Statement], result: str) -> set[str]:
     raw, by_name = {result}, {statement.name: statement for statement in statements}
     for statement in reversed(statements):
         raw.update(statement.operands if statement.name in raw and not is_activation(statement) else ())
-    return {
-        statement.name
+    found = {
+        statement.name: statement.layer.weights.tobytes()
         for statement in statements
         if statement.layer
         and (
@@ -41,6 +44,7 @@ def network_layers(statements: Sequence[Statement], result: str) -> set[str]:
             or any(is_activation(by_name[name]) for name in NAME.findall(statement.layer.inputs))
         )
     }
+    return {each.name for each in statements if each.layer and each.layer.weights.tobytes() in found.values()}
 
 
 def write_layer(code: Statements, statement: Statement, storage: Storage) -> Stored:

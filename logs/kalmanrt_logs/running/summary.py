@@ -10,6 +10,7 @@ from kalmanrt.fleet import Estimates
 from kalmanrt.space import Space
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.reading.reader import Log
+from kalmanrt_logs.running.out_of_range import OutOfRange
 
 _MOST_STRETCHES = 50  # that get a line each
 
@@ -46,10 +47,11 @@ class Summary:
         self._sensors = [_Sensor() for _ in model.checks.sensors] if model.checks else []
         self._open: dict[int, _Stretch] = {}
         self._stretches: list[_Stretch] = []
-        self._count = 0
+        self._count, self._outside = 0, OutOfRange(model)
 
     def add(self, block: Block, estimates: Estimates) -> None:
         self._count_readings(block, estimates)
+        self._outside.add(estimates)
         is_marked = ~estimates.healthy | estimates.restarted
         if not (is_marked.any() or self._open):
             return
@@ -78,6 +80,7 @@ class Summary:
             for name, sensor in sensors
             if sensor.without_noise
         ]
+        lines += self._outside.warnings(path)
         lines += map(self._stretch_line, self._stretches)
         if self._count > len(self._stretches):
             lines.append(f"{path}: there are {self._count:,} such stretches in all. --diagnostics marks every row.")

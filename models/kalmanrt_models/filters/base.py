@@ -37,6 +37,16 @@ class Recipe(NamedTuple):
     window: int = 300  # rows
 
 
+class Step(NamedTuple):
+    """One row of a scan."""
+
+    before: Belief
+    after: Belief
+    reading: Reading
+    more: Tensors
+    recalled: Tensor  # the memory of the system's networks, after it
+
+
 Memory = TypeVar("Memory", bound=tuple[Tensor, ...])  # a named tuple of batch × k tensors, ending in `health`, `gates`
 
 
@@ -127,37 +137,43 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
     def run(self, readings: Reading, start: Belief, engine: Engine = TORCH) -> Belief:
         """The belief after each of `readings`. Both are steps × batch × …."""
-        beliefs = self.scan(engine, "beliefs", lambda before, after, row: after, readings, start, restarts=True)
-        return Belief(*beliefs)
+        return Belief(*self.scan(engine, "beliefs", lambda step: step.after, readings, start, restarts=True))
 
     def scan(
         self,
         engine: Engine,
         name: Hashable,
-        read: Callable[[Belief, Belief, Tensors], Tensors],
+        read: Callable[[Step], Tensors],
         readings: Reading,
         start: Belief,
         more: Tensors = (),
         are_summed: bool = False,
         restarts: bool = False,
+        recalled: Tensor | None = None,
     ) -> list[Tensor]:
-        """`read` gets the beliefs round each step, and its row: the reading, then `more`. `name` stands for it.
+        """What `read` makes of each step. `name` stands for it, and `recalled` is the first `Step.recalled`.
 
         Training leaves `restarts` off, so that it sees what a lost filter costs.
         """
-        memory, count = self.begin(start.mean, readings.at(0)), len(readings)
+        system, memory, count = self.system, self.begin(start.mean, readings.at(0)), len(readings)
+        has_long_steps, used = system.has_long_steps(readings), system.networks.used()
 
         def step(carry: Tensors, row: Tensors) -> Tensors:
-            reading, belief, kept = Reading(*row[:count]), _belief(carry), type(memory)(*carry[2:])
+            reading, belief, kept = Reading(*row[:count]), _belief(carry), type(memory)(*carry[3:])
             if restarts:
                 belief, kept, _ = self.restarted(reading, belief, kept)
+            reading, recalled = system.with_networks(reading, belief.mean, carry[2], used)
             belief, kept = self.step(reading, belief, kept)
-            return self.system.constrained(belief.mean), belief.covariance, *kept
+            return system.constrained(belief.mean), belief.covariance, recalled, *kept
 
-        has_long_steps = self.system.has_long_steps(readings)
-        loop = Loop((name, has_long_steps), self, step, lambda old, new, row: read(_belief(old), _belief(new), row))
-        with self.system.expecting(has_long_steps):
-            return engine.run(loop, (*start, *memory), (*readings, *more), are_summed)
+        def outputs(old: Tensors, new: Tensors, row: Tensors) -> Tensors:
+            reading = Reading(*row[:count])._replace(learned=system.networks.terms(new[2]))
+            return read(Step(_belief(old), _belief(new), reading, row[count:], new[2]))
+
+        recalled = start.mean.new_zeros(len(start.mean), system.networks.size) if recalled is None else recalled
+        with system.expecting(has_long_steps):
+            loop = Loop((name, has_long_steps, used), self, step, outputs)
+            return engine.run(loop, (*start, recalled, *memory), (*readings, *more), are_summed)
 
 
 def _belief(carry: Tensors) -> Belief:

@@ -22,8 +22,9 @@ class FlatFilter(nn.Module):
 
     The vector holds the mean, a flag for each of its values that is known, a flag for a running track, the latest
     controls, the upper triangle of the covariance, the filter's own memory, a flag for each reading whose reported
-    noise was not above 0, and the system's outputs. Before the start, a variance in the triangle replaces the system's
-    `start_std`. Choices are products with 0 or 1, which cost an ONNX engine a fifth of what `Where` does.
+    noise was not above 0, the memory of the system's networks, and its outputs. Before the start, a variance in the
+    triangle replaces the system's `start_std`. Choices are products with 0 or 1, which cost an ONNX engine a fifth of
+    what `Where` does.
     """
 
     def __init__(self, filter_: Filter[Any]) -> None:
@@ -37,15 +38,17 @@ class FlatFilter(nn.Module):
         memory = filter_.begin(torch.ones(1, system.space.size, dtype=system.dtype), system.plain_reading())
         triangle = len(self._upper[0]) if filter_.has_covariance else 0
         self._sizes = [*[system.space.size] * 2, 1, controls, triangle, *(part.shape[1] for part in memory)]
-        self._sizes.append(len(system.noises.reported.axes) + len(system.equations.outputs))
+        self._sizes += [len(system.noises.reported.axes), system.networks.size, len(system.equations.outputs)]
+        self._used = system.networks.used()
         self._checks = Checks(
-            sum(self._sizes[:-3]),
+            sum(self._sizes[:-5]),
             tuple(system.sensor_names),
             filter_.has_covariance,
             tuple(filter_.gates.axes),
             tuple(system.noises.reported.axes),
+            tuple(network.facts() for network in system.networks.members),
         )
-        self.memory_indices = slice(sum(self._sizes[:5]), sum(self._sizes[:-1]))
+        self.memory_indices = slice(sum(self._sizes[:5]), sum(self._sizes[:-3]))
         self._may_wait = bool(system.start_needs.any())
 
     def describe(self) -> Description:
@@ -74,7 +77,7 @@ class FlatFilter(nn.Module):
     def forward(self, values: Tensor, state: Tensor) -> tuple[Tensor, ...]:
         """The estimate, any covariance, any outputs, and the next state."""
         system, has_covariance = self.system, self.filter.has_covariance
-        given, known, running, controls, old_triangle, *stored, _ = state.split(self._sizes, 1)
+        given, known, running, controls, old_triangle, *stored, _, recalled, _ = state.split(self._sizes, 1)
         reading = self._reading(values, controls)
         unknown, is_new = pinned(1 - torch.cat([known, running], 1)).split([system.space.size, 1], 1)
 
@@ -91,6 +94,7 @@ class FlatFilter(nn.Module):
         belief = Belief(mean, covariance)
         if not system.is_shortcut:
             belief, memory, _ = self.filter.restarted(reading, belief, memory)
+        reading, recalled = system.with_networks(reading, belief.mean, recalled, self._used)
         belief, memory = self.filter.step(reading, belief, memory)
         if has_covariance and system.longest_stable_step < math.inf and not system.is_shortcut:
             memory = _unhealthy_if(above(reading.dt, system.longest_stable_step), memory)
@@ -103,7 +107,7 @@ class FlatFilter(nn.Module):
         shown = [mean, *([triangle[:, self._indices]] if has_covariance else []), *extra]
         if not self._may_wait:
             flags = torch.ones_like(state[:, : system.space.size + 1])
-            return *shown, torch.cat([mean, flags, reading.controls, triangle, *memory, invalid, *extra], 1)
+            return *shown, torch.cat([mean, flags, reading.controls, triangle, *memory, invalid, recalled, *extra], 1)
 
         absent = 1 - system.present_values(reading)[:, : len(system.observations)]
         ready = torch.relu(1 - (unknown * (absent @ system.start_needs)).sum(1, keepdim=True))
@@ -111,7 +115,7 @@ class FlatFilter(nn.Module):
         kept = [ready * mean + waiting * given, ready + waiting * known, ready, reading.controls]
         held = ready * triangle + waiting * whole(old_triangle, like=triangle)
         next_state = torch.cat(
-            [*kept, held, ready * torch.cat(memory, 1), invalid, *(ready * part for part in extra)], 1
+            [*kept, held, ready * torch.cat(memory, 1), invalid, *(ready * part for part in (recalled, *extra))], 1
         )
         return *(_hidden_unless(ready, output) for output in shown), next_state
 
@@ -127,8 +131,9 @@ class FlatFilter(nn.Module):
         """What the sensors should read in `state`, and any variances of that; `Filter.weighing` of the last step; any
         whole covariance of the first; and the mean at which `values` would start a track."""
         system = self.system
-        mean, _, _, controls, triangle, *stored, _ = state.split(self._sizes, 1)
+        mean, _, _, controls, triangle, *stored, _, recalled, _ = state.split(self._sizes, 1)
         reading, count = self._reading(values, controls), len(system.observations)
+        reading = reading._replace(learned=system.networks.terms(recalled))
         context, memory = system.context(reading), type(self.filter.begin(mean, reading))(*stored)
         parts = self.filter.weighing(mean, reading, memory)
         weighing = torch.cat([part.expand(len(mean), -1)[:, : system.given_axes] for part in parts], 1)

@@ -63,6 +63,8 @@ def build_filter(name: str, system: System, settings: Mapping[str, Any] | None =
     if gated and not built.takes_gates:
         fault = f"this {name} takes no gate. ekf, ukf, adaptive, the KalmanNets and the default rkn do."
         raise system.equations.error(f"{gated[0].key}.gate", fault)
+    if system.equations.networks and (not built.starts_as_ekf or isinstance(built, MaximumLikelihood)):
+        raise system.equations.error("networks", f"this {name} takes none. ekf, ukf, adaptive and the default rkn do.")
     return built
 
 

@@ -42,7 +42,7 @@ def _are_biases(system: System) -> Tensor:
     equations, reading = system.equations, system.plain_reading()
     if equations.rate_matrix is not None:
         return torch.zeros(system.m, dtype=torch.bool)
-    inputs = {*equations.variables, *equations.controls}
+    inputs = {*equations.variables, *equations.controls, *equations.network_symbols}
     is_alone = [
         (equations.next[index].free_symbols | rate.free_symbols) & inputs <= {equations.states[index]}
         for index, rate in zip(system.space.index_of, equations.rates, strict=True)

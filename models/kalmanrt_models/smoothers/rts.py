@@ -19,25 +19,28 @@ class ForwardPass(NamedTuple):
     prior_mean: Tensor
     prior_covariance: Tensor
     cross: Tensor  # of the errors before and after this step's motion: P Fᵀ
+    recalled: Tensor  # the memory of the system's networks
 
 
 def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief, engine: Engine) -> ForwardPass:
     memory = filter_.begin(start.mean, readings.at(0))
-    count = len(ForwardPass._fields)
+    system, count, used = filter_.system, len(ForwardPass._fields), filter_.system.networks.used()
 
     def step(carry: Tensors, row: Tensors) -> Tensors:
         belief, kept, is_fresh = filter_.restarted(Reading(*row), Belief(*carry[:2]), type(memory)(*carry[count:]))
-        prior, belief, kept = filter_.stages(Reading(*row), belief, kept)
+        reading, recalled = system.with_networks(Reading(*row), belief.mean, carry[count - 1], used)
+        prior, belief, kept = filter_.stages(reading, belief, kept)
         cross = (prior.left @ prior.right.mT) * (1 - is_fresh).unsqueeze(2)  # nothing passes back over a restart
-        return filter_.system.constrained(belief.mean), belief.covariance, *prior[:2], cross, *kept
+        return system.constrained(belief.mean), belief.covariance, *prior[:2], cross, recalled, *kept
 
-    loop = Loop("stages", filter_, step, lambda before, after, row: after[:count])
-    return ForwardPass(*engine.run(loop, (*start, *start, start.covariance, *memory), readings))
+    recalled = start.mean.new_zeros(len(start.mean), system.networks.size)
+    loop = Loop(("stages", used), filter_, step, lambda before, after, row: after[:count])
+    return ForwardPass(*engine.run(loop, (*start, *start, start.covariance, recalled, *memory), readings))
 
 
 def backward_pass(system: System, forward: ForwardPass, engine: Engine) -> Belief:
     """With G = Pₜ Fᵀ (P⁻ₜ₊₁)⁻¹:  xˢₜ = x̂ₜ + G (xˢₜ₊₁ − x⁻ₜ₊₁)  and  Pˢₜ = Pₜ + G (Pˢₜ₊₁ − P⁻ₜ₊₁) Gᵀ."""
-    means, covariances, prior_means, prior_covariances, crosses = (part.double() for part in forward)
+    means, covariances, prior_means, prior_covariances, crosses, _ = (part.double() for part in forward)
     if len(means) == 1:
         return Belief(means, covariances)
     gains = crosses[1:] @ _inverse(prior_covariances[1:], forward.mean.dtype)

@@ -88,6 +88,9 @@ def _smooth(
     else:
         forward = rts.forward_pass(filter_, readings, start, engine)
         check(*(part[real] for part in forward))
+        readings = readings._replace(
+            learned=system.networks.terms(forward.recalled.flatten(0, 1)).unflatten(0, grid.shape)
+        )
         smoothed = rts.backward_pass(system, rts.ForwardPass(*(part[to_end] for part in forward)), engine)
     smoothed = Belief(
         system.constrained(smoothed.mean[to_start]), system.noises.calibrated(smoothed.covariance[to_start])

@@ -11,6 +11,7 @@ from sympy import Expr, Symbol
 from kalmanrt.description import Quantity
 from kalmanrt.errors import quoted, suggestion
 from kalmanrt_models.systems import scalars
+from kalmanrt_models.systems.network_terms import MOST_WEIGHTS
 from kalmanrt_models.systems.schema import Formulas, Learnable, Matrix, Shaped, State, SystemFile
 from kalmanrt_models.systems.scope import Scope
 from kalmanrt_models.systems.values import Rotation, scalars_of
@@ -49,6 +50,7 @@ class Equations(Scope):
         self.lowest, self.highest = self._bounds()
         self.features = [part for f in file.features for part in scalars_of(self.dynamic("features", f))]
         self.outputs, self.output_quantities = self._outputs()
+        self._check_networks()
         self._check_radians()
         self._check_simulation()
 
@@ -82,7 +84,8 @@ class Equations(Scope):
         key, formula = f"{state.key}.start", state.entry.start
         if formula is None:
             return self._of_parts(state, "start")
-        value = self.limited(key, formula, [*self.observations, *self.context], "observations, controls and constants")
+        allowed = [*self.observations, *self.controls, self.dt, *self.learnable]
+        value = self.limited(key, formula, allowed, "observations, controls and constants")
         return self.fitted(key, value, state, broadcasts=True)
 
     def _deviations(
@@ -95,7 +98,8 @@ class Equations(Scope):
                 self.limited(key, getattr(variable.entry, name), point, "constants and dt")
             for formula in self._of_axes(variable, name):
                 if formula.free_symbols - point.keys():
-                    usual = abs(scalars.evaluate(formula, dict.fromkeys(formula.free_symbols, 1) | point))
+                    ones = dict.fromkeys(formula.free_symbols, 1)
+                    usual = abs(scalars.evaluate(formula, ones | point | self.no_networks))
                     found.append(
                         Deviation(
                             usual if 1e-15 <= usual <= 1e15 else 1,
@@ -175,7 +179,7 @@ class Equations(Scope):
         key = "motion.noise_covariance"
         # Where Q depends on the state or the controls, one arbitrary point has to stand for all.
         point = {symbol: 0.7 + 0.01 * index for index, symbol in enumerate((*self.variables, *self.controls))}
-        point |= {self.dt: self.file.dt, **self.learnable}
+        point |= {self.dt: self.file.dt, **self.learnable, **self.no_networks}
         values = np.array([scalars.evaluate(entry, point) for entry in noise]).reshape(noise.shape)
         if not np.isfinite(values).all():
             if noise.free_symbols & {*self.variables, *self.controls}:
@@ -186,6 +190,23 @@ class Equations(Scope):
         scale = np.sqrt(np.abs(np.diag(values))) + 1e-150
         if np.linalg.eigvalsh(values / scale / scale[:, None]).min() < -1e-6:
             raise self.error(key, "the matrix must be positive semi-definite.")
+
+    def _check_networks(self) -> None:
+        if not self.networks:
+            return
+        noises = [
+            varying for _, varying in (*self.state_std, *self.observation_std, *self.control_std) if varying is not None
+        ]
+        matrices = [*(self.rate_matrix or ()), *(self.noise_covariance or ())]
+        read = sympy.Tuple(*self.next, *self.rates, *self.models, *noises, *self.delays, *self.outputs, *matrices)
+        weights = 0
+        for terms in self.networks:
+            for output in (output for output in terms.outputs if output not in read.free_symbols):
+                fault = f"nothing reads {quoted(output.name)}. Use it in a `next`, `rate`, `model` or `noise_std`."
+                raise self.error(f"networks.{terms.name}.outputs", fault)
+            if (weights := weights + terms.weights) > MOST_WEIGHTS:
+                fault = f"a file's networks may have {MOST_WEIGHTS:,} weights, and with this one there are {weights:,}."
+                raise self.error(f"networks.{terms.name}.hidden", fault)
 
     def _check_radians(self) -> None:
         """sin(heading) is surely a mistake if the heading is an angle in degrees."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from kalmanrt_models.systems.equations import Deviation, Equations
+from kalmanrt_models.systems.extrapolation import Extrapolation
 from kalmanrt_models.systems.function import Function
 from kalmanrt_models.systems.program import Program
 from kalmanrt_models.systems.space import Space
@@ -38,6 +39,7 @@ class Noises(nn.Module):
         self.state_variation, self.sensor_variation, self.control_variation = (
             Variation(equations, group) for group in deviations
         )
+        self.extrapolation = Extrapolation(equations) if equations.networks else None
         self.reported = ReportedNoises(equations)
         covariance = equations.noise_covariance
         if covariance is not None and not covariance.has(equations.dt):
@@ -57,7 +59,7 @@ class Noises(nn.Module):
     def sensor_std(self, state: Tensor, context: Tensor) -> Tensor:
         """The roots of R: [batch or 1] × n"""
         std: Tensor = self.sensor_variation(self.observation_std(), state, context)
-        return std
+        return (std.square() + self.extrapolation.of_sensors(state, context)).sqrt() if self.extrapolation else std
 
     def control_std(self, state: Tensor, context: Tensor) -> Tensor:
         std: Tensor = self.control_variation(self.first_control_std * self.log_control_scale.exp(), state, context)
@@ -65,6 +67,10 @@ class Noises(nn.Module):
 
     def process_noise(self, state: Tensor, context: Tensor, dt: Tensor) -> Tensor:
         """Q: batch × m × m"""
+        noise = self._stated_noise(state, context, dt)
+        return noise + torch.diag_embed(self.extrapolation.of_motion(state, context)) if self.extrapolation else noise
+
+    def _stated_noise(self, state: Tensor, context: Tensor, dt: Tensor) -> Tensor:
         if self.covariance is None:
             return torch.diag_embed(self.state_variation(self.state_std(), state, context).square() / self._dt * dt)
         scale = self.log_state_scale.exp()
@@ -111,8 +117,10 @@ class ReportedNoises(nn.Module):
     def __init__(self, equations: Equations) -> None:
         super().__init__()
         given = equations.observation_std[: sum(sensor.errors for sensor in equations.given_variables)]
-        noises = {axis: noise for axis, (_, noise) in enumerate(given) if noise is not None}
-        self.axes = [axis for axis, noise in noises.items() if not noise.has(*equations.variables)]
+        noises = {axis: std.xreplace(equations.no_networks) for axis, (_, std) in enumerate(given) if std is not None}
+        self.axes = [
+            axis for axis, std in noises.items() if std.has(*equations.controls) and not std.has(*equations.variables)
+        ]
         formulas = [noises[axis].xreplace(equations.learnable) for axis in self.axes]
         self.program = Program(equations.controls, [], [formulas]) if formulas else None
         self._size = len(equations.observation_std)

@@ -1,6 +1,7 @@
 """The keys of a system file, and the messages for getting them wrong."""
 
 import math
+import re
 import tomllib
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -11,11 +12,25 @@ from kalmanrt.errors import KalmanrtError, quoted, suggestion
 FORMAT = 3
 MOST_SUBSTEPS = 100
 MAX_SIZE = 32  # of the state vector, and of the observation vector
+_KEY = re.compile(r"""\s*(?:\[+([\w ."'-]+)\]+\s*(?:#|$)|([\w."'-][\w ."'-]*)=)""")  # a table's, or a value's
 
 
 class SystemFileError(KalmanrtError):
     def __init__(self, source: str, key: str, fault: str) -> None:
         super().__init__(f"{source}: {key}: {fault}" if key else f"{source}: {fault}")
+        self._parts = source, key, fault
+
+    def with_line(self, text: str) -> "SystemFileError":
+        """The same, with the first line of `text` that sets the most of its key."""
+        source, key, fault = self._parts
+        wanted, table, best = key.partition(",")[0].split("."), list[str](), (0, 0)
+        for number, line in enumerate(text.split("\n"), 1):
+            if match := _KEY.match(line):
+                path = re.findall(r"[\w-]+", match[1] or match[2])
+                table, path = (path, path) if match[1] else (table, table + path)
+                if len(path) > best[0] and path == wanted[: len(path)]:
+                    best = len(path), number
+        return SystemFileError(source, key, f"{fault} See line {best[1]}.") if best[0] else self
 
 
 def _formula(value: object) -> str | float:
@@ -114,6 +129,13 @@ class Control(Shaped):
     pass
 
 
+class Network(Table):
+    inputs: list[Formula] = Field(min_length=1, max_length=2 * MAX_SIZE)
+    outputs: list[str] = Field(min_length=1, max_length=MAX_SIZE)
+    hidden: int = Field(default=32, ge=1)
+    memory: bool = True
+
+
 class Motion(Table):
     rate_matrix: Matrix | None = None
     taylor_order: int | None = Field(default=None, ge=1, le=20)
@@ -164,6 +186,7 @@ class SystemFile(Table):
     precision: Literal["float32", "float64"] = "float32"
     constants: dict[str, Annotated[Constant, BeforeValidator(_constant)]] = {}
     definitions: dict[str, Formulas] = {}
+    networks: dict[str, Network] = Field(default={}, max_length=8)
     features: list[Formula] = Field(default=[], max_length=MAX_SIZE)
     outputs: dict[str, Formulas] = Field(default={}, max_length=MAX_SIZE)
     states: dict[str, State] = Field(min_length=1, max_length=MAX_SIZE)

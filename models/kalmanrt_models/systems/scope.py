@@ -3,12 +3,14 @@
 import math
 from collections.abc import Collection
 
+import sympy
 from sympy import Expr, Symbol
 
 from kalmanrt.errors import quoted
 from kalmanrt_models.systems import expressions
+from kalmanrt_models.systems.network_terms import NetworkTerms
 from kalmanrt_models.systems.scalars import ExpressionError, number
-from kalmanrt_models.systems.schema import Formulas, Learnable, Shaped, SystemFile, SystemFileError
+from kalmanrt_models.systems.schema import Formulas, Learnable, Network, Shaped, SystemFile, SystemFileError
 from kalmanrt_models.systems.values import Rotation, Value, as_rotation, scalars_of, shape_of
 from kalmanrt_models.systems.variables import Variable, check_declarations, part_names
 
@@ -35,7 +37,7 @@ class Scope:
             [symbol for variable in group for symbol in variable.symbols]
             for group in (self.state_variables, self.given_variables, self.control_variables)
         )
-        # For the name of an observation or of a part, its places among the readings' values.
+        # For the name of an observation or of a part, its indices among the readings' values.
         self.columns = {
             name: [self.observations.index(Symbol(part)) for part in (sensor.parts if name == sensor.name else [name])]
             for sensor in self.given_variables
@@ -59,11 +61,36 @@ class Scope:
             for sensor in sensors
             if isinstance(delay := sensor.entry.delay, Learnable)
         }
-        self.context = [*self.controls, self.dt, *self.learnable]  # what the models read besides the state
         for variable in (*self.state_variables, *self.given_variables, *self.control_variables):
             self._names |= {variable.name: variable.value, **dict(zip(variable.parts, variable.symbols, strict=True))}
-        for name, formula in file.definitions.items():
+        self._define({name: Symbol(name) for network in file.networks.values() for name in network.outputs})
+        self.networks = [self._network(*item) for item in file.networks.items()]
+        if self.networks:
+            self._define({output.name: terms.linearised(output) for terms in self.networks for output in terms.outputs})
+        self.network_symbols = [symbol for terms in self.networks for symbol in terms.symbols]
+        self.no_networks = dict.fromkeys(self.network_symbols, sympy.S.Zero)
+        # What the models read besides the state.
+        self.context = [*self.controls, self.dt, *self.network_symbols, *self.learnable]
+
+    def _define(self, network_outputs: dict[str, Expr]) -> None:
+        self._names |= network_outputs
+        for name, formula in self.file.definitions.items():
             self._names[name] = self._parse(f"definitions.{name}", formula)
+
+    def _network(self, name: str, entry: Network) -> NetworkTerms:
+        key, inputs, labels = f"networks.{name}.inputs", list[Expr](), list[str]()
+        allowed = [*self.variables, *self.observations, *self.controls, self.dt, *self.learnable]
+        for formula in entry.inputs:
+            for output in entry.outputs:
+                if any(part.has(Symbol(output)) for part in scalars_of(self._parse(key, formula))):
+                    raise self.error(key, f"{quoted(formula)} reads this network's own output {quoted(output)}.")
+            parts = scalars_of(self.limited(key, formula, allowed, "controls, observations, constants and states"))
+            label = " ".join(str(formula).split())
+            inputs += parts
+            labels += [label] if len(parts) == 1 else [f"{label}[{index}]" for index in range(len(parts))]
+        of_state = [index for index, part in enumerate(inputs) if part.has(*self.variables)]
+        observed = [y for y in self.observations if any(inputs[index].has(y) for index in of_state)]
+        return NetworkTerms(name, entry, inputs, labels, of_state, observed)
 
     def _constant(self, name: str, value: float, is_learned: bool) -> Expr:
         if is_learned:

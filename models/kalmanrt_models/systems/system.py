@@ -1,7 +1,7 @@
 """A system's equations in torch: its motion, its sensors and its start."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,9 +20,10 @@ from kalmanrt_models.systems.equations import Equations
 from kalmanrt_models.systems.function import Function, Linearised
 from kalmanrt_models.systems.limits import find_limits, stable_motion
 from kalmanrt_models.systems.motion import Motion
+from kalmanrt_models.systems.networks import Networks
 from kalmanrt_models.systems.noises import Noises
 from kalmanrt_models.systems.program import Program
-from kalmanrt_models.systems.schema import parse_system_file
+from kalmanrt_models.systems.schema import SystemFileError, parse_system_file
 from kalmanrt_models.systems.sensors import Sensors
 from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.statistics import Statistics
@@ -39,6 +40,7 @@ class Reading(NamedTuple):
     present: Tensor  # batch × n; 1 or 0
     controls: Tensor  # batch × c
     dt: Tensor  # batch × 1
+    learned: Tensor  # batch × …: what the networks give the equations; 0 until `System.with_networks`
 
     def at(self, index: Any) -> "Reading":
         """Index every part alike, as for one step of readings that are steps × batch × …."""
@@ -75,7 +77,7 @@ class System(nn.Module):
 
     The state's error has m axes, and the observations' has n, with the constraints last. There are c controls.
     With `may_leave_out`, a state with no motion stands still and a sensor with no model reads 0, for a network to mend.
-    What training fits is in `constants` and `noises`, and what it measures in `statistics`.
+    What training fits is in `constants`, `noises` and `networks`, and what it measures in `statistics`.
     """
 
     start_needs: Tensor  # for each value of the observations, the values of the state whose `start` reads it
@@ -83,8 +85,10 @@ class System(nn.Module):
 
     def __init__(self, text: str, source: str, precision: str | None = None, may_leave_out: bool = False) -> None:
         super().__init__()
-        file = parse_system_file(text, source)
-        self.equations = equations = Equations(file, source)
+        try:
+            self.equations = equations = Equations(file := parse_system_file(text, source), source)
+        except SystemFileError as error:
+            raise error.with_line(text) from None
         if not may_leave_out:
             equations.require_all()
         self.text, self.name, self.dt = text, file.name, file.dt
@@ -122,6 +126,7 @@ class System(nn.Module):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
 
         self.constants, self.noises = Constants(equations), Noises(equations, self.space)
+        self.networks = Networks(equations)
         features = len(self._hints) + len(equations.features)
         self.statistics = Statistics(self.m, self.noises.first_observation_std, len(self.controls), features)
         self.to(torch.float64)
@@ -138,7 +143,8 @@ class System(nn.Module):
                 torch.cat([values, constraints], -1),
                 torch.cat([present, torch.ones_like(constraints)], -1),
             )
-        reading = Reading(values, self.sensor_space.whole(present, values), controls, dt)
+        learned = dt.new_zeros(*dt.shape[:-1], self.networks.term_count)
+        reading = Reading(values, self.sensor_space.whole(present, values), controls, dt, learned)
         return self.only(reading, self.noises.reported(controls)) if self.noises.reported.axes else reading
 
     def only(self, reading: Reading, kept: Tensor) -> Reading:
@@ -194,11 +200,21 @@ class System(nn.Module):
         return torch.from_numpy(array).to(self.dtype)
 
     def context(self, reading: Reading) -> Tensor:
-        """What the expressions read besides the state: the controls, dt and the learnable constants."""
-        parts = [reading.controls, reading.dt]
+        """What the expressions read besides the state: the controls, dt, the networks and learnable constants."""
+        parts = [reading.controls, reading.dt, reading.learned]
         if self.constants.count:
             parts.append(self.constants().expand(len(reading.dt), -1))
         return torch.cat(parts, 1)
+
+    def with_networks(
+        self, reading: Reading, mean: Tensor, recalled: Tensor, used: Sequence[bool]
+    ) -> tuple[Reading, Tensor]:
+        """`reading` with the outputs of the networks that are `used`, and their next memory. `mean` is the last."""
+        if not any(used):
+            return reading, torch.zeros_like(recalled)
+        variables, observations = self.space.with_matrices(mean), (reading.observations, self.present_values(reading))
+        recalled = self.networks(variables, observations, self.context(reading), reading.dt, recalled, used)
+        return reading._replace(learned=self.networks.terms(recalled)), recalled
 
     def context_features(self, state: Tensor, reading: Reading) -> Tensor:
         """The controls that neither f nor h reads, and the system file's `features`."""

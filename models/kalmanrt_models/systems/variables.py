@@ -94,6 +94,9 @@ def check_declarations(file: SystemFile, source: str, variables: Sequence[Variab
         names.add(
             f"constants.{name}", name, *part_names(name, len(constant.value) if isinstance(constant.value, list) else 0)
         )
+    for name, network in file.networks.items():
+        Names(source).add(f"networks.{name}", name)
+        names.add(f"networks.{name}.outputs", *network.outputs)
     for name in file.definitions:
         names.add(f"definitions.{name}", name)
     states = {

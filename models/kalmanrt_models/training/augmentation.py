@@ -84,6 +84,7 @@ def _ideal_observations(rows: Rows, estimates: Array) -> Array:
     # A rotation's error is no sum, and a noise that varies belongs to its own row.
     axes = system.sensor_space.axis_of[:count]
     is_bound = np.array(system.noises.sensor_variation.varies)[axes] | [q.rotation for q in system.observations]
+    is_bound |= [model.has(*equations.network_symbols) for model in equations.models[:count]]  # its errors are lessons
     is_far = gaps.max(axis=1, keepdims=True) > 1.5 * np.nan_to_num(rows.sensor_intervals[axes])
     return np.where(~is_known @ reads | ~reads.any(axis=0) | is_far | ~np.isfinite(ideal) | is_bound, np.nan, ideal)
 

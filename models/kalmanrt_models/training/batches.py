@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from kalmanrt_models.filters.base import Filter
+from kalmanrt_models.filters.base import Filter, Step
 from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.loops import Engine, Tensors
 from kalmanrt_models.rows import Array, Indices, Rows, Spans
@@ -26,6 +27,7 @@ class Batch(NamedTuple):
     targets: Sequence[Tensor]  # far from any truth: the observations as logged, and which of them are present
     is_first: Tensor  # windows: it starts its track, and so starts as the system says
     first: Belief  # where the others start
+    recalled: Tensor  # the first memory of the system's networks
     scored: tuple[int, ...]  # the axes that have truth anywhere in the logs
 
     def start(self, system: System) -> Belief:
@@ -36,7 +38,9 @@ class Batch(NamedTuple):
     def only(self, kept: Tensor) -> "Batch":
         readings, targets = self.readings.at((slice(None), kept)), [part[:, kept] for part in self.targets]
         first = Belief(*(part[kept] for part in self.first))
-        return Batch(readings, self.truth[:, kept], targets, self.is_first[kept], first, self.scored)
+        return Batch(
+            readings, self.truth[:, kept], targets, self.is_first[kept], first, self.recalled[kept], self.scored
+        )
 
     def sums(self, filter_: Filter[Any], engine: Engine) -> Terms:
         """Of the filter's estimates, and of its smoothed ones too if it learns to smooth."""
@@ -59,18 +63,18 @@ class Batch(NamedTuple):
     def _scan(self, filter_: Filter[Any], engine: Engine, with_beliefs: bool) -> list[Tensor]:
         system, axes = filter_.system, list(self.scored * filter_.has_covariance)
 
-        def read(before: Belief, after: Belief, row: Tensors) -> Tensors:
-            reading, (truth, *targets) = Reading(*row[: len(self.readings)]), row[len(self.readings) :]
+        def read(step: Step) -> Tensors:
+            truth, *targets = step.more
             forecast = counts = torch.zeros_like(truth[:, 0])
             if targets:
-                forecast = forecast_nll(system, before, reading._replace(observations=targets[0], present=targets[1]))
-                counts = targets[1].sum(1)
-            terms = *error_terms(system, after, truth, axes), forecast, counts
-            block = after.covariance[:, axes][:, :, axes] if axes else counts
-            return (*terms, after.mean, block) if with_beliefs else terms
+                wanted = step.reading._replace(observations=targets[0], present=targets[1])
+                forecast, counts = forecast_nll(system, step.before, wanted), targets[1].sum(1)
+            terms = *error_terms(system, step.after, truth, axes), forecast, counts
+            block = step.after.covariance[:, axes][:, :, axes] if axes else counts
+            return (*terms, step.after.mean, block) if with_beliefs else terms
 
-        name, more = ("terms", self.scored, with_beliefs), (self.truth, *self.targets)
-        return filter_.scan(engine, name, read, self.readings, self.start(system), more, not with_beliefs)
+        name, more, start = ("terms", self.scored, with_beliefs), (self.truth, *self.targets), self.start(system)
+        return filter_.scan(engine, name, read, self.readings, start, more, not with_beliefs, recalled=self.recalled)
 
 
 class Sampler:
@@ -98,7 +102,20 @@ class Sampler:
         observations = self.resampled(grid, fitted, random)
         longest = min(len(grid), self.settings.longest_window) / 5
         gaps = augmentation.random_gaps(observations.shape, longest, self.settings.gap_share, random)
-        return self.batch(spans, spans.starts, random, np.where(gaps, np.nan, observations))
+        observations = np.where(gaps, np.nan, observations)
+        # A few tracks have only a few starts. So other windows start afresh, about as often as tracks do.
+        share = self.settings.fresh_starts * len(grid) / fitted.lengths.mean()
+        are_fresh = (random.random(shape[1]) < share) & self._could_start(spans.starts)
+        return self.batch(spans, spans.starts, random, observations, are_fresh)
+
+    @torch.no_grad()
+    def _could_start(self, indices: Indices) -> NDArray[np.bool_]:
+        """Whether the system's `start` can be had at these rows, and is within four `start_std` of the state."""
+        rows, system = self.rows, self.rows.system
+        state = system.tensor(np.where(np.isnan(rows.truth[indices]), self.run.mean[indices], rows.truth[indices]))
+        errors = system.space.minus(state, system.start(rows.reading(indices)))
+        has_needs = np.isnan(rows.observations[indices]) @ system.start_needs.sum(1).numpy() == 0
+        return np.asarray(has_needs & (errors.abs() <= 4 * system.noises.first_start_std).all(1).numpy())
 
     def resampled(self, grid: Indices, donors: Spans, random: np.random.Generator) -> Array:
         """The observations at `grid`. In each spell, some windows have the sensor errors of a stretch of `donors`."""
@@ -109,11 +126,16 @@ class Sampler:
         return np.concatenate(parts)
 
     def batch(
-        self, spans: Spans, scored_from: Indices, random: np.random.Generator, observations: Array | None = None
+        self,
+        spans: Spans,
+        scored_from: Indices,
+        random: np.random.Generator,
+        observations: Array | None = None,
+        are_fresh: NDArray[np.bool_] | bool = False,
     ) -> Batch:
         """`spans` with their outages and any offsets, and perhaps with other `observations` than the logs'."""
         rows, system, (grid, is_real) = self.rows, self.rows.system, spans.grid()
-        logged, is_first = rows.observations[grid], rows.is_first[spans.starts]
+        logged, is_first = rows.observations[grid], rows.is_first[spans.starts] | are_fresh
         observations = logged.copy() if observations is None else observations
         for part in np.array_split(observations, -(-len(grid) // self.settings.spell)) if self.offset_share else ():
             part += augmentation.random_offsets(system, len(part), len(is_first), self.offset_share, random)
@@ -137,7 +159,8 @@ class Sampler:
             targets = wanted.observations, wanted.present * (torch.arange(system.n) < system.given_axes)
         before = np.where(is_first, spans.starts, spans.starts - 1)
         first = Belief(system.tensor(self.run.mean[before]), system.tensor(self.run.covariance(before)))
-        return Batch(readings, system.tensor(truth), targets, torch.from_numpy(is_first), first, self._scored)
+        recalled = system.tensor(self.run.recalled[before] * ~is_first[:, None])
+        return Batch(readings, system.tensor(truth), targets, torch.from_numpy(is_first), first, recalled, self._scored)
 
 
 def _drawn(spans: Spans, wanted: Indices, shape: tuple[int, int], random: np.random.Generator) -> Spans:

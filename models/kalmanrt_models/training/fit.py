@@ -13,6 +13,7 @@ from torch import Tensor
 
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.rows import Spans
+from kalmanrt_models.systems.networks import Network
 from kalmanrt_models.training.batches import Batch, Sampler
 from kalmanrt_models.training.loss import noise_prior
 from kalmanrt_models.training.schedule import Schedule, pace
@@ -34,6 +35,7 @@ class Descent(NamedTuple):
     updates: int
     shape: tuple[int, int]  # of a batch: its rows, and its windows
     noise_prior: float
+    network: Network | None = None  # of the system: the one that this stage adds
 
 
 def fit(
@@ -43,6 +45,8 @@ def fit(
     random = np.random.default_rng(plan.seed)
     if plan.should_stop() or time.monotonic() >= deadline:
         return Schedule(descent.updates, deadline)
+    if descent.network and not descent.network.is_used():
+        descent.network.wake(plan.seed)
     groups = [{"params": list(group.parameters), "weight_decay": group.weight_decay} for group in descent.groups]
     optimizer = torch.optim.AdamW(groups, betas=(0.8, 0.95), fused=True)
     # This compiles the kernel, whose time says nothing of the pace to come.

@@ -70,9 +70,10 @@ class Budget:
         def report(schedule: Schedule) -> None:
             seconds, done = schedule.seconds_left(), self.spent + schedule.progress() * work
             if seconds is not None:
-                seconds *= max(self.total - done, 0) / max(self.spent + work - done, 1)
+                seconds *= max(self.total - done, 0) / max(self.spent + work - done, 1e-9)
             self._report(Status(name, min(done / self.total, 1), seconds, None))
 
-        now = time.monotonic()
-        yield now + (self._deadline - now) * work / max(self.total - self.spent, work), report
+        # `work` is rough, so it may take several times its share before it is hurried.
+        now, rest = time.monotonic(), max(self.total - self.spent - work, 0)
+        yield now + (self._deadline - now) * max(3 * work / (3 * work + rest), 0.1), report
         self.spent += work

@@ -160,6 +160,6 @@ class Judge:
             weights = weights + (count > 0) * axes.sum()
         nll, log_rmse = totals(results.nll) / totals(results.counts), logs / weights
         if np.mean(is_known.any(axis=1)) < 1 - self._settings.mostly_without_truth:
-            return nll
+            return np.asarray(nll)
         excess = np.arcsinh(nll - log_rmse - 0.5) * (results.covariance is not None)
-        return np.where(weights > 0, log_rmse + self._settings.covariance_weight * excess, log_rmse[0])
+        return np.asarray(np.where(weights > 0, log_rmse + self._settings.covariance_weight * excess, log_rmse[0]))

@@ -36,6 +36,7 @@ class TrainingSettings:
     window_memories: float = 1  # a window lasts this many correlation times of the EKF's errors,
     window_readings: int = 60  # and this many readings of the slowest sensor,
     window_outages: float = 3  # and this many outages,
+    fresh_starts: float = 1.5  # times the share of a track that a window covers: so many windows start as a track does
     refreshes: int = 10  # of the beliefs from which windows start, while an EKF is fitted
     longest_window: int = 6000  # but no more rows than this
 
@@ -54,12 +55,16 @@ class TrainingSettings:
     likelihood_weight: float = 0.3  # beside the log of the RMSE
     noise_prior: float = 0.01  # in the loss of scarce logs, for the square of each noise's log factor
     weight_decay: float = 1.0  # of a network, on scarce logs
-    tuning_updates: int = 150
+    tuning_updates: int = 200
     tuning_reach: float = 16  # the peak learning rate of the noises' logs and the constants, times those updates
     retuning_rate: float = 0.01  # theirs while a network learns
+    network_updates: int = 2500  # this and the next three are of a network in the system file
+    network_rate: float = 0.01
+    network_decay: float = 0.5
+    network_decay_of_plenty: float = 0.05
     continued_share: float = 0.25  # of its learning rate, for a network that has been trained before
     fold_share: float = 0.5  # of the updates, for a fit that only serves selection
-    most_work: float = 1.5e11  # of a stage, as `stages.work` counts it: about 100 s of one core
+    most_work: tuple[float, float] = 40, 220  # of tuning and of all networks, of which one gets half: see `stages.work`
     fewest_updates: int = 40
     starts_to_fit: int = 20  # with fewer tracks, a fitted `start_std` would only describe those few starts
 

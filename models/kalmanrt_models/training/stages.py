@@ -26,9 +26,15 @@ def stages(
         tuned.append(system.noises.log_start_scale)
     count = settings.small_batch if is_scarce or window > recipe.window else settings.batch
     prior, descents = settings.noise_prior * is_scarce, []
+    kalman = ExtendedKalman(system, Settings()) if recipe.updates else filter_
     if is_new or not recipe.updates:
-        kalman = ExtendedKalman(system, Settings()) if recipe.updates else filter_
         descents.append(Descent(TUNING, kalman, [], settings.tuning_updates, (window, count), prior))
+    for member in system.networks.members:
+        rate = settings.network_rate * (settings.continued_share if member.is_used() else 1)
+        decay = settings.network_decay if is_scarce else settings.network_decay_of_plenty
+        groups = [Group(list(system.networks.parameters()), rate, decay), Group(tuned, settings.retuning_rate)]
+        name, shape = f"{NETWORK} {member.terms.name}", (window, settings.small_batch)
+        descents.append(Descent(name, kalman, groups, settings.network_updates, shape, prior, member))
     if recipe.updates:
         smaller = (settings.batch / count) ** 0.5  # a quarter of the batch takes twice the updates, at half the rate
         rate = recipe.learning_rate / smaller * (1 if is_new else settings.continued_share)
@@ -49,16 +55,19 @@ def for_a_fold(descent: Descent, settings: TrainingSettings) -> Descent:
 
 
 def work(descent: Descent) -> float:
-    """About in proportion to its time."""
+    """About the seconds that it takes on one core. The plan goes by this and never by the clock."""
     system, weights = descent.filter.system, sum(tensor.numel() for tensor in descent.filter.network_parameters())
-    rows = descent.updates * descent.shape[0] * descent.shape[1]
-    return rows * (system.m**2 * (system.m + system.n) + weights / 4 + 200)
+    if descent.name != TUNING:
+        weights += sum(terms.weights * (1 + len(terms.of_state)) for terms in system.equations.networks)
+    microseconds = 0.6 + system.m**2 * (system.m + system.n) / 1500 + weights / 10_000
+    return descent.updates * (0.003 + 1e-6 * microseconds * descent.shape[0] * descent.shape[1])
 
 
 def _within_budget(descents: list[Descent], fits: float, plan: Plan) -> list[Descent]:
     """With fewer updates for a large filter, or with the user's count shared out. Each is run `fits` times."""
-    settings = plan.settings
-    shares = [min(1, settings.most_work / (fits * work(descent))) for descent in descents]
+    settings, others = plan.settings, max(2, sum(descent.name != TUNING for descent in descents))
+    most = [settings.most_work[0] if each.name == TUNING else settings.most_work[1] / others for each in descents]
+    shares = np.minimum(1, np.divide(most, [fits * work(descent) for descent in descents]))
     counts = np.maximum(np.multiply([descent.updates for descent in descents], shares), settings.fewest_updates)
     if plan.updates:
         counts = np.diff(np.ceil(plan.updates * counts.cumsum() / counts.sum() - 1e-9), prepend=0)

@@ -1,9 +1,11 @@
 """A run of the EKF over all the logs, and what it tells: their scales, and where a window may start."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.kalman import Belief
@@ -21,7 +23,13 @@ class EkfRun(NamedTuple):
 
     mean: Array
     covariances: Array  # of every `stride`-th row
+    recalled: Array  # the memory of the system's networks
     stride: int = 1
+
+    def reading(self, rows: Rows, indices: Indices) -> Reading:
+        """With what the networks gave there."""
+        learned = rows.system.networks.terms(rows.system.tensor(self.recalled[indices]))
+        return rows.reading(indices)._replace(learned=learned)
 
     def covariance(self, rows: Indices) -> Array:
         return self.covariances[rows // self.stride].astype(np.float64)
@@ -33,14 +41,17 @@ def run_ekf(ekf: Filter[Any], rows: Rows, longest: int, engine: Engine) -> EkfRu
     system, pieces = ekf.system, rows.tracks().cut(longest)
     start = np.diag(system.noises.start_std().square().numpy())
     stride = len(rows.dt) * start.size // _VALUES_AT_ONCE + 1
-    run = EkfRun(np.empty_like(rows.truth), np.empty((-(-len(rows.dt) // stride), *start.shape), np.float32), stride)
+    shapes = (-(-len(rows.dt) // stride), *start.shape), (len(rows.dt), system.networks.size)
+    run = EkfRun(np.empty_like(rows.truth), np.empty(shapes[0], np.float32), np.empty(shapes[1], np.float32), stride)
     latest, count = held(rows.observations), max(1, _VALUES_AT_ONCE // start.size // int(pieces.lengths.max()))
     for group in (pieces.take(slice(first, first + count)) for first in range(0, len(pieces.starts), count)):
         (grid, real), known = group.grid(), rows.truth[group.starts - 1]
         mean = system.start(rows.reading(group.starts, latest[group.starts])).double().numpy()
         mean = np.where(np.isnan(known) | rows.is_first[group.starts, None], mean, known)
         first = Belief(system.tensor(mean), system.tensor(start).expand(len(mean), -1, -1))
-        means, covariances = (part.numpy() for part in ekf.run(rows.reading(grid), first, engine))
+        found = ekf.scan(engine, "run", lambda s: (*s.after, s.recalled), rows.reading(grid), first, restarts=True)
+        means, covariances, recalled = (part.numpy() for part in found)
+        run.recalled[grid[real]] = np.nan_to_num(recalled[real], posinf=0, neginf=0)
         run.mean[grid[real]] = np.where(np.isfinite(means), means, mean)[real]
         kept = covariances[is_kept := real & (grid % stride == 0)]
         run.covariances[grid[is_kept] // stride] = np.where(np.isfinite(kept).all((1, 2), keepdims=True), kept, start)
@@ -72,7 +83,7 @@ def error_memory(rows: Rows, run: EkfRun) -> float:
 def measure_statistics(system: System, rows: Rows, run: EkfRun, fitted: Indices) -> None:
     """Set the sizes against which a network's features are measured."""
     estimates = run.mean
-    everywhere = rows.reading(np.arange(len(rows.dt)))
+    everywhere = run.reading(rows, np.arange(len(rows.dt)))
     residuals = system.difference(everywhere, system.observe(system.tensor(estimates), system.context(everywhere)))
     residuals = system.tensor(held(np.where(everywhere.present, residuals, np.nan)))
     sample = _sample(fitted)
@@ -81,11 +92,11 @@ def measure_statistics(system: System, rows: Rows, run: EkfRun, fitted: Indices)
     prior = system.predict(mean, reading)
     innovation = torch.where(reading.present > 0, prior.innovation, torch.nan)
 
-    def typical(values: torch.Tensor, otherwise: torch.Tensor | float) -> torch.Tensor:
-        return _positive(values.abs().nanquantile(0.7, 0), otherwise)
+    def typical(values: Tensor, otherwise: Tensor | float) -> Tensor:
+        return positive(values.abs().nanquantile(0.7, 0), otherwise)
 
     system.statistics.typical_std.copy_(
-        _positive(system.tensor(np.sqrt(np.abs(run.covariance(sample).diagonal(0, 1, 2)))).median(0).values)
+        positive(system.tensor(np.sqrt(np.abs(run.covariance(sample).diagonal(0, 1, 2)))).median(0).values)
     )
     system.statistics.typical_move.copy_(typical(system.space.minus(prior.mean, mean), system.statistics.typical_std))
     system.statistics.typical_innovation.copy_(typical(innovation, system.noises.observation_std()))
@@ -95,36 +106,40 @@ def measure_statistics(system: System, rows: Rows, run: EkfRun, fitted: Indices)
     features = system.context_features(prior.mean, reading)
     system.statistics.context_centres.copy_(features.median(0).values.nan_to_num())
     system.statistics.context_scales.copy_(
-        _positive((features - features.mean(0)).square().mean(0).sqrt(), _positive(features.abs().amax(0)))
+        positive((features - features.mean(0)).square().mean(0).sqrt(), positive(features.abs().amax(0)))
     )
     largest = system.tensor(np.abs(rows.controls).max(axis=0))
-    system.statistics.control_limits.copy_(_positive(_LARGEST_CONTROL * largest, system.statistics.control_limits))
+    system.statistics.control_limits.copy_(positive(_LARGEST_CONTROL * largest, system.statistics.control_limits))
 
 
 @torch.no_grad()
-def measure_constant_scales(system: System, rows: Rows, estimates: Array, fitted: Indices) -> None:
-    """Scale each learnable constant by the change in it that moves a prediction by about its uncertainty."""
+def measure_constant_scales(system: System, rows: Rows, run: EkfRun, fitted: Indices) -> None:
+    """Only the means of `run` are read, and what its networks gave."""
+    indices = [system.equations.context.index(constant) for constant in system.equations.learnable]
+    scales = context_scales(system, rows, run, fitted, indices)
+    system.constants.scales.copy_(0.1 * torch.minimum(scales, positive(system.constants().abs(), scales)))
+
+
+def context_scales(system: System, rows: Rows, run: EkfRun, fitted: Indices, indices: Sequence[int]) -> Tensor:
+    """For these values of the context, the change that moves a prediction by about its uncertainty; else 1."""
     sample = _sample(fitted)
-    mean, context = system.tensor(estimates[sample]), system.context(rows.reading(sample))
-    constants = system.constants()
+    mean, context = system.tensor(run.mean[sample]), system.context(run.reading(rows, sample))
 
-    def predictions(shift: torch.Tensor) -> torch.Tensor:
-        shifted = context + torch.nn.functional.pad(shift, (context.shape[1] - len(shift), 0))
-        moved, observed = system.move(mean, shifted), system.observe(mean, shifted)
-        moves, changes = (
-            system.space.minus(moved, moved.detach()),
-            system.sensor_space.minus(observed, observed.detach()),
-        )
-        return torch.cat([moves / system.statistics.typical_std, changes / system.noises.sensor_std(mean, context)], 1)
+    def predictions(shift: Tensor) -> Tensor:
+        moved, observed = system.move(mean, context + shift), system.observe(mean, context + shift)
+        moves = system.space.minus(moved, moved.detach()) / system.statistics.typical_std
+        changes = system.sensor_space.minus(observed, observed.detach()) / system.noises.sensor_std(mean, context)
+        return torch.cat([moves, changes], 1)
 
-    for index, direction in enumerate(torch.eye(len(constants), dtype=system.dtype)):
+    scales = context.new_ones(len(indices))
+    for index, direction in enumerate(torch.eye(context.shape[1], dtype=system.dtype)[list(indices)]):
         slopes = torch.autograd.functional.jvp(predictions, torch.zeros_like(direction), direction)[1]
-        scale = _positive(1 / slopes.norm(dim=1).nanquantile(0.7))
-        system.constants.scales[index] = 0.1 * torch.minimum(scale, _positive(constants[index].abs(), scale))
+        scales[index] = positive(1 / slopes.norm(dim=1).nanquantile(0.7))
+    return scales
 
 
 @torch.no_grad()
-def mean_gain(system: System, readings: Reading, beliefs: Belief) -> torch.Tensor:
+def mean_gain(system: System, readings: Reading, beliefs: Belief) -> Tensor:
     """An EKF's gain, K = P Hᵀ R⁻¹, averaged over the steps at which each observation is present."""
     flat = Reading(*(part.flatten(0, 1) for part in readings))
     _, measurement_jacobian = system.linearised_sensors(beliefs.mean.flatten(0, 1), system.context(flat))
@@ -141,5 +156,5 @@ def _sample(fitted: Indices) -> Indices:
     return fitted[:: len(fitted) // _SAMPLE + 1]
 
 
-def _positive(values: torch.Tensor, otherwise: torch.Tensor | float = 1.0) -> torch.Tensor:
+def positive(values: Tensor, otherwise: Tensor | float = 1.0) -> Tensor:
     return torch.where(values.isfinite() & (values > 1e-15), values, otherwise)

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from kalmanrt_models.filters.base import Filter, Settings
 from kalmanrt_models.filters.ekf import ExtendedKalman
 from kalmanrt_models.filters.mle import MaximumLikelihood
 from kalmanrt_models.rows import Array, Rows, Spans
-from kalmanrt_models.training import statistics
+from kalmanrt_models.systems.networks import Network
+from kalmanrt_models.training import ranges, statistics
 from kalmanrt_models.training.augmentation import ResidualBootstrap, outage_seconds
 from kalmanrt_models.training.batches import Sampler
 from kalmanrt_models.training.calibration import calibration
@@ -80,6 +82,12 @@ class _Candidate(NamedTuple):
 
 class _Run:
     def __init__(self, filter_: Filter[Any], rows: Rows, plan: Plan) -> None:
+        if (networks := filter_.system.networks).reads_observations:
+            # A network that sees an observation could forecast it by copying it.
+            if rows.lacks_truth.mean() > plan.settings.mostly_without_truth:
+                networks.delay.fill_(1)
+            elif not networks.delay:
+                rows = replace(rows, lacks_truth=np.zeros_like(rows.lacks_truth))
         self._filter, self._system, self._rows, self._plan = filter_, filter_.system, rows, plan
         self._settings, self._is_new = plan.settings, plan.origin is Origin.NEW
         self._ekf, self._judge = ExtendedKalman(self._system, Settings()), Judge(rows, plan.settings)
@@ -98,7 +106,11 @@ class _Run:
         for descent in descents:
             if descent.name == NETWORK:
                 kept = self._before_network(kept)
+            elif descent.network:
+                self._measure_for(descent.network, kept.final)
             kept = self._tried(descent, kept)
+            if descent.network:
+                self._measure_for(descent.network, kept.final)
         plain = None if self._system.equations.left_out else self._results(self._ekf, first.untuned())
         factors = self._calibrate(kept)
         verdicts = {trial.name: trial.verdict for trial in self._trials}
@@ -203,7 +215,15 @@ class _Run:
         if self._plan.origin is not Origin.TRAINED:
             statistics.measure_statistics(system, self._rows, run, fitted)
         if not system.constants.shifts.any():
-            statistics.measure_constant_scales(system, self._rows, run.mean, fitted)
+            statistics.measure_constant_scales(system, self._rows, run, fitted)
+
+    def _measure_for(self, network: Network, weights: Weights) -> None:
+        weights.put(self._filter)
+        self._sampler.refresh(self._ekf)
+        found = self._rows, self._sampler.run, self._fitted.rows()
+        if not network.is_used():
+            ranges.measure_scales(network, *found)
+        ranges.widen_ranges(network, *found)
 
     def _before_network(self, kept: _Candidate) -> _Candidate:
         """Correct f and h, measure the features' scales with the tuned EKF, and score the network as it starts."""

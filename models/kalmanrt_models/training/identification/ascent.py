@@ -3,6 +3,7 @@
 import time
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from kalmanrt_models.training.identification.examples import Examples, Mapping, 
 from kalmanrt_models.training.loss import conditional_errors
 from kalmanrt_models.training.schedule import Schedule, pace
 from kalmanrt_models.training.settings import Origin, Plan, Status
-from kalmanrt_models.training.statistics import measure_constant_scales
+from kalmanrt_models.training.statistics import EkfRun, measure_constant_scales
 
 _TURNS, _BATCH, _MOST_ROWS = 20, 512, 200_000
 _NETWORK_UPDATES, _NETWORK_RATE = 24_000, 1e-2
@@ -57,7 +58,7 @@ class Ascent:
             std = variances(filter_.motion_covariance).sqrt()
             system.statistics.typical_std.copy_(torch.where(std > 0, std, 1))
             whole = fitted.rows()[rows.has_whole_truth[fitted.rows()]]
-            measure_constant_scales(system, rows, rows.truth, whole)
+            measure_constant_scales(system, rows, EkfRun(rows.truth, *np.empty((2, len(rows.truth), 0))), whole)
 
     @torch.no_grad()
     def _start(self) -> None:

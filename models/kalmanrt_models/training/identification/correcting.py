@@ -26,6 +26,8 @@ def correct(system: System, rows: Rows, fitted: Spans, loss: Callable[[], float]
     """Change `system` in place, or leave it just as it was. `loss` validates its EKF."""
     if not (system.space.is_flat and system.sensor_space.is_flat) or any(system.equations.delays):
         return
+    if system.equations.networks:  # the file has said where its physics is unknown
+        return
     motion = motion_examples(system, rows, fitted)
     parts = {
         "motion": (motion, system.move, system.space),
