@@ -83,7 +83,7 @@ def _real(data: Path, trained: Path, folder: Path) -> list[list[str]]:
     (folder / "plain.toml").write_text(plain.replace('precision = "float64"', ""))
     kalmanrt_export.export(folder / "plain.toml", path := folder / "plain.onnx")
     rows.append(_cells("rtk-drive's own 15-state EKF", on_board(path.read_bytes(), drive)))
-    model = kalmanrt_export.export(checkpoint := trained / "rtk-drive-adaptive-0.safetensors", path)
+    model = kalmanrt_export.export(checkpoint := trained / "rtk-drive-ours-0.safetensors", path)
     rows.append(_cells("examples/rtk-drive, trained", found := on_board(path.read_bytes(), drive)))
     (folder / "double.toml").write_text(f'precision = "float64"\n{ours}')
     double = kalmanrt_export.export(checkpoint, folder / "double.onnx", system=folder / "double.toml").run(drive)
@@ -92,7 +92,7 @@ def _real(data: Path, trained: Path, folder: Path) -> list[list[str]]:
         for mean in (found.mean, np.column_stack([double["north"], double["east"]]))
     )
     print("rtk-drive: {:.4f} m on the board, and {:.4f} m in float64".format(*errors))
-    model = kalmanrt_export.export(trained / "nclt-adaptive-0.safetensors", path)
+    model = kalmanrt_export.export(trained / "nclt-ours-0.safetensors", path)
     kinds: tuple[Storage, ...] = ("float32", "float16", "int8")
     for weights in kinds:
         runs = {log: on_board(path.read_bytes(), log, weights) for log in sorted((data / "data/nclt").glob("test-*"))}

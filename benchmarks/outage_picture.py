@@ -26,7 +26,7 @@ def ellipse(estimates: dict[str, Floats], row: int) -> Ellipse:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/real/rtk-drive"))
-    parser.add_argument("--trained", type=Path, default=Path("build/real/rtk-drive-adaptive-0.safetensors"))
+    parser.add_argument("--trained", type=Path, default=Path("build/real/rtk-drive-ours-0.safetensors"))
     given = parser.parse_args()
     log = np.genfromtxt(path := given.data / "test.csv.gz", delimiter=",", names=True)
     with tempfile.TemporaryDirectory() as folder:

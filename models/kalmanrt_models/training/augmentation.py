@@ -151,6 +151,7 @@ def outage_seconds(rows: Rows, given: Mapping[str, float], settings: TrainingSet
         # Truth that is a sensor's own reading teaches nothing until that sensor is out, with all from its receiver.
         is_read, copied = ~np.isnan(rows.observations), [sensor for _, sensor in rows.copies]
         is_with_it = (is_read == is_read[:, copied].any(axis=1, keepdims=True)).mean(axis=0) > 0.999
+        is_with_it &= np.fmax.reduce(rows.observations) > np.fmin.reduce(rows.observations)  # or it is a constraint
         length = settings.copied_outage * np.nanmax([*rows.sensor_intervals, system.dt])
         seconds[is_with_it] = length * (rows.dt.sum() > 10 * length * rows.is_first.sum())
     return seconds

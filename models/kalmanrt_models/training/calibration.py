@@ -23,8 +23,9 @@ def inflation(errors: Array, covariance: Array, pieces: Indices, runs: Indices, 
         return 1.0
     size = errors.shape[1]
     point = chi_square_points(size)[LEVELS.index(0.95)]
-    if needs_margin:  # the 95% point is then Fisher's and not chi-square's, and this is near it
-        point *= np.exp(-(point - size + 2) / (2 * _draws(errors, covariance, runs)))
+    if needs_margin:  # the covariance comes from few errors, so the 95% point is that of Hotelling's T², near this
+        freedom = max(_draws(errors, covariance, runs) - size + 1, 4)
+        point /= (1 + (size - 1) / freedom) * np.exp((point - size + 2) / (2 * freedom))
     distances, (names, counts) = mahalanobis(errors, covariance) / point, np.unique(pieces, return_counts=True)
     points = [np.quantile(distances[pieces == piece], _COVERAGES) for piece in names]
     least, low, high, most = np.exp(np.average(np.log(np.maximum(points, 1e-12)), 0, counts.clip(max=_FEWEST_ROWS)))
