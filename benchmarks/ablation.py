@@ -43,8 +43,7 @@ class Score(NamedTuple):
 
 SHORT = TrainingSettings(most_work=(6, 24), fewest_updates=20, cross_validates=False)
 MECHANISMS = {
-    "bootstrap": Mechanism({"bootstrap_share": 0}, "nclt uwb-outdoor rtk-drive"),
-    "gaps": Mechanism({"gap_share": 0}, "nclt uwb-outdoor revs-sideslip battery-soc"),
+    "bootstrap": Mechanism({"bootstrap_share": 0}, "nclt"),
     "weight-decay": Mechanism({"weight_decay": 0, "network_decay": 0}, "nclt uwb-outdoor revs-sideslip broad"),
     "noise-prior": Mechanism({"noise_prior": 0}, "nclt uwb-outdoor revs-sideslip broad rtk-drive"),
     "long-windows": Mechanism({"window_memories": 0}, "nclt uwb-outdoor battery-soc broad"),

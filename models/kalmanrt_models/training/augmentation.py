@@ -112,14 +112,6 @@ def _log_uniform(low: float, high: float, count: int, random: np.random.Generato
     return np.exp(random.uniform(np.log(low), np.log(high), count))
 
 
-def random_gaps(shape: tuple[int, ...], longest: float, share: float, random: np.random.Generator) -> Mask:
-    """steps × windows × values: one gap in this `share` of the windows, in all sensors or in some."""
-    steps, count, values = shape
-    is_affected = (random.random((count, values)) < 0.5) | (random.random((count, 1)) < 0.5)
-    during = _stretches(steps, _log_uniform(1, 1 + longest, count, random), random)
-    return np.asarray(during[:, :, None] & is_affected & (random.random((count, 1)) < share))
-
-
 def random_offsets(system: System, steps: int, count: int, share: float, random: np.random.Generator) -> Array:
     """steps × windows × values: in this `share` of the windows, some sensors are off by 2 to 20 usual innovations.
 

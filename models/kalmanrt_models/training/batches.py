@@ -100,9 +100,6 @@ class Sampler:
         spans = _drawn(fitted, self._with_score, shape, random)
         grid = spans.grid()[0]
         observations = self.resampled(grid, fitted, random)
-        longest = min(len(grid), self.settings.longest_window) / 5
-        gaps = augmentation.random_gaps(observations.shape, longest, self.settings.gap_share, random)
-        observations = np.where(gaps, np.nan, observations)
         # A few tracks have only a few starts. So other windows start afresh, about as often as tracks do.
         share = self.settings.fresh_starts * len(grid) / fitted.lengths.mean()
         are_fresh = (random.random(shape[1]) < share) & self._could_start(spans.starts)

@@ -73,12 +73,12 @@ class HeldOut:
             np.clip(4 * _MOST_ROWS // scored.lengths.max(), _FEWEST_RUNS, _MOST_RUNS) if is_resampled else _FEWEST_RUNS
         )
         self._owners = np.tile(np.arange(count), max(1 + 3 * is_resampled, most // count) if is_random else 1)
-        scored = scored.take(self._owners)
+        scored, self._copies = scored.take(self._owners), np.arange(len(self._owners)) // count
         starts = np.maximum(rows.from_track_starts(scored).starts, scored.stops - longest)
         runs = Spans(starts, scored.stops)
         observations = rows.observations[grid := runs.grid()[0]]
         if is_resampled:
-            chosen = np.arange(len(starts)) // count % 2 == 1
+            chosen = self._copies % 2 == 1
             observations[:, chosen] = sampler.resampled(grid[:, chosen], rows.tracks(), random)
         self.batch = sampler.batch(runs, scored.starts, random, observations)
         self._cuts, self._with_truth = -(-pieces // count), ~np.isnan(rows.truth).all(axis=0)
@@ -89,7 +89,7 @@ class HeldOut:
         unit = filter_.system.statistics.typical_std.double().log()  # the kernel's NLL is in these
         nll = (terms.nll + terms.forecast_nll + terms.counts.double() @ unit * filter_.has_covariance).numpy()
         counts = (terms.counts.sum(2) + terms.forecast_counts).numpy()
-        is_scored, copies = counts > 0, np.broadcast_to(np.arange(counts.shape[1]), counts.shape)
+        is_scored, copies = counts > 0, np.broadcast_to(self._copies, counts.shape)
         progress = (is_scored.cumsum(0) - 1) / np.maximum(is_scored.sum(0), 1)
         pieces = (self._owners * self._cuts + (progress * self._cuts).astype(np.intp)) % _MOST_PIECES
 

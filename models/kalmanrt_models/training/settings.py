@@ -47,7 +47,6 @@ class TrainingSettings:
     plenty_of_errors: int = 20_000  # to nothing here
     most_harm: float = 1.5  # the bootstrap is not used if it makes the EKF's RMSE so many times as large
     spell: int = 300  # rows: a longer window gets other errors or offsets after so many
-    gap_share: float = 0.15  # of the windows get a random gap, of up to a fifth of their length
     copied_outage: int = 50  # intervals of a sensor whose own readings are the truth, unless outages are given
     offset_share: float = 1.0  # of the windows get a lasting offset, if the logs have outliers and no truth
 
@@ -73,7 +72,6 @@ class TrainingSettings:
     least_gain: float = 0.003  # and this much in the log of the RMSE
     covariance_weight: float = 0.01  # beside that log, for the asinh of the NLL's excess
     cross_validates: bool = True  # else scarce logs are judged on the rows that were fitted
-    calibrates: bool = True
 
 
 class Origin(Enum):

@@ -273,12 +273,10 @@ class _Run:
     def _calibrate(self, kept: _Candidate) -> Array:
         """Puts the final weights in. They have seen more than a fold's, so the factors that both need are averaged."""
         kept.final.put(self._filter)
-        shown, factors = self._system.noises.calibration, np.ones(self._system.m)
-        if self._settings.calibrates:
-            needs_margin = not self._filter.lean().network_parameters()
-            both = [kept.results, *([self._results(self._filter, kept.final)] if len(self._folds) > 1 else [])]
-            logs = [np.log(calibration(self._judge, results, self._system.m, needs_margin)) for results in both]
-            factors = np.exp(np.mean(logs, axis=0))
+        shown, needs_margin = self._system.noises.calibration, not self._filter.lean().network_parameters()
+        both = [kept.results, *([self._results(self._filter, kept.final)] if len(self._folds) > 1 else [])]
+        logs = [np.log(calibration(self._judge, results, self._system.m, needs_margin)) for results in both]
+        factors: Array = np.exp(np.mean(logs, axis=0))
         if self._plan.origin is Origin.TRAINED:  # it may have been fitted on the rows that are now held out
             factors = np.maximum(factors, shown.numpy())
         shown.copy_(self._system.tensor(factors))
