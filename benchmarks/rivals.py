@@ -43,7 +43,7 @@ def regression(training: Rows) -> Estimator:
     def terms(rows: Rows) -> Floats:
         values = _columns(rows, "gyro_z", "speed", "steering", "accel_x", "accel_y")
         values = _with_means(rows, np.c_[values, values[:, 0] / values[:, 1]], (0.1, 0.3, 1))
-        return np.c_[values, values**3, np.ones(len(values))]
+        return np.column_stack([values, values**3, np.ones(len(values))])
 
     weights = np.linalg.lstsq(terms(training), training.truth[:, :1])[0]
     return lambda rows: terms(rows) @ weights

@@ -12,7 +12,8 @@ UNARY += ("sqrt", "tan", "tanh")  # type: ignore[assignment]
 # What each kind of node computes, as far as it can be folded. The others are
 #   input, weight, constant: leaves;   dense: a `Layer` of its operands;   part: one output of that;
 #   matrix: see `matrices`; it has parts too;
-#   pin: x, rounded here and not regrouped with later sums;   stop: x, with no gradient.
+#   pin: x, rounded here and not regrouped with later sums;   stop: x, with no gradient;
+#   where: see `Graph.where`;   unknown: what a trace could not follow. These two, erf and greater have no derivative.
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{
         name: getattr(np, name.replace("a", "arc", 1) if name[:2] in ("ac", "as", "at") else name, abs)
@@ -20,6 +21,8 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     },
     "relu": lambda x: max(x, 0),
     "sigmoid": lambda x: (1 + math.tanh(x / 2)) / 2,
+    "erf": math.erf,
+    "greater": operator.gt,
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -112,6 +115,12 @@ class Graph:
             case "pin" | "stop", x if self.nodes[x].kind == kind:
                 return int(x)
         return self.node(kind, operands)
+
+    def where(self, condition: int, chosen: int, otherwise: int) -> int:
+        """`chosen` where `condition` is not 0."""
+        if condition in self.constants or chosen == otherwise:
+            return chosen if condition else otherwise
+        return self.node("where", (condition, chosen, otherwise))
 
     def mul(self, left: int, right: int) -> int:
         return self.apply("mul", left, right) if left and right else 0

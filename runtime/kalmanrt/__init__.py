@@ -19,6 +19,7 @@ from kalmanrt.track import Track
 
 if TYPE_CHECKING:
     from kalmanrt_export.api import export as export
+    from kalmanrt_export.modules.api import export_module as export_module
     from kalmanrt_models.api import simulate as simulate
     from kalmanrt_models.api import smooth as smooth
     from kalmanrt_models.training.api import train as train
@@ -42,11 +43,12 @@ __all__ = [
 _HOMES = {
     "evaluate": "kalmanrt_report.api",
     "export": "kalmanrt_export.api",
+    "export_module": "kalmanrt_export.modules.api",
     "simulate": "kalmanrt_models.api",
     "smooth": "kalmanrt_models.api",
     "train": "kalmanrt_models.training.api",
 }
-_EXTRAS = {"export": "compile", "simulate": "train", "smooth": "train", "train": "train"}
+_EXTRAS = {"export": "compile", "export_module": "train", "simulate": "train", "smooth": "train", "train": "train"}
 if not TYPE_CHECKING:  # or mypy would take any name
     __getattr__ = lazily(__name__, _HOMES, _EXTRAS)
 

@@ -14,7 +14,17 @@ from kalmanrt.space import Space
 FORMAT = 2  # only a model with rotations or outputs has it
 METADATA_KEY = "kalmanrt"
 SENSORS_KEY = "kalmanrt.sensors"  # a second, small ONNX graph, in base64
-_OPTIONAL = ("rotation", "outputs", "takes_start_std", "origin", "checks", "longest_step", "untimed", "networks")
+_OPTIONAL = (
+    "rotation",
+    "outputs",
+    "takes_start_std",
+    "origin",
+    "checks",
+    "longest_step",
+    "untimed",
+    "networks",
+    "module",
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,17 @@ class StateLayout:
     size: int
     mean: int  # offset of the m estimated values
     known: int  # offset of m flags; 1 says that the value at `mean` replaces the system's `start`
+
+
+@dataclass(frozen=True)
+class ModuleFacts:
+    """Of a model that was made from a user's own code."""
+
+    paths: tuple[str, ...]  # of the tensors that held its state,
+    sizes: tuple[int, ...]  # and how many values of each
+    guards: tuple[str, ...]  # the lines with a side that is not compiled
+    takes_absent: bool
+    takes_start: bool  # its estimate is part of that state, and so can be set
 
 
 class Origin(NamedTuple):
@@ -53,6 +74,7 @@ class Description:
     checks: Checks | None = None  # a model from before these, or with no covariance and no gate, has none
     longest_step: float | None = None  # in seconds: the motion is unstable over a longer one
     untimed: tuple[str, ...] = ()  # the states whose `next` ignores dt
+    module: ModuleFacts | None = None
 
     @cached_property
     def space(self) -> Space:
@@ -131,6 +153,7 @@ class Description:
                 checks=_checks(field(fields, "checks", dict)) if "checks" in fields else None,
                 longest_step=float(field({"longest_step": 0} | fields, "longest_step", float, int)) or None,
                 untimed=_listed({"untimed": []} | fields, "untimed", str),
+                module=_module(field(fields, "module", dict)) if "module" in fields else None,
             )
             description._check(fields["format"])
         except (ValueError, OverflowError, RecursionError) as error:
@@ -206,6 +229,11 @@ def _network(fields: dict[str, Any]) -> NetworkFacts:
     if len(strongest) != len(outputs) or not {*strongest} <= {*range(len(inputs))}:
         raise ValueError("a network's strongest does not fit its inputs and outputs")
     return NetworkFacts(field(fields, "name", str), inputs, outputs, strongest, field(fields, "weights", int))
+
+
+def _module(fields: dict[str, Any]) -> ModuleFacts:
+    paths, sizes, guards = _listed(fields, "paths", str), _listed(fields, "sizes", int), _listed(fields, "guards", str)
+    return ModuleFacts(paths, sizes, guards, field(fields, "takes_absent", bool), field(fields, "takes_start", bool))
 
 
 def _listed(fields: dict[str, Any], key: str, kind: type) -> tuple[Any, ...]:

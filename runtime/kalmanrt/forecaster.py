@@ -15,6 +15,8 @@ class Forecaster:
     def __init__(self, engine: Engine, name: str) -> None:
         from kalmanrt.engines.onnx_engine import open_session  # a native model loads onnxruntime for this alone
 
+        if engine.description.module:
+            raise ModelError(f"{name} was made from a torch module, which does not say what its sensors should read.")
         try:
             self._sensors = open_session(base64.b64decode(engine.sensors), name)
         except (ValueError, ModelError):

@@ -87,5 +87,15 @@ def time_backwards(time: float, previous: float) -> str:
     return f"time goes backwards, from {float(previous)!r} to {float(time)!r}."
 
 
+def not_finite(model: Description, row: Sequence[float]) -> str:
+    """Why the step had no result for `row`."""
+    if not (module := model.module):
+        return NOT_FINITE
+    if absent := [q.name for q, value in zip(model.observations, row, strict=False) if value != value]:
+        return f"{model.filter} has no result while {absent[0]} is absent, so this reading was refused."
+    guards = f" It may need a side of {' or '.join(module.guards)} that is not compiled." * bool(module.guards)
+    return f"{model.filter} has no finite result for this reading, or raises, so it was refused.{guards}"
+
+
 NOT_FINITE = "The result of this reading is not finite, so it was refused and the track keeps its last state."
 WILD_READING = "This reading is over 10,000 standard deviations from its prediction, so it was refused as wild."

@@ -25,6 +25,9 @@ def with_values(engine: Engine, state: Floats, values: Named, std: Named, keys: 
     if (stds < 0).any():
         raise KalmanrtError(f"The std of {model.state_names[(stds < 0).argmax()]} is below 0.")
     is_given = ~np.isnan(whole)
+    if model.module and (not np.isnan(stds).all() or (is_given.any() and not model.module.takes_start)):
+        key = keys[int(not np.isnan(stds).all())]
+        raise KalmanrtError(f"{model.filter} starts as its own `reset` does, so this model takes no `{key}`.")
     state[:size][is_given] = whole[is_given]
     state[size : 2 * size][is_given] = 1
     variances = stds[space.index_of] ** 2 + _LEAST_VARIANCE

@@ -31,6 +31,8 @@ class StepWatch:
 
 def step_note(model: Description) -> str:
     """The steps that the motion cannot take, and the cure. Empty if there are none."""
+    if model.module:
+        return f"{model.filter} knows no time, so every row moves it on by {model.dt:g} s. Give a row for each step."
     if model.untimed:
         return (
             f"The motion of {model.untimed[0]} ignores dt, so every row moves it on by {model.dt:g} s. "

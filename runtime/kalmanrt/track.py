@@ -10,7 +10,7 @@ from kalmanrt import saved_track
 from kalmanrt.errors import ReadingError
 from kalmanrt.estimate import Estimate
 from kalmanrt.expected import Expected
-from kalmanrt.readings import NOT_FINITE, WILD_READING, Values, checked_time, number, time_backwards
+from kalmanrt.readings import WILD_READING, Values, checked_time, not_finite, number, time_backwards
 from kalmanrt.recent import Recent
 from kalmanrt.recovery import PATIENCE, Refusals, Result
 from kalmanrt.resetting import Named, with_values
@@ -140,7 +140,7 @@ class Track:
                 self._restart(result, time)
                 self.refusals = refusals
                 return result[0]
-        _refuse(result)
+        self._refuse(result, row)
 
     def _restart(self, result: Result, time: float | None) -> bytes:
         self.state, self.time, self.refusals = result[1], time, None
@@ -194,7 +194,7 @@ class Track:
             result = model.engine.step([*row, dt], again.state)
             if result is None or (is_new and model.recovery.is_wild(again.state, row, dt, result[1])):
                 if len(late) > 1:  # the caller finds the one at fault
-                    _refuse(result)
+                    self._refuse(result, row)
                 yield self._refuse_late(*late[0], result)
                 return
             again.move_to(result[1], row, time)
@@ -216,7 +216,7 @@ class Track:
                 self._restart(fresh, time)
                 self.move_to(moved[1], blank, latest)
                 return moved[0]
-        _refuse(result)
+        self._refuse(result, row)
 
     def save(self, with_refusals: bool = False) -> bytes:
         """All that the track remembers, for `Model.track(resume=...)` on the same model.
@@ -226,6 +226,7 @@ class Track:
         refusals = self.refusals if with_refusals else None
         return saved_track.pack(self.model, saved_track.Saved(self.state, self.time, self.recent, refusals))
 
-
-def _refuse(result: Result | None) -> NoReturn:
-    raise ReadingError("wild_reading", WILD_READING) if result else ReadingError("result_not_finite", NOT_FINITE)
+    def _refuse(self, result: Result | None, row: list[float]) -> NoReturn:
+        if result:
+            raise ReadingError("wild_reading", WILD_READING)
+        raise ReadingError("result_not_finite", not_finite(self.model.description, row))

@@ -88,6 +88,11 @@ def _summary(description: "Description") -> dict[str, Any]:
             + (f"{network.weights:,} weights" if network.weights else "untrained or left out")
             for network in (description.checks.networks if description.checks else ())
         },
+        **(
+            {"its state": ", ".join(map(_labelled, module.paths, map(str, module.sizes)))}
+            if (module := description.module)
+            else {}
+        ),
         "covariance": "yes" if description.covariance else "no",
         "precision": description.precision,
         **({"origin": ", ".join(map(repr, description.origin))} if description.origin else {}),

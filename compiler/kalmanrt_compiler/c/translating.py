@@ -17,11 +17,12 @@ from kalmanrt_compiler.onnx_graph.nodes import MATRIX
 
 Values = NDArray[Any]  # of `Value`s, with a batch of one; or of numbers, for an initializer
 
-_FUNCTIONS = "Acos Asin Asinh Atan Cos Exp Floor Log Sin Sqrt Tan".split()  # noqa: SIM905
+_FUNCTIONS = "Acos Asin Asinh Atan Cos Erf Exp Floor Log Sin Sqrt Tan".split()  # noqa: SIM905
 _EXPRESSIONS = {
     **{name: f"{name.lower()}{{f}}({{0}})" for name in _FUNCTIONS},
     "Abs": "fabs{f}({0})",
     "Div": "{0} / {1}",
+    "Greater": "({0} > {1}) ? 1.0{f} : 0.0{f}",
     "IsNaN": "(isnan({0}) != 0) ? 1.0{f} : 0.0{f}",
     "Max": "({0} < {1}) ? {1} : {0}",
     "Mul": "{0} * {1}",

@@ -13,11 +13,13 @@ class DoubleCircuit(Circuit):
                 return self.divide(self.apply("Sin", x), self.apply("Cos", x))
             case "Atan":
                 # tan(atan(x) − y) = (x cos y − sin y) / (cos y + x sin y), and that angle is its own tangent.
-                rough = self.apply("rough_atan", x)
+                rough = self.apply("rough Atan", x)
                 sin, cos = self.apply("Sin", rough), self.apply("Cos", rough)
                 above = weighted([(1, self.multiply(x, cos)), (-1, sin)])
                 below = weighted([(1, cos), (1, self.multiply(x, sin))])
                 return weighted([(1, rough), (1, self.divide(above, below))])
+            case "Erf":
+                return self.apply("rough Erf", x)
             case "Asin":
                 cos = self.apply("Sqrt", self.multiply(weighted([(-1, x)], 1), weighted([(1, x)], 1)))
                 return weighted([(2, self.apply("Atan", self.divide(x, weighted([(1, cos)], 1))))])

@@ -124,12 +124,14 @@ class _Emitter:
             name = nodes.add("Cast", self._nan_test(operands[0]), to=self.element)
         elif kind == "present":
             name = nodes.add("Where", self._nan_test(operands[0]), nodes.numbers(0), operands[0])
-        elif kind == "hide":
+        elif kind in ("hide", "Where"):
             flags = nodes.add("Cast", operands[0], to=onnx.TensorProto.BOOL)
-            name = nodes.add("Where", flags, operands[1], nodes.numbers(math.nan))
-        elif kind == "rough_atan":
+            name = nodes.add("Where", flags, operands[1], nodes.numbers(math.nan) if kind == "hide" else operands[2])
+        elif kind == "Greater":
+            name = nodes.add("Cast", nodes.add(kind, *operands), to=self.element)
+        elif kind.startswith("rough "):
             narrow = nodes.add("Cast", operands[0], to=onnx.TensorProto.FLOAT)
-            name = nodes.add("Cast", nodes.add("Atan", narrow), to=self.element)
+            name = nodes.add("Cast", nodes.add(kind.removeprefix("rough "), narrow), to=self.element)
         else:
             name = nodes.add(kind, *operands)
         block = Block(name, tuple(lanes), may_hold_nan=kind == "hide")

@@ -52,4 +52,6 @@ def _applied(circuit: Circuit, kind: str, operands: list[Sum]) -> Sum:
         return operands[0] if kind == "stop" else weighted(zip(_SIGNS[kind], operands, strict=True))
     if method := {"mul": circuit.multiply, "div": circuit.divide, "atan2": circuit.atan2, "pin": circuit.pin}.get(kind):
         return method(*operands)  # type: ignore[operator, no-any-return]
+    if kind == "where" and not operands[0].terms:
+        return operands[1 if operands[0].offset else 2]
     return circuit.apply(kind if kind in ("absent", "present", "hide") else kind.capitalize(), *operands)

@@ -64,7 +64,7 @@ def _unscaled(value: Sum) -> tuple[float, Sum]:
 class Atom(NamedTuple):
     # An element-wise ONNX operator, or one of:
     #   input;  pin(x) = x;  absent(x) = 1 for NaN, else 0;  present(x) = 0 for NaN, else x;
-    #   hide(flag, x) = NaN where the flag is 0, else x;  rough_atan(x) = atan(x) to float32's precision;
+    #   hide(flag, x) = NaN where the flag is 0, else x;  rough Atan, rough Erf: to float32's precision;
     #   for whole matrices: pack, matrix N, kept N, parts N
     kind: str
     operands: tuple[Sum, ...]
@@ -73,7 +73,7 @@ class Atom(NamedTuple):
 _ON_CONSTANTS = {
     "Abs": np.abs, "Acos": np.arccos, "Asin": np.arcsin, "Asinh": np.arcsinh, "Atan": np.arctan, "Cos": np.cos,
     "Exp": np.exp, "Floor": np.floor, "Log": np.log, "Max": np.maximum, "Pow": np.power, "Sign": np.sign,
-    "Sin": np.sin, "Sqrt": np.sqrt, "Tan": np.tan, "Tanh": np.tanh,
+    "Sin": np.sin, "Sqrt": np.sqrt, "Tan": np.tan, "Tanh": np.tanh, "Erf": math.erf, "Greater": np.greater,
     "Relu": lambda x: max(x, 0), "Sigmoid": lambda x: (1 + np.tanh(x / 2)) / 2,
 }  # fmt: skip
 

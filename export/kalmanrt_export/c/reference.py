@@ -61,7 +61,10 @@ def made_up(model: Model, length: int) -> Floats:
             values[:, :count] = np.nan_to_num(forecaster.expected(plain, ahead)[:, :count], nan=1, posinf=1, neginf=1)
         values[:, :count] += np.array(description.observation_std or 1) * random.standard_normal((_CANDIDATES, count))
         values[:, :-1] = inputs.whole(values[:, :-1])
-        values[(random.random(values.shape) < 0.2) | (random.random((_CANDIDATES, 1)) < 0.1)] = np.nan
+        is_absent = (random.random(values.shape) < 0.2) | (random.random((_CANDIDATES, 1)) < 0.1)
+        if module := description.module:  # it may handle only some absent values
+            is_absent[:: 1 + module.takes_absent, :count] = False
+        values[is_absent] = np.nan
         model.engine.step_batch(reading := values.astype(model.dtype), states)
         steps.append(reading)
     return np.stack(steps)

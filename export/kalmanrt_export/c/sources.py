@@ -89,8 +89,9 @@ def c_sources(content: bytes, model: Model, weights: Storage = "float32", max_de
             if layout_of_checks and layout_of_checks.is_tested
             else "",
             stepping=template("late.c" if ring else "stepping.c"),
+            takes_start=str(not description.module or description.module.takes_start).lower(),
             takes_std="false"
-            if not description.covariance
+            if not description.covariance or description.module
             else "true"
             if description.takes_start_std
             else "has_started(state->values)",

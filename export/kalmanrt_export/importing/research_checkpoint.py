@@ -18,6 +18,13 @@ from kalmanrt_models.checkpoint import Checkpoint, CheckpointError
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.systems.system import System
 
+_OWN_CODE = """Export it from Python, with its own code:
+
+    import kalmanrt
+    net = ...  # build it, load its weights, and call net.eval()
+    kalmanrt.export_module(
+        net, "tracker.onnx", reset=lambda: net.reset(), step=lambda y: net.step(y),
+        example=readings, states=["x", "v"], observations=["range"], dt=0.1)"""
 _ADVICE = (
     "Give --variant current for code from KalmanNet_TSP of February 2024 or later, and --variant older for any "
     "other. Or have export find out, with --expect ESTIMATES.csv --log LOG.csv from your own code."
@@ -48,7 +55,8 @@ class ResearchCheckpoint:
                 return
         held = ", ".join(map(quoted, list(everything.tensors)[:4])) or "no tensors"
         raise CheckpointError(
-            f"{path} holds an unknown network: not a KalmanNet, RTSNet or Recursive KalmanNet. It has {held}."
+            f"{path} holds an unknown network: not a KalmanNet, RTSNet or Recursive KalmanNet. "
+            f"It has {held}. {_OWN_CODE}"
         )
 
     @contextmanager
@@ -57,7 +65,7 @@ class ResearchCheckpoint:
             yield
         except UnknownNetworkError as error:
             raise CheckpointError(
-                f"{self._path} holds an unknown network: it is like {self.family}, but {error}."
+                f"{self._path} holds an unknown network: it is like {self.family}, but {error}. {_OWN_CODE}"
             ) from None
         except (ValueError, TypeError, AttributeError, RuntimeError) as error:  # from a tensor's own numbers
             raise CheckpointError(f"{self._path} is damaged ({' '.join(str(error).split())[:200]}).") from None
@@ -156,7 +164,7 @@ def _refuse_unsupported(path: Path, contents: Contents) -> None:
         for mark, family in marks.items():
             if any(re.search(mark, name) for name in names):
                 raise CheckpointError(
-                    f"{path} holds {family}. kalmanrt recognises that family, but does not support it."
+                    f"{path} holds {family}. kalmanrt cannot rebuild that family from its file. {_OWN_CODE}"
                 )
 
 

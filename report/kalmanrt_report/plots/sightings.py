@@ -37,6 +37,8 @@ class Sightings:
     def _direct(self) -> list[tuple[int, int, float, float]]:
         """(state, observation, offset, slope)"""
         model, random = self._model, np.random.default_rng(0)
+        if not model.engine.sensors:
+            return []
         means = random.normal(size=(_PROBES, len(model.states))) * np.geomspace(0.5, 100, _PROBES)[:, None]
         means = model.description.space.whole(means)
         states = np.array([model.new_state(dict(zip(model.states, mean.tolist(), strict=True))) for mean in means])

@@ -130,7 +130,8 @@ void ${name}_outputs(const ${name}_state *state, $real *outputs)
 
 int ${name}_set_start(${name}_state *state, int index, $real value)
 {
-    if ((index < 0) || (index >= M) || !(fabs$f(value) <= $largest)) {
+    const bool takes_start = $takes_start;
+    if (!takes_start || (index < 0) || (index >= M) || !(fabs$f(value) <= $largest)) {
         return ${NAME}_BAD_READING;
     }
     state->values[index] = value;
