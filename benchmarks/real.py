@@ -9,7 +9,7 @@ from pathlib import Path
 
 import kalmanrt
 from benchmarks import rivals
-from benchmarks.real_sets import SETS, Score
+from benchmarks.real_sets import SETS
 from kalmanrt_logs.reading.reader import Log
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.filters.registry import build_filter
@@ -41,24 +41,22 @@ class _Row:
             case "other":
                 return self._other()
             case "tuned":
-                system, kind = _without_networks(ours, _BUILD / f"{self._name}.toml"), "ekf"
-            case _:
-                system, kind = (
-                    self._plain if column == "plain-trained" else ours,
-                    "rkn" if column == "rkn" else "adaptive",
-                )
-        return self._set.worded([self._trained(column, system, kind, seed) for seed in self._seeds])
+                return self._trained(column, _without_networks(ours, _BUILD / f"{self._name}.toml"), "ekf")
+        return self._trained(column, self._plain if column == "plain-trained" else ours, {"rkn": "rkn"}.get(column))
 
     def _untrained(self, system: System) -> str:
         return self._set.worded([self._set.score(build_filter("ekf", system), self._test)])
 
-    def _trained(self, column: str, system: Path, kind: str, seed: int) -> Score:
-        began, label = time.monotonic(), f"{self._name}-{column}-{seed}"
-        trained = kalmanrt.train(system, self._training, filter=kind, seed=seed)
-        seconds, score = time.monotonic() - began, self._set.score(trained.filter, self._test)
-        trained.save(_BUILD / f"{label}.safetensors")
-        print(f"{label}, {seconds:.0f} s: {self._set.worded([score])}\n{trained}", file=sys.stderr, flush=True)
-        return score
+    def _trained(self, column: str, system: Path, kind: str | None) -> str:
+        scores = []
+        for seed in self._seeds:
+            began, label = time.monotonic(), f"{self._name}-{column}-{seed}"
+            trained = kalmanrt.train(system, self._training, filter=kind, seed=seed)
+            took = time.monotonic() - began
+            trained.save(_BUILD / f"{label}.safetensors")
+            scores.append(self._set.score(trained.filter, self._test))
+            print(f"{label}, {took:.0f} s: {self._set.worded(scores[-1:])}\n{trained}", file=sys.stderr, flush=True)
+        return self._set.worded(scores)
 
     def _other(self) -> str:
         if self._name == "uwb-outdoor":

@@ -13,8 +13,8 @@ _OPENING = """# The papers' experiments
 
 `python -m benchmarks.papers` runs each row of `benchmarks/papers/experiments.toml` that this page lacks, and adds it.
 `python -m benchmarks.papers ROW...` runs those again, `--only ours` or `--only adaptive` one part, and `--list`
-names them all. These rows were trained with `--engine torch` on one core of an AMD EPYC (Zen 4). Each training has a
-time limit: `adaptive` has one to three minutes. Differences of about 0.1 dB vary from run to run.
+names them all. Each training is on one core, within a time limit: `adaptive` has one to three minutes. Differences of
+about 0.1 dB vary from seed to seed.
 
 Each figure is a mean squared error in dB, on test tracks that are drawn apart from the training ones. In a row's name,
 a number after @ is 1/r² in dB. "Ours" is our training of the paper's filter. Among our baselines, `ekf`, `ukf`,

@@ -5,9 +5,11 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.docs.test_manual import ROOT
+from tests.systems import read_columns
 
 PAGE = (ROOT / "docs/recipes.md").read_text()
 RECIPES = {re.match(r'name = "(\w+)"', text)[1]: text for text in re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)}
@@ -21,7 +23,7 @@ WITHOUT = {
 }
 
 
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.parametrize("name", [name for name in RECIPES if name != "cart"])
 def test_a_recipe_beats_the_same_file_without_it(kalmanrt, name):
     Path("car.toml").write_text(RECIPES[name])
     Path("plain.toml").write_text(re.sub(*WITHOUT[name], RECIPES[name]))
@@ -30,3 +32,11 @@ def test_a_recipe_beats_the_same_file_without_it(kalmanrt, name):
     kalmanrt("export", "plain.toml", "-o", "plain.onnx")
     ours, plain = json.loads(kalmanrt("evaluate", "car.onnx", "plain.onnx", "--log", "log.csv", "--json").out)
     assert ours["mse_db"] < plain["mse_db"] - 0.5
+
+
+def test_the_network_learns_the_simulations_drag(kalmanrt):
+    Path("cart.toml").write_text('outputs.force = "drag"\n' + RECIPES["cart"])
+    for line in re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)[-1].splitlines():
+        kalmanrt(*shlex.split(line)[1:], *["--updates", 600] * ("train" in line))
+    found = read_columns(kalmanrt("run", "cart.onnx", "cart.csv").out)
+    assert np.median(np.abs(found["force"] + 0.5 * found["speed"] * np.abs(found["speed"]))) < 0.1

@@ -35,7 +35,8 @@ def train(
         typer.Option(
             "--filter",
             metavar="F",
-            help="adaptive (the default), rkn, ekf, ukf, kalman-mle, can-mle, kalmannet1, kalmannet2 or rtsnet.",
+            help="adaptive, rkn, ekf, ukf, kalman-mle, can-mle, kalmannet1, kalmannet2 or rtsnet. "
+            "[default: adaptive, or ekf if the system has networks]",
         ),
     ] = None,
     start: Annotated[

@@ -71,7 +71,7 @@ def train(
     progress: Callable[[Status], None] = lambda status: None,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Trained:
-    """Train a filter, by default `adaptive`, for a system file or a built-in system.
+    """Train a filter for a system file or a built-in system: by default `adaptive`, or `ekf` if that has networks.
 
     A log is a path, a pandas or Polars frame, or a mapping of columns. The keywords are the options of
     `kalmanrt train`: `settings` is `--set`, and `start` is `--from`. `truth` covers `logs` and then `validate`.
@@ -83,7 +83,8 @@ def train(
         raise KalmanrtError("`train` needs a log.")
     if start is None:
         new = load_system(Path(system), may_leave_out=True)
-        filter_, origin = build_filter(filter or "adaptive", new, settings, seed), Origin.NEW
+        usual = "ekf" if new.equations.networks else "adaptive"  # a second network adds much flash, and little else
+        filter_, origin = build_filter(filter or usual, new, settings, seed), Origin.NEW
     elif isinstance(start, Checkpoint):
         filter_, origin = continued(start.copy(), filter, settings or {}, seed)
     else:

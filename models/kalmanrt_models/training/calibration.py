@@ -15,9 +15,10 @@ _FEWEST_ROWS, _FEWEST_DRAWS = 200, 6
 def inflation(errors: Array, covariance: Array, pieces: Indices, runs: Indices, needs_margin: bool) -> float:
     """The factor on the standard deviations of one scalar, vector or rotation.
 
-    It is the geometric mean of the pieces' own, so that one bad spell does not inflate all the rest. New data is seldom
-    easier than the logs, so a region that is too wide is narrowed only to hold 98%. `needs_margin` also allows for how
-    few independent errors the logs hold: a network has learned its own margin, from the errors that training adds.
+    One bad spell must not inflate all the rest. So the worst piece counts as the second worst does, unless the geometric
+    mean of the pieces' own factors is larger. New data is seldom easier than the logs, so a region that is too wide is
+    narrowed only to hold 98%. `needs_margin` also allows for how few independent errors the logs hold: a filter's own
+    network has learned its margin, from the errors that training adds.
     """
     if len(errors) < _FEWEST_ROWS:
         return 1.0
@@ -26,9 +27,12 @@ def inflation(errors: Array, covariance: Array, pieces: Indices, runs: Indices, 
     if needs_margin:  # the covariance comes from few errors, so the 95% point is that of Hotelling's T², near this
         freedom = max(_draws(errors, covariance, runs) - size + 1, 4)
         point /= (1 + (size - 1) / freedom) * np.exp((point - size + 2) / (2 * freedom))
-    distances, (names, counts) = mahalanobis(errors, covariance) / point, np.unique(pieces, return_counts=True)
-    points = [np.quantile(distances[pieces == piece], _COVERAGES) for piece in names]
-    least, low, high, most = np.exp(np.average(np.log(np.maximum(points, 1e-12)), 0, counts.clip(max=_FEWEST_ROWS)))
+    distances, (_, owners, counts) = mahalanobis(errors, covariance) / point, np.unique(pieces, False, True, True)
+    points = np.maximum([np.quantile(distances[owners == piece], _COVERAGES) for piece in range(len(counts))], 1e-12)
+    typical = np.exp(np.average(np.log(points), 0, counts.clip(max=_FEWEST_ROWS)))
+    second_worst = np.sort(points[:, 1])[-2:][0]
+    pooled = np.quantile(distances * np.minimum(1, second_worst / points[owners, 1]), _COVERAGES)
+    least, low, high, most = np.maximum(typical, pooled)
     return float(np.clip((low if least > 1 else high if most < 1 else 1) ** 0.5, 0.1, 100))
 
 
