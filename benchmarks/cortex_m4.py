@@ -28,6 +28,18 @@ COMPILER = "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv
 COMPILER += " -Werror -DKALMANRT_NO_MAIN -nostartfiles --specs=nano.specs -ffunction-sections -Wl,--gc-sections"
 EMULATOR = "qemu-system-arm -machine mps2-an386 -display none -monitor none -serial none -nic none -semihosting"
 _INSTRUCTIONS_A_TICK = 5  # with -icount shift=3 an instruction takes 8 ns, and the board's clock runs at 25 MHz
+_FIXES = """name = "fixes"
+dt = 0.1
+controls.r = {{ parts = ["xx", "xy", "xz", "yy", "yz", "zz"] }}
+states.position = {{ size = 3, rate = "velocity", noise_std = 0.01 }}
+states.velocity = {{ size = 3, rate = 0, noise_std = 0.1 }}
+observations.fix = {{ size = 3, model = "position", {} }}
+simulation.controls.r = [4, 1, 0.5, 3, -1, 5]
+"""
+NOISES = {
+    "the diagonal of R": 'noise_std = ["sqrt(xx)", "sqrt(yy)", "sqrt(zz)"]',
+    "all of R": 'noise_covariance = [["xx", "xy", "xz"], ["xy", "yy", "yz"], ["xz", "yz", "zz"]]',
+}
 
 
 class Measured(NamedTuple):
@@ -73,6 +85,16 @@ def _error(model: Model, log: Path, mean: Floats, mark: str | None) -> float:
     return float(np.sqrt(np.nanmean(errors[Log(log, marks).whole().values[:, 0] == 1 if mark else slice(None)] ** 2)))
 
 
+def _fixes(folder: Path) -> list[list[str]]:
+    rows = []
+    for name, noise in NOISES.items():
+        (system := folder / "fixes.toml").write_text(_FIXES.format(noise))
+        kalmanrt_export.export(system, path := system.with_suffix(".onnx"))
+        log = kalmanrt_models.simulate(system, tracks=1, steps=200)
+        rows.append(_cells(f"six states, and fixes with {name}", on_board(path.read_bytes(), log)))
+    return rows
+
+
 def _real(data: Path, trained: Path, folder: Path) -> list[list[str]]:
     """`trained` has the checkpoints of `benchmarks.real`."""
     rows, drive = [], data / "real/rtk-drive/test.csv.gz"
@@ -92,6 +114,9 @@ def _real(data: Path, trained: Path, folder: Path) -> list[list[str]]:
         for mean in (found.mean, np.column_stack([double["north"], double["east"]]))
     )
     print("rtk-drive: {:.4f} m on the board, and {:.4f} m in float64".format(*errors))
+    kalmanrt_export.export(trained / "battery-soc-ours-0.safetensors", path)
+    cycle = min((data / "real/battery-soc").glob("test-*"))
+    rows.append(_cells("examples/battery-soc, trained", on_board(path.read_bytes(), cycle)))
     model = kalmanrt_export.export(trained / "nclt-ours-0.safetensors", path)
     kinds: tuple[Storage, ...] = ("float32", "float16", "int8")
     for weights in kinds:
@@ -111,6 +136,7 @@ def main() -> None:
             model = kalmanrt_export.export(system, path := Path(name, "model.onnx"))
             if model.dtype == np.float32:
                 rows.append(_cells(system, on_board(path.read_bytes(), kalmanrt_models.simulate(system, steps=200))))
+        rows += _fixes(Path(name))
         kinds: tuple[Storage, ...] = ("float32", "float16", "int8")
         for weights in kinds:
             rows.append(

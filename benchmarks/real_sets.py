@@ -92,7 +92,7 @@ SETS = {
 
 def _estimates(filter_: Filter[Any], rows: Rows) -> tuple[Floats, Floats]:
     system, (grid, is_real) = filter_.system, rows.tracks().grid()
-    readings, first = rows.reading(grid), torch.diag(system.noises.start_std().square())
+    readings, first = rows.reading(grid), system.noises.start_covariance()
     start = Belief(system.start(readings.at(0)), first.expand(grid.shape[1], -1, -1))
     by_step = filter_.run(readings, start, engine_named())
     mean, covariance = (part.transpose(0, 1)[torch.from_numpy(is_real.T)] for part in by_step)

@@ -1,7 +1,7 @@
 """Matrices that a graph keeps whole, so that their work is not spelt out scalar by scalar.
 
-A matrix is a node, and its entries are `part` nodes of that, so scalar work can read it like any other values.
-A `pack` makes one of scalars. What an operation makes of a whole matrix is whole too.
+A matrix is a node, and its entries are the `part` nodes that follow it, so scalar work can read them like
+any other values. A `pack` makes one of scalars. What an operation makes of a whole matrix is whole too.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanrt_compiler.graph import Graph
+from kalmanrt_compiler.graph import Graph, Node
 
 Entries = NDArray[np.int64]  # rows × columns of nodes
 ELEMENTWISE = {"add": "Add", "sub": "Sub", "mul": "Mul", "div": "Div"}
@@ -32,11 +32,14 @@ class Matrices:
         self._graph = graph
 
     def _made(self, operator: str, shape: Sequence[int], *operands: int) -> int:
-        return self._graph.node("matrix", operands, Matrix(operator, *shape))
+        nodes = self._graph.nodes
+        if (matrix := self._graph.node("matrix", operands, Matrix(operator, *shape))) == len(nodes) - 1:
+            nodes += [Node("part", (matrix,))] * (shape[0] * shape[1])
+        return matrix
 
     def entries(self, matrix: int) -> Entries:
         _, rows, columns = self._graph.nodes[matrix].detail
-        return np.reshape([self._graph.node("part", (matrix,), at) for at in range(rows * columns)], (rows, columns))
+        return matrix + 1 + np.arange(rows * columns).reshape(rows, columns)
 
     def found(self, entries: Entries) -> int | None:
         """The matrix that has just these entries, or whose transpose has."""

@@ -1,5 +1,7 @@
 """Running an exported model against the torch filter that it came from."""
 
+from functools import cache, partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,12 +9,14 @@ from torch import Tensor
 from kalmanrt.description import Description
 from kalmanrt.engines.engine import Engine
 from kalmanrt_export.errors import ExportError as ExportError
+from kalmanrt_models.checkpoint import Checkpoint
 from kalmanrt_models.filters.flat import FlatFilter
 from kalmanrt_models.systems.system import System
 
 _TRACKS, _STEPS = 32, 12
 _TOLERANCE = 1e-4  # of a value's size
 _JUMP = 1e-3  # of a state's size, for a change in the last digits
+_COARSE = 0.3  # of a standard deviation: if rounding moves a tenth of the estimates so far, the model is no use
 _DIVERGED = 1e30
 _ACTIVATION_ERROR = 2e-6  # engines compute sigmoid and tanh to a fixed precision, however small the result
 _NUDGE, _NUDGES, _ALLOWANCE = 2.5, 12, 8  # enough nudges to find a tie, such as an angle of π
@@ -23,13 +27,13 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
     """Compare every output over made-up tracks, with absent values and uneven steps.
 
     Both sides take each step from the same state, so that a chaotic system cannot blow rounding up. A
-    value may also differ by what a nudge of the inputs in their last digits does to it: no
-    computation at that precision can pin it down more closely than that.
+    value may also differ by what a nudge of the inputs in their last digits does to it, and by as much as the filter
+    itself differs from its float64 twin: no computation at that precision can pin it down more closely than that.
     """
     system, random, nudges = flat.system, torch.Generator().manual_seed(0), torch.Generator().manual_seed(1)
     size = engine.description.state_layout.size
     state = torch.zeros(_TRACKS, size, dtype=system.dtype)
-    steps = []
+    steps, twin = [], cache(partial(_in_float64, flat))
     for step in range(_STEPS):
         reading = made_up_readings(system, _TRACKS, state[:, : system.space.size] if step else None, random)
         reading[0, -1] = np.nan
@@ -43,6 +47,11 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
             alone,
             together,
         )
+        for first in (
+            offset + w for w in engine.description.space.rotations for offset in (0, expected.shape[1] - size)
+        ):
+            turn, wanted = found[:, first : first + 4], expected[:, first : first + 4]
+            turn *= 1 - 2 * ((turn * wanted).sum(1, keepdim=True) < 0)  # q and −q are one rotation
         noise = torch.zeros_like(expected)
         # The nudges take most of the time, and a step that agrees without their allowance has no need of them.
         if is_suspect := not expected[:, -size:].isfinite().all() or bool(
@@ -54,6 +63,10 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
             # The engine's own rounding may land on a tie, such as sign(0), that torch's never meets.
             nudged = _found(engine, *(_nudged(part, nudges) for part in copies))
             noise = noise.maximum((nudged.unflatten(0, (-1, _TRACKS)) - together).abs().amax(0).nan_to_num(0))
+            if system.dtype == torch.float32:
+                noise = noise.maximum(
+                    (_joined(twin()(reading.double(), state.double())) - expected).abs().float().nan_to_num(0)
+                )
         goes_on = sound = (expected.abs() + noise)[:, -size:].amax(1) < _DIVERGED
         # A track that sits on a jump, such as that of `sign`, may land anywhere near. A few are left out.
         size_of_mean = expected[:, : system.space.size].abs()
@@ -71,12 +84,42 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         )
     expected, found, noise, are_suspect = (torch.cat(part) for part in zip(*steps, strict=True))
     wrong = _wrong(flat, engine, expected, found, noise) & are_suspect.unsqueeze(1)
+    model, source = engine.description, system.equations.source
     if wrong.any():
         row, column = wrong.nonzero()[0].tolist()
         raise ExportError(
-            f"The exported model differs from its filter, so it was not written: output value {column} "
-            f"is {found[row, column]:.7g} and should be {expected[row, column]:.7g}."
+            f"{source}: the exported model differs from its filter, so it was not written: {_named(model, column)} "
+            f"is {found[row, column]:.7g} and should be {expected[row, column]:.7g}. {_cure(model)}"
         )
+    if model.covariance and are_suspect.any():
+        first, m = len(model.states), len(model.errors)
+        std = expected[:, first : first + m * m : m + 1].sqrt()[:, model.space.axis_of]
+        is_coarse = (found - expected)[:, :first].abs() > _COARSE * std + _TOLERANCE * expected[:, :first].abs()
+        if (shares := is_coarse.double().mean(0)).max() > 0.1:
+            name = _named(model, int(shares.argmax()))
+            raise ExportError(f"{source}: rounding moves {name} by about its standard deviation. {_cure(model)}")
+
+
+def _in_float64(flat: FlatFilter) -> FlatFilter:
+    return FlatFilter(Checkpoint(flat.source).copy("float64").filter)
+
+
+def _named(model: Description, column: int) -> str:
+    """Of the outputs, laid end to end."""
+    errors = [error.name for error in model.errors] * model.covariance
+    pairs = {
+        (a, b): f"the variance of {a}" if a == b else f"the covariance of {a} and {b}" for a in errors for b in errors
+    }
+    means = [f"the estimate of {name}" for name in model.state_names]
+    state = ["the filter's memory"] * model.state_layout.size
+    state[: len(means)] = means
+    state[model.triangle_indices] = [pairs[a, b] for index, a in enumerate(errors) for b in errors[index:]]
+    return [*means, *pairs.values(), *(f"the output {name}" for name in model.output_names), *state][column]
+
+
+def _cure(model: Description) -> str:
+    cure = "Look in its expressions for a difference of nearly equal terms, or for sin(x) / x, which is sinc(x)."
+    return cure + ' Or put precision = "float64" in the system file.' * (model.precision == "float32")
 
 
 def _found(engine: Engine, reading: Tensor, state: Tensor) -> Tensor:

@@ -66,9 +66,11 @@ class Checkpoint:
                 facts["state_noise"] = dict(zip(system.error_names, noises[0].tolist(), strict=True))
         return facts
 
-    def copy(self) -> "Checkpoint":
+    def copy(self, precision: str | None = None) -> "Checkpoint":
         old = self.filter
-        system = System(old.system.text, old.system.equations.source, old.system.precision, may_leave_out=True)
+        system = System(
+            old.system.text, old.system.equations.source, precision or old.system.precision, may_leave_out=True
+        )
         system.correct(_corrections(system, {name: tensor.clone() for name, tensor in old.state_dict().items()}))
         system.origin = old.system.origin
         new = build_filter(filter_name(old), system, old.settings.model_dump(mode="json"))

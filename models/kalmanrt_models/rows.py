@@ -6,12 +6,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from kalmanrt.errors import LogError
 from kalmanrt.space import Space as Layout
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.reading.reader import Log
+from kalmanrt_models.loops import Loop, Tensors, engine_named
 from kalmanrt_models.systems.system import Reading, System
 
 Array = NDArray[np.float64]
@@ -59,6 +61,7 @@ class Rows:
     observations: Array  # NaN is absent
     controls: Array  # absent ones hold their last value
     dt: Array
+    derived: Array  # see `Reading`
     truth: Array  # NaN is unknown
     is_first: NDArray[np.bool_]
     is_validation: NDArray[np.bool_]  # from a log that was given for validation
@@ -124,30 +127,61 @@ class Rows:
     def reading(self, rows: Indices, observations: Array | None = None) -> Reading:
         """The readings at `rows`, of any shape, perhaps with other observations."""
         values = self.observations[rows] if observations is None else observations
-        return self.system.reading(*map(self.system.tensor, (values, self.controls[rows], self.dt[rows][..., None])))
+        return self.system.reading(
+            *map(self.system.tensor, (values, self.controls[rows], self.dt[rows][..., None], self.derived[rows]))
+        )
 
 
 _ARRAYS = [field.name for field in fields(Rows) if field.name != "system"]
 
 
+@torch.no_grad()
 def started_tracks(system: System, log: Log, block: Block) -> tuple[Rows, Indices]:
     """The rows of `block` at which a track has started, and the place of each in `block`."""
     dt = np.nan_to_num(block.steps(), nan=system.dt)
-    observations, controls = np.split(block.values.copy(), [len(system.observations)], axis=1)
+    values, derived = (
+        _screened(system, block, dt) if system.screening.is_used else (block.values.copy(), block.values[:, :0])
+    )
+    observations, controls = np.split(values, [count := len(system.observations)], axis=1)
     observations, truth = Layout(system.observations).whole(observations), Layout(system.states).whole(block.truth)
     for rows in block.rows_by_track():
         controls[rows] = np.nan_to_num(held(controls[rows]))
-    if system.noises.reported.axes:
-        is_valid = system.noises.reported(system.tensor(controls)).numpy()[:, system.sensor_space.axis_of]
-        observations[is_valid[:, : len(system.observations)] == 0] = np.nan
-    can_start = np.isnan(observations) @ system.start_needs.sum(1).numpy() == 0
+    reading = system.reading(*map(system.tensor, (observations, controls, dt[:, None], derived)))
+    observations[system.present_values(reading).numpy()[:, :count] == 0] = np.nan
+    if system.conditions:
+        reading = system.conditioned(reading, system.space.normalised(system.start(reading)))
+    can_start = (1 - system.present_values(reading).numpy()[:, :count]) @ system.start_needs.sum(1).numpy() == 0
     tracks = [rows[can_start[rows].argmax() :] for rows in block.rows_by_track() if can_start[rows].any()]
     if not tracks:
         raise LogError(f"{log.path} has no row with the observations that the system's `start` needs.")
     indices = np.concatenate(tracks)
     is_first = np.isin(indices, [track[0] for track in tracks])
-    parts = observations[indices], controls[indices], dt[indices], truth[indices]
+    parts = observations[indices], controls[indices], dt[indices], derived[indices], truth[indices]
     return Rows(*parts, is_first, np.zeros_like(is_first), np.zeros_like(is_first), system), indices
+
+
+def _screened(system: System, block: Block, dt: Array) -> tuple[Array, Array]:
+    """The values that count, and what is derived from them. The filter's step does the same to each row in turn."""
+    tracks, screening = block.rows_by_track(), system.screening
+    ends = np.cumsum([*map(len, tracks)])
+    places, is_real = Spans(np.append(0, ends[:-1]), ends).grid()
+    grid, values, derived = (
+        np.concatenate(tracks)[places],
+        block.values.copy(),
+        np.empty((len(dt), len(system.equations.derived))),
+    )
+
+    def step(carry: Tensors, row: Tensors) -> Tensors:
+        return screening.forward(row[0], row[1], row[2], carry[2])
+
+    first = [
+        system.tensor(np.zeros((len(tracks), size))) for size in (values.shape[1], derived.shape[1], screening.size)
+    ]
+    rows = [system.tensor(part[grid]) for part in (np.nan_to_num(values), ~np.isnan(values), dt[:, None])]
+    found = engine_named().run(Loop("screening", screening, step, lambda before, after, row: after[:2]), first, rows)
+    counts, derived[grid[is_real]] = (part.numpy()[is_real] for part in found)
+    values[grid[is_real]] = np.where(counts > 0, values[grid[is_real]], np.nan)
+    return values, derived
 
 
 def held(values: Array) -> Array:

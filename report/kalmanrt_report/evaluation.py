@@ -16,6 +16,7 @@ from kalmanrt_logs.block import Block
 from kalmanrt_logs.frames import LogSource, is_path
 from kalmanrt_logs.reading.opening import name_of
 from kalmanrt_logs.reading.reader import Log, LogOptions
+from kalmanrt_logs.running.diagnostics import counted
 from kalmanrt_logs.running.out_of_range import OutOfRange
 from kalmanrt_logs.running.replay import replay
 from kalmanrt_logs.running.tracks import Wanted
@@ -41,13 +42,14 @@ class Evaluation(NamedTuple):
 
 class Tally:
     def __init__(self, model: Model) -> None:
+        self._model = model.description
         self.errors = Scorer(model.description.states)
         self.innovations = InnovationScorer(model.description.observations)
 
     def add(self, block: Block, estimates: Estimates, forecasts: Floats | None) -> None:
         self.errors.add(block.truth, estimates.mean, estimates.covariance)
         if forecasts is not None:
-            self.innovations.add(block.values, forecasts, block.rows_by_track())
+            self.innovations.add(counted(self._model, block.values, estimates), forecasts, block.rows_by_track())
 
     def score(self) -> Score:
         errors, scorer = (self.errors.scores(), self.errors) if self.errors.rows else (None, self.innovations)

@@ -31,7 +31,8 @@ class Checks:
 
     - if `is_tested`: the score, the evidence, a count of restarts, and each sensor's fading count of outliers;
     - for each of `gated`, the readings in a row that were left out; then for each, the seconds that they span;
-    - for each of `reported`, 1 if this reading was left out as its reported noise is not above 0;
+    - for each of `reported`, 1 if this reading was left out as its reported noise is not valid;
+    - for each of `screened`, 1 if it was left out by `when` or `held`; for each of `held`, 1 once that has been given;
     - for each of `networks`: its inputs; for each, 1 if it is beyond the range of training; and its outputs.
     """
 
@@ -41,6 +42,8 @@ class Checks:
     gated: tuple[int, ...]  # indices into `sensors`, as are the next
     reported: tuple[int, ...]
     networks: tuple[NetworkFacts, ...] = ()
+    screened: tuple[int, ...] = ()
+    held: tuple[int, ...] = ()  # indices into the observations
 
     @cached_property
     def size(self) -> int:
@@ -48,7 +51,16 @@ class Checks:
 
     @cached_property
     def _networks(self) -> int:
-        return self._gates + 2 * len(self.gated) + len(self.reported)
+        return self._reported + len(self.reported) + len(self.screened) + len(self.held)
+
+    @cached_property
+    def _reported(self) -> int:
+        return self._gates + 2 * len(self.gated)
+
+    @cached_property
+    def held_span(self) -> slice:
+        """Of the flat state. With zeros there, a held value counts once more."""
+        return slice(self.first + self._networks - len(self.held), self.first + self._networks)
 
     @cached_property
     def span(self) -> slice:
@@ -75,7 +87,14 @@ class Checks:
 
     def without_noise(self, rows: Rows) -> NDArray[np.bool_]:
         """rows × reported"""
-        return rows[:, self._networks - len(self.reported) : self._networks] > 0
+        return rows[:, self._reported :][:, : len(self.reported)] > 0
+
+    def left_out(self, rows: Rows) -> NDArray[np.bool_]:
+        """rows × sensors: the readings that count as absent, though they were given."""
+        found, flags = np.zeros((len(rows), len(self.sensors)), np.bool_), rows[:, self._reported :].T > 0
+        for axis, is_out in zip((*self.reported, *self.screened), flags, strict=False):
+            found[:, axis] |= is_out
+        return found
 
     def of_networks(self, rows: Rows) -> Iterator[tuple[NetworkFacts, Rows, NDArray[np.bool_], Rows]]:
         """Each that is used, with its inputs, which of those are out of range, and its outputs."""

@@ -23,6 +23,8 @@ _OPTIONAL = (
     "longest_step",
     "untimed",
     "networks",
+    "screened",
+    "held",
     "module",
 )
 
@@ -174,7 +176,7 @@ class Description:
             "format is below 1": version >= 1,
             "dt is not a number above 0": 0 < self.dt < math.inf,
             "precision is neither float32 nor float64": self.precision in ("float32", "float64"),
-            "it has no states, or no observations": self.states and self.observations,
+            "it has no states": self.states,
             "a name is used twice, or is no name": len({name for name in names if name.isidentifier()}) == len(names),
             "state_layout does not fit the states": (layout.mean, layout.known) == (0, len(self.states))
             and self.triangle_indices.stop + len(self.outputs) <= layout.size,
@@ -185,8 +187,9 @@ class Description:
             rules["checks does not fit the state"] = (
                 self.triangle_indices.stop <= checks.first <= layout.size - len(self.outputs) - checks.size
                 and len(checks.sensors) >= (given := len(Space(self.observations).errors))
-                and {*checks.gated} <= {*range(len(checks.sensors))}
+                and {*checks.gated, *checks.screened} <= {*range(len(checks.sensors))}
                 and {*checks.reported} <= {*range(given)}
+                and {*checks.held} <= {*range(len(self.observations))}
             )
         rules["longest_step is not above 0"] = self.longest_step is None or self.longest_step > 0
         if broken := [fault for fault, holds in rules.items() if not holds]:
@@ -219,7 +222,10 @@ def _checks(fields: dict[str, Any]) -> Checks:
         field(fields, "is_tested", bool),
     )
     networks = tuple(map(_network, _listed({"networks": []} | fields, "networks", dict)))
-    return Checks(first, sensors, is_tested, _listed(fields, "gated", int), _listed(fields, "reported", int), networks)
+    gated, reported, screened, held = (
+        _listed({"screened": [], "held": []} | fields, key, int) for key in ("gated", "reported", "screened", "held")
+    )
+    return Checks(first, sensors, is_tested, gated, reported, networks, screened, held)
 
 
 def _network(fields: dict[str, Any]) -> NetworkFacts:

@@ -110,7 +110,9 @@ class Recovery:
         """A filter that takes a jump whole agrees with the same reading afterwards. One that is ruined does not."""
         if self.is_calm(before, after) or self._pull(before, row, dt, after) <= WILD:
             return False
-        again = self._engine.step([*row, 0.0], after)
+        state = np.frombuffer(after, self._dtype).copy()
+        state[self._model.checks.held_span if self._model.checks else slice(0)] = 0
+        again = self._engine.step([*row, 0.0], state.tobytes())
         return again is None or self._pull(after, row, 0.0, again[1]) > WILD
 
     def is_lost(self, before: bytes, row: list[float], dt: float) -> bool:

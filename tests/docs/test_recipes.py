@@ -20,6 +20,18 @@ WITHOUT = {
     "outliers": (", gate = 4", ""),
     "rail": ("offset = .*", ""),
     "battery": (r"interp\(.*?\)", "3 + 1.2 * charge"),
+    "ellipse": ('"xy"], ."xy"', "0], [0"),
+    "book": ("39", "-39"),
+    "phone": (', when = "course >= 0"', ""),
+    "repeats": (", held = true", ""),
+    "parked": ("still = .*", ""),
+    "odometry": (r"speed \* .cos.*?\]", "[speed, 0]"),
+    "seasons": (r"level \+ s0", "level"),
+    "arc": (r"\+ w \* dt", ""),
+}
+LOGGED = {  # what a logger does to a column
+    "phone": ("course", lambda values: np.where(np.arange(len(values)) % 3, values, -1)),
+    "repeats": ("fix", lambda values: values[::10].repeat(10)),
 }
 
 
@@ -29,6 +41,10 @@ def test_a_recipe_beats_the_same_file_without_it(kalmanrt, name):
     Path("plain.toml").write_text(re.sub(*WITHOUT[name], RECIPES[name]))
     for line in re.search(r"```sh\n(.*?)```", PAGE, re.DOTALL)[1].splitlines():
         kalmanrt(*shlex.split(line)[1:])
+    if name in LOGGED:
+        log, (column, changed) = read_columns(Path("log.csv").read_text()), LOGGED[name]
+        log[column] = changed(log[column])
+        np.savetxt("log.csv", np.column_stack([*log.values()]), delimiter=",", header=",".join(log), comments="")
     kalmanrt("export", "plain.toml", "-o", "plain.onnx")
     ours, plain = json.loads(kalmanrt("evaluate", "car.onnx", "plain.onnx", "--log", "log.csv", "--json").out)
     assert ours["mse_db"] < plain["mse_db"] - 0.5

@@ -27,7 +27,7 @@ observations.seen = { model = "a", noise_std = 1 }
 
 def reading(made, dt, controls=()):
     ones = torch.ones(1, made.n)
-    return Reading(0 * ones, ones, torch.tensor([list(controls)]), torch.tensor([[dt]]), torch.zeros(1, 0))
+    return Reading(0 * ones, ones, torch.tensor([list(controls)]), torch.tensor([[dt]]), *torch.zeros(2, 1, 0))
 
 
 def with_model(expression):

@@ -26,7 +26,7 @@ def lowered(graph: Graph, weights: NDArray[Any], outputs: Sequence[int], circuit
         elif kind == "matrix":
             matrices[index] = circuit.operate(detail, [matrices[operand] for operand in operands])
         elif kind == "part" and operands[0] in matrices:
-            sums[index] = circuit.entry(matrices[operands[0]], detail)
+            sums[index] = circuit.entry(matrices[operands[0]], index - operands[0] - 1)
         elif kind == "part":
             sums[index] = layers[operands[0]][detail]
         elif kind == "dense":

@@ -88,6 +88,9 @@ def c_sources(content: bytes, model: Model, weights: Storage = "float32", max_de
             )
             if layout_of_checks and layout_of_checks.is_tested
             else "",
+            held_macros=_macros(HELD=layout_of_checks.held_span.start, HELD_SIZE=len(layout_of_checks.held))
+            if layout_of_checks and layout_of_checks.held
+            else "",
             stepping=template("late.c" if ring else "stepping.c"),
             takes_start=str(not description.module or description.module.takes_start).lower(),
             takes_std="false"
@@ -182,6 +185,7 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
         "errors": len(description.errors),
         "outputs": len(description.outputs),
         "observations": len(description.observations),
+        "suspects": f"{prefix.upper()}_NUM_OBSERVATIONS" if description.observations else 1,
         "controls": len(description.controls),
         "reading_size": len(description.input_names) + 1,
         "state_size": description.state_layout.size,

@@ -38,7 +38,7 @@ class Trial:
     @torch.no_grad()
     def errors(self, filter_: Filter[Any]) -> torch.Tensor:
         system, readings = self._system, self._readings
-        covariance = torch.diag(system.noises.start_std().square()).expand(readings.dt.shape[1], -1, -1)
+        covariance = system.noises.start_covariance().expand(readings.dt.shape[1], -1, -1)
         means = filter_.run(readings, Belief(system.start(readings.at(0)), covariance)).mean
         squares: torch.Tensor = system.space.minus(means, self._truth.expand_as(means)).double().square().mean((0, 2))
         return squares.nan_to_num(math.inf, math.inf) + 0 * self._truth.sum()

@@ -52,6 +52,18 @@ class Cautions:
             if 2 * (is_coarse := sizes > limit).sum() > (sizes >= 0).sum():
                 self.tell("coarse", too_coarse(self._model, index, sizes[is_coarse.argmax()]))
 
+    def of_repeats(self, block: Block) -> None:
+        model, tracks = self._model, block.rows_by_track()
+        for index, noise in enumerate(model.observation_std):
+            if (model.checks and index in model.checks.held) or "repeats" in self._told:
+                continue
+            if share := plausibility.repeated_share([block.values[rows, index] for rows in tracks], noise):
+                fact = (
+                    f"{model.observations[index].name} reads exactly the same in {share:.0%} of neighbouring rows, "
+                    "and each copy counts as a reading. If the logger repeats it, give that observation `held = true`."
+                )
+                self.tell("repeats", fact)
+
     def of_signs(self, block: Block) -> None:
         model = self._model
         for values, quantities in ((block.values, (*model.observations, *model.controls)), (block.truth, model.states)):

@@ -70,3 +70,15 @@ def sign_change(values: NDArray[np.float64], rows: Block) -> tuple[int, int] | N
             if is_flip.any():
                 return first, int(whole[1:][is_flip].min())
     return None
+
+
+def repeated_share(tracks: Sequence[NDArray[np.float64]], noise: float) -> float:
+    """Of a sensor's readings that equal the one before, if a logger seems to repeat them; else 0.
+
+    A sensor at rest repeats in one long run, and one that is coarser than its signal moves by far less than its noise.
+    """
+    jumps = np.concatenate([np.diff(values[~np.isnan(values)]) for values in tracks])
+    if len(changes := np.flatnonzero(jumps)) < 4 or np.median(np.diff(changes)) < 2:
+        return 0.0
+    share = 1 - len(changes) / len(jumps)
+    return share if share >= 0.49 and np.median(np.abs(jumps[changes])) > 0.1 * noise else 0.0

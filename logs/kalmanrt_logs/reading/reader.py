@@ -89,6 +89,8 @@ class Log:
             self._cautions.of_coarseness(block)
             self._cautions.of_order(block)
             self._cautions.of_signs(block)
+            if is_first:
+                self._cautions.of_repeats(block)
             is_first = False
             yield block
         if is_first:

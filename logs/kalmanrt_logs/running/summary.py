@@ -74,11 +74,14 @@ class Summary:
     def warnings(self) -> list[str]:
         path, sensors = self._log.path, self._named_sensors()
         lines = [self._gate_line(name, sensor) for name, sensor in sensors if sensor.give_ways]
+        alike: dict[tuple[int, int], list[str]] = {}
+        for name, sensor in (pair for pair in sensors if pair[1].without_noise):
+            alike.setdefault((sensor.without_noise, sensor.readings), []).append(name)
         lines += [
-            f"{path}: {sensor.without_noise:,} of {sensor.readings:,} readings of {name} were left out, "
-            "as their noise_std is not above 0. If they are valid, give it a floor, as max(accuracy, 0.01) does."
-            for name, sensor in sensors
-            if sensor.without_noise
+            f"{path}: {count:,} of {readings:,} readings of {', '.join(names)} were left out, as their noise_std is "
+            "not above 0, or their noise_covariance not positive definite. If they are valid, give the noise a floor, "
+            "as max(accuracy, 0.01) does."
+            for (count, readings), names in alike.items()
         ]
         lines += self._outside.warnings(path)
         lines += map(self._stretch_line, self._stretches)
@@ -99,7 +102,7 @@ class Summary:
             sensor.readings += int(was_read.sum())
         for axis, is_invalid in zip(checks.reported, checks.without_noise(estimates.checks).T, strict=True):
             self._sensors[axis].without_noise += int((is_read[:, axis] & is_invalid).sum())
-            is_read[:, axis] &= ~is_invalid
+        is_read &= ~checks.left_out(estimates.checks)
         for axis, is_out, gave_way in zip(
             checks.gated, *(part.T for part in checks.gates(estimates.checks)), strict=True
         ):

@@ -85,7 +85,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
         """What the sensors should read, and S = H P Hᵀ + R, with the noises that no network has rescaled."""
         expected, jacobian = self.system.linearised_sensors(belief.mean, context)
         assert jacobian is not None
-        noise = torch.diag_embed(self.system.noises.sensor_std(belief.mean, context).square())
+        noise = self.system.noises.sensor_covariance(belief.mean, context)
         return expected, symmetric(jacobian @ (belief.covariance @ jacobian.mT)) + noise
 
     def weighing(self, mean: Tensor, reading: Reading, memory: Memory) -> tuple[Tensor, Tensor]:
@@ -160,6 +160,7 @@ class Filter(nn.Module, ABC, Generic[Memory]):
 
         def step(carry: Tensors, row: Tensors) -> Tensors:
             reading, belief, kept = Reading(*row[:count]), _belief(carry), type(memory)(*carry[3:])
+            reading = system.conditioned(reading, belief.mean, carry[2])
             if restarts:
                 belief, kept, _ = self.restarted(reading, belief, kept)
             reading, recalled = system.with_networks(reading, belief.mean, carry[2], used)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from kalmanrt_models.filters import kalman
+from kalmanrt_models.systems.correlations import Correlated, noise_matrix
 from kalmanrt_models.systems.schema import Gate
 from kalmanrt_models.systems.system import Prior, Reading, System
 
@@ -87,20 +88,34 @@ class Gates:
         if has_network:
             has_default = std.new_tensor(self._has_default)
             std = (1 - has_default) * std + has_default * usual_variance(self._system, prior).sqrt()
-        verdict = self.judge(reading, prior.innovation, prior.measurement_jacobian, covariance, std, memory)
+        verdict = self.judge(
+            reading, prior.innovation, prior.measurement_jacobian, covariance, std, memory, prior.correlated
+        )
         reading = reading._replace(present=reading.present * verdict.kept)
         return Gated(reading, prior._replace(innovation=prior.innovation * verdict.kept), verdict)
 
     @torch.no_grad()
     def judge(
-        self, reading: Reading, innovation: Tensor, jacobian: Tensor, covariance: Tensor, std: Tensor, memory: Tensor
+        self,
+        reading: Reading,
+        innovation: Tensor,
+        jacobian: Tensor,
+        covariance: Tensor,
+        std: Tensor,
+        memory: Tensor,
+        correlated: tuple[Correlated, ...],
     ) -> Verdict:
         """`std` is the sensors' own noise."""
         if not self.axes:
             none = torch.zeros_like(innovation)
             return Verdict(1 - none, none, none, memory, self._no_jumps(reading))
         variance = kalman.projected_variances(covariance, jacobian).relu() + std.square()
-        is_far = self._is_far(reading, innovation, variance, lambda axes: _block(jacobian, covariance, std, axes))
+        is_far = self._is_far(
+            reading,
+            innovation,
+            variance,
+            lambda axes: _block(jacobian, covariance, noise_matrix(std, correlated), axes),
+        )
         verdict = self._verdict(reading, is_far, memory)
         if self._system.is_shortcut:  # giving way is left to the whole graph, which the runtime takes after a 0 / 0
             counts, seconds = verdict.memory.chunk(2, 1)
@@ -160,10 +175,10 @@ class Gates:
         return values @ torch.eye(self._system.n, dtype=values.dtype)[self.axes]
 
 
-def _block(jacobian: Tensor, covariance: Tensor, std: Tensor, axes: slice) -> Tensor:
+def _block(jacobian: Tensor, covariance: Tensor, noise: Tensor, axes: slice) -> Tensor:
     """Of S = H P Hᵀ + R."""
     rows = jacobian[..., axes, :]
-    return rows @ (covariance @ rows.mT) + torch.diag_embed(std[:, axes].square())
+    return rows @ (covariance @ rows.mT) + noise[:, axes, axes]
 
 
 def _jump_variances(jacobian: Tensor, innovation: Tensor, variances: Tensor, floor: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from kalmanrt_compiler.tracer import is_whole, unchanged_unless, whole
+from kalmanrt_models.systems.correlations import conditioned, unexplained
 from kalmanrt_models.systems.system import LongStep, Prior, System
 
 _ROUNDING = 16  # in units of the last digit
@@ -138,6 +139,9 @@ def correct(
     `noise` (batch × n) holds r. `joseph_noise` is the r of Joseph's K r Kᵀ, where that differs.
     `tilt` (batch × m × n) is added to the correlation of each state with each observation.
     """
+    if prior.correlated:
+        prior, shares = _decorrelated(prior, present, noise.sqrt() if joseph_noise is not None else prior.sensor_std)
+        noise, joseph_noise = noise * shares, None if joseph_noise is None else joseph_noise * shares
     columns = [part.unsqueeze(1).split(1, 2) for part in (prior.innovation, present, noise)]
     columns.append(columns[2] if joseph_noise is None else joseph_noise.unsqueeze(1).split(1, 2))
     shift = torch.zeros_like(covariance[:, :, :1])
@@ -156,6 +160,19 @@ def correct(
         shrunk = pinned(joseph(covariance, gain, row, joseph_r))
         covariance, shift = unchanged_unless(is_present, (covariance, shift), (shrunk, moved))
     return Belief(system.space.plus(prior.mean, shift.squeeze(2)), covariance)
+
+
+def _decorrelated(prior: Prior, present: Tensor, std: Tensor) -> tuple[Prior, Tensor]:
+    """Each part of a sensor less what the parts before it tell of its noise, and the share of r that is then left."""
+    rows = torch.cat([prior.measurement_jacobian.expand(len(present), -1, -1), prior.innovation.unsqueeze(2)], 2)
+    rows_by_axis, shares = list(rows.unbind(1)), list(torch.ones_like(present).split(1, 1))
+    for axes, matrix in prior.correlated:
+        for axis, (share, slopes) in enumerate(conditioned(matrix, present[:, axes]), axes.start):
+            shares[axis], factors = unexplained(share), slopes * (std[:, axis + 1 : axes.stop] / std[:, axis, None])
+            for later, factor in enumerate(factors.unbind(1), axis + 1):
+                rows_by_axis[later] = rows_by_axis[later] - factor.unsqueeze(1) * rows_by_axis[axis]
+    rows = torch.stack(rows_by_axis, 1)
+    return prior._replace(measurement_jacobian=rows[:, :, :-1], innovation=rows[:, :, -1]), torch.cat(shares, 1)
 
 
 def _project(column: Tensor, row: Tensor) -> Tensor:

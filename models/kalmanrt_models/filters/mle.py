@@ -40,6 +40,7 @@ class MaximumLikelihood(Unscented):
             any(system.noises.state_variation.varies)
             or any(system.noises.sensor_variation.varies)
             or equations.noisy_controls
+            or any(sensor.stated.has(*equations.controls, *equations.variables) for sensor in equations.correlated)
         ):
             fault = (
                 "kalman-mle and can-mle fit one Q and one R, so they take none that varies or is a control's. ukf does."
@@ -57,7 +58,10 @@ class MaximumLikelihood(Unscented):
             reading = system.plain_reading()
             guess = system.noises.process_noise(system.start(reading), system.context(reading), reading.dt)[0]
             self.register_buffer("motion_covariance", guess.nan_to_num(0, 0, 0).clone())
-            self.register_buffer("sensor_covariance", torch.diag(system.noises.observation_std().square()))
+            self.register_buffer(
+                "sensor_covariance",
+                system.noises.sensor_covariance(system.start(reading), system.context(reading))[0].clone(),
+            )
 
     def move(self, states: Tensor, context: Tensor) -> Tensor:
         moved = super().move(states, context)
@@ -75,7 +79,7 @@ class MaximumLikelihood(Unscented):
             return super().motion_noise(mean, context, dt)
         return self.motion_covariance / self.system.dt * dt.unsqueeze(2)
 
-    def sensor_root(self, mean: Tensor, context: Tensor) -> Tensor:
+    def sensor_root(self, mean: Tensor, context: Tensor, present: Tensor | None) -> Tensor:
         return cholesky(self.sensor_covariance[None].double())[0].to(self.system.dtype)
 
     def noises(self) -> tuple[Tensor | None, Tensor] | None:

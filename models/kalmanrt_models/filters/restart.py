@@ -30,9 +30,7 @@ class Restart:
 
     def belief(self, is_due: Tensor, old: Belief, reading: Reading) -> Belief:
         system, anew = self._system, is_due * self._starts_anew
-        covariance = old.covariance * (1 - is_due).unsqueeze(2) + torch.diag_embed(
-            system.noises.start_std().square() * is_due
-        )
+        covariance = old.covariance * (1 - is_due).unsqueeze(2) + system.noises.start_covariance() * is_due.unsqueeze(2)
         return Belief((1 - anew) * old.mean + anew * system.start(reading), covariance)
 
 
@@ -42,7 +40,7 @@ def _are_biases(system: System) -> Tensor:
     equations, reading = system.equations, system.plain_reading()
     if equations.rate_matrix is not None:
         return torch.zeros(system.m, dtype=torch.bool)
-    inputs = {*equations.variables, *equations.controls, *equations.network_symbols}
+    inputs = {*equations.variables, *equations.controls, *equations.network_symbols, *equations.derived}
     is_alone = [
         (equations.next[index].free_symbols | rate.free_symbols) & inputs <= {equations.states[index]}
         for index, rate in zip(system.space.index_of, equations.rates, strict=True)

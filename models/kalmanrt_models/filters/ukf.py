@@ -46,9 +46,15 @@ class Unscented(TwoStageFilter[PlainMemory]):
         """Q: batch × m × m"""
         return self.system.noises.process_noise(mean, context, dt)
 
-    def sensor_root(self, mean: Tensor, context: Tensor) -> Tensor:
+    def sensor_root(self, mean: Tensor, context: Tensor, present: Tensor | None) -> Tensor:
         """[batch ×] n × n: an L with L Lᵀ = R."""
-        return torch.diag_embed(self.system.noises.sensor_std(mean, context))
+        if not self.system.equations.correlated:
+            return torch.diag_embed(self.system.noises.sensor_std(mean, context))
+        noise = self.system.noises.sensor_covariance(mean, context)
+        if present is not None:  # the figures of an absent part may be anything
+            own = torch.eye(self.system.n, dtype=noise.dtype)
+            noise = noise * (own + (1 - own) * present.unsqueeze(1) * present.unsqueeze(2))
+        return kalman.cholesky(noise)
 
     def begin(self, mean: Tensor, reading: Reading) -> PlainMemory:
         return PlainMemory(*self.begin_checks(reading))
@@ -59,9 +65,11 @@ class Unscented(TwoStageFilter[PlainMemory]):
         expected, jacobian = system.linearised_sensors(predicted.mean, context)
         assert jacobian is not None
         seen = system.difference(reading, expected), jacobian, predicted.covariance
-        verdict = self.gates.judge(reading, *seen, system.noises.sensor_std(predicted.mean, context), memory.gates)
+        std = system.noises.sensor_std(predicted.mean, context)
+        correlated = system.noises.correlations(predicted.mean, context)
+        verdict = self.gates.judge(reading, *seen, std, memory.gates, correlated)
         predicted = predicted._replace(covariance=predicted.covariance + verdict.inflation)
-        expected, deviations = self._sense(Belief(*predicted[:2]), context)
+        expected, deviations = self._sense(Belief(*predicted[:2]), context, reading.present)
         innovation, variance = system.difference(reading, expected), deviations[:, system.m :].square().sum(2)
         tested = health.tested(
             system, memory.health, reading, innovation, variance, verdict if self.takes_gates else None
@@ -112,12 +120,12 @@ class Unscented(TwoStageFilter[PlainMemory]):
             covariance = kalman.capped(covariance, self.angle_ceiling)
         return Predicted(mean, covariance, offsets.mT / (math.sqrt(2) * self._reach), deviations[:, :, :-1])
 
-    def _sense(self, prior: Belief, context: Tensor) -> tuple[Tensor, Tensor]:
+    def _sense(self, prior: Belief, context: Tensor, present: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The expected observations, and D for the states and the observations together."""
         offsets, *points = self._points(prior, context)
         space, seen = self.system.sensor_space, self.observe(*points).unflatten(0, (len(offsets), -1))
         expected, sensors = self._moments(space, seen[:, 0], space.minus(seen[:, 1:], seen[:, :1]))
-        sensors = torch.cat([sensors, self.sensor_root(prior.mean, context).expand(len(sensors), -1, -1)], 2)
+        sensors = torch.cat([sensors, self.sensor_root(prior.mean, context, present).expand(len(sensors), -1, -1)], 2)
         states = offsets.mT / (math.sqrt(2) * self._reach)
         states = torch.cat([states, states.new_zeros(len(states), self.system.m, 1 + self.system.n)], 2)
         return expected, torch.cat([states, sensors], 1)

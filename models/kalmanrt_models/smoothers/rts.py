@@ -27,8 +27,9 @@ def forward_pass(filter_: TwoStageFilter[Any], readings: Reading, start: Belief,
     system, count, used = filter_.system, len(ForwardPass._fields), filter_.system.networks.used()
 
     def step(carry: Tensors, row: Tensors) -> Tensors:
-        belief, kept, is_fresh = filter_.restarted(Reading(*row), Belief(*carry[:2]), type(memory)(*carry[count:]))
-        reading, recalled = system.with_networks(Reading(*row), belief.mean, carry[count - 1], used)
+        reading = system.conditioned(Reading(*row), carry[0], carry[count - 1])
+        belief, kept, is_fresh = filter_.restarted(reading, Belief(*carry[:2]), type(memory)(*carry[count:]))
+        reading, recalled = system.with_networks(reading, belief.mean, carry[count - 1], used)
         prior, belief, kept = filter_.stages(reading, belief, kept)
         cross = (prior.left @ prior.right.mT) * (1 - is_fresh).unsqueeze(2)  # nothing passes back over a restart
         return system.constrained(belief.mean), belief.covariance, *prior[:2], cross, recalled, *kept

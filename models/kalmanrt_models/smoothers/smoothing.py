@@ -73,7 +73,7 @@ def _smooth(
 ) -> tuple[Tensor, ...]:
     system, (grid, _) = filter_.system, tracks.grid()
     readings = rows.reading(grid)
-    covariance = torch.diag(system.noises.start_std().square()).expand(grid.shape[1], -1, -1)
+    covariance = system.noises.start_covariance().expand(grid.shape[1], -1, -1)
     start = Belief(system.start(readings.at(0)), covariance)
     # The forward pass has the tracks start together, and the backward pass has them end together.
     steps, padding, batch = np.arange(len(grid))[:, None], len(grid) - tracks.lengths, np.arange(grid.shape[1])

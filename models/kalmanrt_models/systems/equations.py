@@ -11,11 +11,13 @@ from sympy import Expr, Symbol
 from kalmanrt.description import Quantity
 from kalmanrt.errors import quoted, suggestion
 from kalmanrt_models.systems import scalars
+from kalmanrt_models.systems.matrices import checked_covariance, correlations_of, deviation_of, matrix_of
 from kalmanrt_models.systems.network_terms import MOST_WEIGHTS
 from kalmanrt_models.systems.schema import Formulas, Learnable, Matrix, Shaped, State, SystemFile
 from kalmanrt_models.systems.scope import Scope
 from kalmanrt_models.systems.values import Rotation, scalars_of
 from kalmanrt_models.systems.variables import Names, Variable, part_names
+from kalmanrt_models.systems.whens import Whens
 
 
 class Deviation(NamedTuple):
@@ -23,6 +25,16 @@ class Deviation(NamedTuple):
 
     usual: float
     varying: Expr | None = None  # if it reads states or controls
+
+
+class CorrelatedSensor(NamedTuple):
+    """One with a `noise_covariance`."""
+
+    name: str
+    axes: slice
+    stated: sympy.Matrix
+    correlations: sympy.Matrix  # from its upper triangle,
+    mirrored: sympy.Matrix  # and from its lower one
 
 
 class Equations(Scope):
@@ -38,10 +50,13 @@ class Equations(Scope):
         self.rates = [part for s in states for part in self._of_axes(s, "rate", broadcasts=False)]
         self.rate_matrix = self._matrix("motion.rate_matrix", file.motion.rate_matrix)
         self.noise_covariance = self._matrix("motion.noise_covariance", file.motion.noise_covariance)
-        self._check_noise_covariance()
+        if self.noise_covariance is not None:
+            self.noise_covariance = checked_covariance(self, "motion.noise_covariance", self.noise_covariance)
+        self.correlated = self._correlated()
         self.models = [part for o in sensors for part in self._of_parts(o, "model")]
         self.starts = [part for s in states for part in self._start(s)]
         self.start_std = [deviation.usual for deviation in self._deviations(states, "start_std", may_vary=False)]
+        self.start_correlations = self._start_correlations()
         self.state_std = self._deviations(states, "noise_std")
         self.observation_std = self._deviations(sensors, "noise_std", may_be_zero=False)
         self.control_std = self._deviations(self.noisy_controls, "noise_std")
@@ -53,6 +68,10 @@ class Equations(Scope):
         self._check_networks()
         self._check_radians()
         self._check_simulation()
+        self.whens = Whens(self)
+        self.derived = [*self.averages, *self.whens.derived]  # from the readings, before the step
+        # What the models read besides the state.
+        self.context = [*self.controls, self.dt, *self.network_symbols, *self.derived, *self.learnable]
 
     def following(self, key: str, formula: Formulas | None, state: Variable[Shaped]) -> list[Expr]:
         return list(state.symbols) if formula is None else self.fitted(key, self.dynamic(key, formula), state)
@@ -85,7 +104,7 @@ class Equations(Scope):
         if formula is None:
             return self._of_parts(state, "start")
         allowed = [*self.observations, *self.controls, self.dt, *self.learnable]
-        value = self.limited(key, formula, allowed, "observations, controls and constants")
+        value = self.limited(key, formula, allowed, "observations, controls and constants", may_average=True)
         return self.fitted(key, value, state, broadcasts=True)
 
     def _deviations(
@@ -96,7 +115,8 @@ class Equations(Scope):
             key = f"{variable.key}.{name}"
             if not may_vary:
                 self.limited(key, getattr(variable.entry, name), point, "constants and dt")
-            for formula in self._of_axes(variable, name):
+            whole = [sensor.stated.diagonal() for sensor in self.correlated if sensor.name == variable.name]
+            for formula in map(deviation_of, whole[0]) if whole else self._of_axes(variable, name):
                 if formula.free_symbols - point.keys():
                     ones = dict.fromkeys(formula.free_symbols, 1)
                     usual = abs(scalars.evaluate(formula, ones | point | self.no_networks))
@@ -173,23 +193,55 @@ class Equations(Scope):
             if noises > 1 or not (noises or self.noisy_controls):
                 raise self.error(state.key, "give exactly one of `noise_std` and `motion.noise_covariance`.")
 
-    def _check_noise_covariance(self) -> None:
-        if (noise := self.noise_covariance) is None:
-            return
-        key = "motion.noise_covariance"
-        # Where Q depends on the state or the controls, one arbitrary point has to stand for all.
-        point = {symbol: 0.7 + 0.01 * index for index, symbol in enumerate((*self.variables, *self.controls))}
-        point |= {self.dt: self.file.dt, **self.learnable, **self.no_networks}
-        values = np.array([scalars.evaluate(entry, point) for entry in noise]).reshape(noise.shape)
-        if not np.isfinite(values).all():
-            if noise.free_symbols & {*self.variables, *self.controls}:
-                return
-            raise self.error(key, "an entry is not finite.")
-        if not np.allclose(values, values.T, rtol=1e-6, atol=0):
-            raise self.error(key, "the matrix must be symmetric.")
-        scale = np.sqrt(np.abs(np.diag(values))) + 1e-150
-        if np.linalg.eigvalsh(values / scale / scale[:, None]).min() < -1e-6:
-            raise self.error(key, "the matrix must be positive semi-definite.")
+    def _correlated(self) -> list[CorrelatedSensor]:
+        found, first = [], 0
+        for sensor in self.sensor_variables:
+            entry, key, axes = (
+                sensor.entry,
+                f"{sensor.key}.noise_covariance",
+                slice(first, first := first + sensor.errors),
+            )
+            if entry.held and entry.value is not None:
+                raise self.error(f"{sensor.key}.held", "a constraint always has the same value, so it cannot be held.")
+            if entry.noise_std is None and entry.noise_covariance is None:
+                raise self.error(f"{sensor.key}.noise_std", "this key is missing.")
+            if entry.noise_covariance is None:
+                continue
+            if entry.noise_std is not None:
+                raise self.error(sensor.key, "give only one of `noise_std` and `noise_covariance`.")
+            stated = matrix_of(self, key, entry.noise_covariance, sensor.errors, "parts").xreplace(
+                {self.dt: sympy.Float(self.file.dt)}
+            )
+            if not stated.has(*self.controls, *self.variables, *self.averages):  # else only the step can tell
+                stated = checked_covariance(self, key, stated, may_be_singular=False)
+            both = correlations_of(stated)
+            upper, lower = (
+                sympy.Matrix(*both.shape, lambda i, j, m=m: m[min(i, j), max(i, j)]) for m in (both, both.T)
+            )
+            found.append(CorrelatedSensor(sensor.name, axes, stated, upper, lower))
+        return found
+
+    def _start_correlations(self) -> list[list[float]] | None:
+        """Sets `start_std` too."""
+        given = {
+            "start_covariance": self.file.start_covariance,
+            "motion.start_covariance": self.file.motion.start_covariance,
+        }
+        keys = [key for key in given if given[key] is not None]
+        others = [f"{s.key}.start_std" for s in self.state_variables if "start_std" in s.entry.model_fields_set]
+        if not keys:
+            return None
+        if rivals := [*keys[1:], *others]:
+            raise self.error(rivals[0], f"`{keys[0]}` takes its place, so give only one.")
+        point, key = {self.dt: self.file.dt, **self.learnable}, keys[0]
+        matrix = matrix_of(self, key, given[key] or [], len(self.start_std))
+        if matrix.free_symbols - point.keys():
+            raise self.error(key, "it may use only constants and dt.")
+        values = np.array([scalars.evaluate(entry, point) for entry in checked_covariance(self, key, matrix)]).reshape(
+            matrix.shape
+        )
+        self.start_std = (std := np.sqrt(np.diag(values).clip(0))).tolist()
+        return list((values / (np.outer(std, std) + 1e-300)).tolist())
 
     def _check_networks(self) -> None:
         if not self.networks:
@@ -197,7 +249,7 @@ class Equations(Scope):
         noises = [
             varying for _, varying in (*self.state_std, *self.observation_std, *self.control_std) if varying is not None
         ]
-        matrices = [*(self.rate_matrix or ()), *(self.noise_covariance or ())]
+        matrices = [*(self.rate_matrix or ()), *(self.noise_covariance or ()), *(s.stated for s in self.correlated)]
         read = sympy.Tuple(*self.next, *self.rates, *self.models, *noises, *self.delays, *self.outputs, *matrices)
         weights = 0
         for terms in self.networks:
@@ -245,7 +297,4 @@ class Equations(Scope):
     def _matrix(self, key: str, rows: Matrix | None) -> sympy.Matrix | None:
         if rows is None:
             return None
-        size = sum(state.errors for state in self.state_variables)
-        if len(rows) != size or any(len(row) != size for row in rows):
-            raise self.error(key, f"should be {size} rows of {size} entries, as there are {size} states.")
-        return sympy.Matrix(size, size, lambda i, j: self.scalar(f"{key}, row {i + 1}, entry {j + 1}", rows[i][j]))
+        return matrix_of(self, key, rows, sum(state.errors for state in self.state_variables))

@@ -3,11 +3,14 @@
 import ast
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from itertools import pairwise
 
 from sympy import Expr
 
 from kalmanrt.errors import quoted, suggestion
-from kalmanrt_models.systems.scalars import FUNCTIONS, OPERATORS, ExpressionError, number
+from kalmanrt_models.systems import conditions, scalars
+from kalmanrt_models.systems.scalars import Average, ExpressionError, number
 from kalmanrt_models.systems.values import (
     WHOLE_FUNCTIONS,
     Rotation,
@@ -22,10 +25,12 @@ MAX_LENGTH = 4000
 MAX_DEPTH = 100
 MAX_TERMS = 5000  # operations and names, with definitions and vectors written out
 
+FUNCTIONS = {**scalars.FUNCTIONS, **conditions.FUNCTIONS, "average": (lambda x, seconds: x, Average)}
+OPERATORS = scalars.OPERATORS | conditions.OPERATORS
 _NAMES = (*FUNCTIONS, *WHOLE_FUNCTIONS)
 _ARGUMENTS = {
-    "atan2": range(2, 3),
-    "clip": range(3, 4),
+    **dict.fromkeys(("atan2", "average"), range(2, 3)),
+    **dict.fromkeys(("clip", "where"), range(3, 4)),
     **dict.fromkeys(("hypot", "min", "max"), range(2, 100)),
     **{name: range(len(kinds), len(kinds) + 1) for name, (kinds, _) in WHOLE_FUNCTIONS.items()},
 }
@@ -75,9 +80,20 @@ def _convert(node: ast.expr, names: Mapping[str, Value], depth: int) -> Value:
                 raise ExpressionError(f"{shape_of(vector)} has no part [{index}]. A vector's parts count from 0.")
             return vector[index]
         case ast.UnaryOp(op=sign, operand=operand) if type(sign) in OPERATORS:
-            result = part_by_part(_SIGNS[type(sign)], OPERATORS[type(sign)], converted(operand))
+            result = part_by_part(_SIGNS.get(type(sign), "not"), OPERATORS[type(sign)], converted(operand))
         case ast.BinOp(op=sign, left=left, right=right) if type(sign) in OPERATORS:
             result = part_by_part(_SIGNS[type(sign)], OPERATORS[type(sign)], converted(left, right))
+        case ast.Compare(left=left, ops=signs, comparators=others) if all(type(sign) in OPERATORS for sign in signs):
+            pairs = zip(signs, pairwise(converted(left, *others)), strict=True)
+            result = _joined(
+                ast.And, [part_by_part("a comparison", OPERATORS[type(sign)], pair) for sign, pair in pairs]
+            )
+        case ast.BoolOp(op=word, values=operands):
+            result = _joined(type(word), converted(*operands))
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            raise ExpressionError("join conditions with `and` and `or`, not & and |.")
+        case ast.IfExp():
+            raise ExpressionError("write a choice as where(condition, a, b).")
         case ast.BinOp(op=ast.BitXor()):
             raise ExpressionError("write a power with **, not ^.")
         case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]):
@@ -87,9 +103,13 @@ def _convert(node: ast.expr, names: Mapping[str, Value], depth: int) -> Value:
         case _:
             raise ExpressionError(
                 f"{quoted(ast.unparse(node))} is not allowed. An expression holds numbers, names, lists, "
-                f"+ - * / ** and the functions {' '.join(_NAMES)}."
+                f"+ - * / **, conditions, and the functions {' '.join(_NAMES)}."
             )
     return _checked(result)
+
+
+def _joined(word: type, values: list[Value]) -> Value:
+    return reduce(lambda *pair: _checked(part_by_part(word.__name__.lower(), OPERATORS[word], pair)), values)
 
 
 def _called(name: str, arguments: list[Value]) -> Value:

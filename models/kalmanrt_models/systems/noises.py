@@ -6,6 +6,7 @@ import sympy
 import torch
 from torch import Tensor, nn
 
+from kalmanrt_models.systems.correlations import Correlations, ReportedNoises, noise_matrix
 from kalmanrt_models.systems.equations import Deviation, Equations
 from kalmanrt_models.systems.extrapolation import Extrapolation
 from kalmanrt_models.systems.function import Function
@@ -23,6 +24,7 @@ class Noises(nn.Module):
     first_state_std: Tensor
     first_observation_std: Tensor
     first_control_std: Tensor
+    start_correlations: Tensor | None
     calibration: Tensor  # m: factors for the standard deviations that are shown
 
     def __init__(self, equations: Equations, space: Space) -> None:
@@ -40,7 +42,10 @@ class Noises(nn.Module):
             Variation(equations, group) for group in deviations
         )
         self.extrapolation = Extrapolation(equations) if equations.networks else None
-        self.reported = ReportedNoises(equations)
+        self.reported, self.correlations = ReportedNoises(equations), Correlations(equations)
+        stated = equations.start_correlations
+        correlations = None if stated is None else torch.tensor(stated, dtype=torch.float64)
+        self.register_buffer("start_correlations", correlations, persistent=False)
         covariance = equations.noise_covariance
         if covariance is not None and not covariance.has(equations.dt):
             covariance = covariance * equations.dt / self._dt
@@ -48,6 +53,15 @@ class Noises(nn.Module):
 
     def start_std(self) -> Tensor:
         return self.first_start_std * self.log_start_scale.exp()
+
+    def start_covariance(self) -> Tensor:
+        """P₀"""
+        std = self.start_std()
+        return (
+            torch.diag(std.square())
+            if self.start_correlations is None
+            else self.start_correlations * torch.outer(std, std)
+        )
 
     def state_std(self) -> Tensor:
         """The usual one, as is the next."""
@@ -60,6 +74,10 @@ class Noises(nn.Module):
         """The roots of R: [batch or 1] × n"""
         std: Tensor = self.sensor_variation(self.observation_std(), state, context)
         return (std.square() + self.extrapolation.of_sensors(state, context)).sqrt() if self.extrapolation else std
+
+    def sensor_covariance(self, state: Tensor, context: Tensor) -> Tensor:
+        """R: [batch or 1] × n × n"""
+        return noise_matrix(self.sensor_std(state, context), self.correlations(state, context))
 
     def control_std(self, state: Tensor, context: Tensor) -> Tensor:
         std: Tensor = self.control_variation(self.first_control_std * self.log_control_scale.exp(), state, context)
@@ -109,26 +127,3 @@ class Variation(nn.Module):
             return usual.unsqueeze(0)
         ratios: Tensor = self.function(state, context)[0]
         return usual * torch.clamp_min(ratios.abs(), _LEAST)
-
-
-class ReportedNoises(nn.Module):
-    """The sensors' noises that read controls and no state. A receiver reports −1 or 0 for a fix that is invalid."""
-
-    def __init__(self, equations: Equations) -> None:
-        super().__init__()
-        given = equations.observation_std[: sum(sensor.errors for sensor in equations.given_variables)]
-        noises = {axis: std.xreplace(equations.no_networks) for axis, (_, std) in enumerate(given) if std is not None}
-        self.axes = [
-            axis for axis, std in noises.items() if std.has(*equations.controls) and not std.has(*equations.variables)
-        ]
-        formulas = [noises[axis].xreplace(equations.learnable) for axis in self.axes]
-        self.program = Program(equations.controls, [], [formulas]) if formulas else None
-        self._size = len(equations.observation_std)
-
-    def forward(self, controls: Tensor) -> Tensor:
-        """… × n: 0 for an axis whose noise is not above 0, else 1."""
-        assert self.program is not None
-        rows = controls.reshape(-1, controls.shape[-1])
-        is_invalid = 1 - self.program(rows, rows[:, :0])[0].sign().relu()
-        flags: Tensor = 1 - is_invalid @ torch.eye(self._size, dtype=controls.dtype)[self.axes]
-        return flags.reshape(*controls.shape[:-1], self._size)

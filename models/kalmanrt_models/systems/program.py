@@ -46,7 +46,13 @@ def _maximum(a: Any, b: Any) -> Tensor:
     return torch.clamp_min(a, b) if isinstance(a, Tensor) else torch.clamp_min(b, a)
 
 
-_OF_TWO: dict[str, Callable[..., Tensor]] = {"atan2": _atan2, "maximum": _maximum}
+_OWN: dict[str, Callable[..., Tensor]] = {
+    "atan2": _atan2,
+    "maximum": _maximum,
+    "exceeds": lambda x: x.detach().sign().relu(),
+    "reaches": lambda x: torch.alias_copy(1 - (-x.detach()).sign().relu()),
+    "falls": lambda truth: torch.alias_copy(1 - truth),
+}
 
 
 class _Code:
@@ -71,7 +77,7 @@ class _Code:
             return self._combine(operator.mul, expression.args)
         if not expression.is_Pow:
             name = function_name(expression)
-            return self._emit(_OF_TWO.get(name) or getattr(torch, name), *map(self.compile, expression.args))
+            return self._emit(_OWN.get(name) or getattr(torch, name), *map(self.compile, expression.args))
         base, exponent = expression.args
         if exponent.is_Integer and exponent < 0:
             return self._emit(torch.reciprocal, self.compile(base**-exponent))

@@ -46,6 +46,35 @@ class Atan2(sympy.Function):  # type: ignore[misc]
         return (x if argindex == 1 else -y) / (x**2 + y**2 + _TINY)
 
 
+class _Step(sympy.Function):  # type: ignore[misc]
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.S.Zero
+
+
+class Exceeds(_Step):
+    """1 where its argument is above 0, else 0."""
+
+
+class Reaches(_Step):
+    """The same from 0 on."""
+
+
+class Falls(_Step):
+    """1 − a truth value. Written out, its product with a large number would swallow the other side of a `where`."""
+
+
+class Average(_Step):
+    """Of an expression, over some seconds. `Scope` gives it a symbol."""
+
+
+def _difference(left: Expr, right: Expr) -> Expr:
+    """1 − cos x loses all its digits near 0, and 2 sin²(x / 2) none."""
+    for one, cosine, sign in ((left, right, 1), (right, left, -1)):
+        if one == 1 and isinstance(cosine, sympy.cos):
+            return 2 * sign * sympy.sin(cosine.args[0] / 2) ** 2
+    return left - right
+
+
 def _sqrt(value: Expr) -> Expr:
     return Sqrt(value + _TINY)
 
@@ -78,9 +107,16 @@ FUNCTIONS: dict[str, Forms] = {
     "min": (min, _least),
     "clip": (lambda x, low, high: min(max(x, low), high), lambda x, low, high: _least(Maximum(x, low), high)),
 }
+_OF_NUMBERS: dict[str, Callable[..., Any]] = {
+    **{name: forms[0] for name, forms in FUNCTIONS.items()},
+    "maximum": max,
+    "exceeds": lambda x: x > 0,
+    "reaches": lambda x: x >= 0,
+    "falls": lambda truth: 1 - truth,
+}
 OPERATORS: dict[type, Forms] = {
     ast.Add: (operator.add, operator.add),
-    ast.Sub: (operator.sub, operator.sub),
+    ast.Sub: (operator.sub, _difference),
     ast.Mult: (operator.mul, operator.mul),
     ast.Div: (operator.truediv, operator.truediv),
     ast.Pow: (math.pow, _power),
@@ -118,7 +154,7 @@ def evaluate(expression: Expr, point: Mapping[Expr, float]) -> float:
     if expression.is_Add or expression.is_Mul:
         return sum(arguments) if expression.is_Add else math.prod(arguments)
     try:
-        function = math.pow if expression.is_Pow else FUNCTIONS[function_name(expression).removesuffix("imum")][0]
+        function = math.pow if expression.is_Pow else _OF_NUMBERS[function_name(expression)]
         return float(function(*arguments))
     except (OverflowError, ValueError):
         return math.nan

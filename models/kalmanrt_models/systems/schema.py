@@ -11,7 +11,7 @@ from kalmanrt.errors import KalmanrtError, quoted, suggestion
 
 FORMAT = 3
 MOST_SUBSTEPS = 100
-MAX_SIZE = 32  # of the state vector, and of the observation vector
+MAX_SIZE = 64  # of the state vector, and of the observation vector
 _KEY = re.compile(r"""\s*(?:\[+([\w ."'-]+)\]+\s*(?:#|$)|([\w."'-][\w ."'-]*)=)""")  # a table's, or a value's
 
 
@@ -117,20 +117,25 @@ class State(Shaped):
     max: Formulas | None = None
 
 
-class Observation(Shaped):
+class Sensed(Shaped):
+    when: Formulas | None = None
+
+
+class Observation(Sensed):
     model: Formulas | None = None
-    noise_std: Formulas
+    noise_covariance: Matrix | None = None
+    held: bool = False
     gate: Annotated[Gate, BeforeValidator(_gate)] | None = None
     delay: Annotated[str | float | Learnable, PlainValidator(_delay)] = 0.0
     value: Formulas | None = None
 
 
-class Control(Shaped):
+class Control(Sensed):
     pass
 
 
 class Network(Table):
-    inputs: list[Formula] = Field(min_length=1, max_length=2 * MAX_SIZE)
+    inputs: list[Formula] = Field(min_length=1, max_length=MAX_SIZE)
     outputs: list[str] = Field(min_length=1, max_length=MAX_SIZE)
     hidden: int = Field(default=32, ge=1)
     memory: bool = True
@@ -141,6 +146,7 @@ class Motion(Table):
     taylor_order: int | None = Field(default=None, ge=1, le=20)
     substeps: int = Field(default=1, ge=1, le=MOST_SUBSTEPS)
     noise_covariance: Matrix | None = None
+    start_covariance: Matrix | None = None  # it may stand beside that, or at the top
 
 
 class Fault(Table):
@@ -189,8 +195,9 @@ class SystemFile(Table):
     networks: dict[str, Network] = Field(default={}, max_length=8)
     features: list[Formula] = Field(default=[], max_length=MAX_SIZE)
     outputs: dict[str, Formulas] = Field(default={}, max_length=MAX_SIZE)
-    states: dict[str, State] = Field(min_length=1, max_length=MAX_SIZE)
-    observations: dict[str, Observation] = Field(min_length=1, max_length=MAX_SIZE)
+    states: dict[str, State] = Field(min_length=1)
+    observations: dict[str, Observation] = Field(default={})
+    start_covariance: Matrix | None = None
     motion: Motion = Motion()
     simulation: Simulation = Simulation()
     training: Training = Training()
@@ -217,6 +224,8 @@ def explain(error: ValidationError, root: type[BaseModel]) -> tuple[str, str]:
         return (key, f"unknown key. {suggestion(first['loc'][-1], _table_at(root, first['loc'][:-1]).model_fields)}")
     if first["type"] == "missing":
         return key, "this key is missing."
+    if first["type"] == "too_long":
+        return key, "there may be {max_length}, and there are {actual_length}.".format(**first["ctx"])
     fault = "should be a table" if first["type"] in ("model_type", "dict_type") else first["msg"]
     fault = fault.removeprefix("Value error, ").removeprefix("Input ").replace(" after validation", "")
     return key, f"{fault}; got {quoted(first['input'])}."

@@ -9,8 +9,16 @@ from sympy import Expr, Symbol
 from kalmanrt.errors import quoted
 from kalmanrt_models.systems import expressions
 from kalmanrt_models.systems.network_terms import NetworkTerms
-from kalmanrt_models.systems.scalars import ExpressionError, number
-from kalmanrt_models.systems.schema import Formulas, Learnable, Network, Shaped, SystemFile, SystemFileError
+from kalmanrt_models.systems.scalars import Average, ExpressionError, number
+from kalmanrt_models.systems.schema import (
+    Formulas,
+    Learnable,
+    Network,
+    Observation,
+    Shaped,
+    SystemFile,
+    SystemFileError,
+)
 from kalmanrt_models.systems.values import Rotation, Value, as_rotation, scalars_of, shape_of
 from kalmanrt_models.systems.variables import Variable, check_declarations, part_names
 
@@ -29,8 +37,8 @@ class Scope:
             *(sensor for sensor in sensors if sensor.entry.value is not None),
         ]
         check_declarations(file, source, [*self.state_variables, *sensors, *self.control_variables])
-        if not self.given_variables:
-            raise self.error("observations", "each has a `value`. At least one must come from the readings.")
+        if not sensors:  # so that every filter has one to go through. It tells nothing, and compiles to nothing
+            self.sensor_variables = [Variable("observations", "(none)", Observation(model=0, value=0, noise_std=1))]
 
         self.dt = Symbol("dt")
         self.states, self.observations, self.controls = (
@@ -44,6 +52,7 @@ class Scope:
             for name in (sensor.name, *sensor.parts)
         }
         self.variables = [*self.states, *(entry for state in self.state_variables for entry in state.matrix)]
+        self.averages: dict[Symbol, tuple[Expr, float]] = {}  # each with its seconds
         self.learnable: dict[Symbol, float] = {}
         self._names: dict[str, Value] = {"dt": self.dt, "pi": number(math.pi)}
         for name, constant in file.constants.items():
@@ -69,8 +78,6 @@ class Scope:
             self._define({output.name: terms.linearised(output) for terms in self.networks for output in terms.outputs})
         self.network_symbols = [symbol for terms in self.networks for symbol in terms.symbols]
         self.no_networks = dict.fromkeys(self.network_symbols, sympy.S.Zero)
-        # What the models read besides the state.
-        self.context = [*self.controls, self.dt, *self.network_symbols, *self.learnable]
 
     def _define(self, network_outputs: dict[str, Expr]) -> None:
         self._names |= network_outputs
@@ -84,7 +91,9 @@ class Scope:
             for output in entry.outputs:
                 if any(part.has(Symbol(output)) for part in scalars_of(self._parse(key, formula))):
                     raise self.error(key, f"{quoted(formula)} reads this network's own output {quoted(output)}.")
-            parts = scalars_of(self.limited(key, formula, allowed, "controls, observations, constants and states"))
+            parts = scalars_of(
+                self.limited(key, formula, allowed, "controls, observations, constants and states", True)
+            )
             label = " ".join(str(formula).split())
             inputs += parts
             labels += [label] if len(parts) == 1 else [f"{label}[{index}]" for index in range(len(parts))]
@@ -102,19 +111,44 @@ class Scope:
 
     def _parse(self, key: str, formula: Formulas) -> Value:
         try:
-            return expressions.parse(formula, self._names)
+            return self._with_averages(expressions.parse(formula, self._names))
         except ExpressionError as error:
             raise self.error(key, str(error)) from None
 
-    def limited(self, key: str, formula: Formulas, allowed: Collection[Symbol], kinds: str) -> Value:
+    def _with_averages(self, value: Value) -> Value:
+        """With a symbol for each."""
+        if isinstance(value, tuple):
+            parts = [*map(self._with_averages, value)]
+            return Rotation(*parts) if isinstance(value, Rotation) else tuple(parts)
+        return value.replace(Average, self._average) if value.has(Average) else value
+
+    def _average(self, formula: Expr, seconds: Expr) -> Symbol:
+        if not (seconds.is_number and seconds > 0):
+            raise ExpressionError("the second argument of average is a number of seconds above 0.")
+        if stray := sorted(map(str, formula.free_symbols - {*self.observations, *self.controls, self.dt})):
+            name = quoted(stray[0].partition("[")[0])
+            raise ExpressionError(f"average may read observations, controls and fixed constants, but not {name}.")
+        symbols = {entry: symbol for symbol, entry in self.averages.items()}
+        self.averages[symbol := symbols.get((formula, float(seconds)), Symbol(f"average[{len(symbols)}]"))] = (
+            formula,
+            float(seconds),
+        )
+        return symbol
+
+    def limited(
+        self, key: str, formula: Formulas, allowed: Collection[Symbol], kinds: str, may_average: bool = False
+    ) -> Value:
         value = self._parse(key, formula)
-        used = set().union(*(part.free_symbols for part in scalars_of(value)))
+        used = set().union(*(part.free_symbols for part in scalars_of(value))) - {
+            *(self.averages if may_average else ())
+        }
         if stray := sorted(symbol.name.partition("[")[0] for symbol in used - set(allowed)):
             raise self.error(key, f"it may use {kinds}, but not {quoted(stray[0])}.")
         return value
 
     def dynamic(self, key: str, formula: Formulas) -> Value:
-        return self.limited(key, formula, [*self.variables, *self.context], "states, controls, constants and dt")
+        allowed = [*self.variables, *self.controls, self.dt, *self.network_symbols, *self.learnable]
+        return self.limited(key, formula, allowed, "states, controls, constants and dt", may_average=True)
 
     def scalar(self, key: str, formula: Formulas) -> Expr:
         if isinstance(value := self.dynamic(key, formula), tuple):

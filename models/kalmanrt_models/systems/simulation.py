@@ -12,6 +12,7 @@ from torch import Tensor
 
 from kalmanrt.errors import KalmanrtError
 from kalmanrt_logs.text.cells import number_columns
+from kalmanrt_models.systems.correlations import noise_matrix
 from kalmanrt_models.systems.function import Function
 from kalmanrt_models.systems.motion import Motion
 from kalmanrt_models.systems.schema import Fault, Shaped
@@ -41,6 +42,9 @@ class _World:
         seconds = equations.file.simulation.wander
         self._memory = math.exp(-system.dt / seconds) if seconds else _CONTROL_MEMORY
         self._signals = self._normal(len(system.controls))
+        self._ideal, self._screened = (
+            torch.zeros(tracks, size).double() for size in (len(system.observations), world.screening.size)
+        )
         self._control_space = Space(system.controls)
         self._is_noisy = torch.tensor(
             [v in equations.noisy_controls for v in equations.control_variables for _ in range(v.errors)],
@@ -57,7 +61,7 @@ class _World:
 
     def _reading(self, observed: float, controls: Tensor) -> Reading:
         observations = torch.full((self._tracks, len(self.system.observations)), observed, dtype=torch.float64)
-        return self.system.reading(observations, controls, torch.full_like(observations[:, :1], self.system.dt))
+        return self.system.reading(observations, controls, controls.new_full((self._tracks, 1), self.system.dt))
 
     def start(self) -> Tensor:
         """A `start` that reads observations is taken where they are 0, or failing that where they are 1."""
@@ -65,17 +69,23 @@ class _World:
         state = system.start(reading := self._reading(0, self._signals))
         if not state.isfinite().all():
             state = system.start(self._reading(1, self._signals))
-        state = system.space.plus(state, system.noises.start_std() * self._normal(system.m))
+        state = system.space.plus(
+            state, self._normal(system.m) @ _square_root(system.noises.start_covariance()[None])[0].mT
+        )
         return system.constrained(self._start(state, system.context(reading))[0] if self._start else state)
 
     def step(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The next state, what the sensors should read, their noises, and the controls as they are logged."""
+        """The next state, what the sensors should read, a root of R or of its diagonal, and the controls as logged."""
         system = self.system
         self._signals = self._memory * self._signals + (1 - self._memory**2) ** 0.5 * self._normal(len(system.controls))
         controls = self._signals
         if self._controls:
             controls = self._controls(state, system.context(self._reading(0, controls)))[0]
         reading = self._reading(0, controls := self._control_space.normalised(controls))
+        if system.equations.averages:
+            values = torch.cat([self._ideal, controls], 1)
+            _, derived, self._screened = system.screening(values, torch.ones_like(values), reading.dt, self._screened)
+            reading = reading._replace(derived=derived)
         context = system.context(reading)
         root = _square_root(system.noises.process_noise(state, context, reading.dt))
         if self._is_noisy.any():
@@ -86,8 +96,14 @@ class _World:
             controls = self._control_space.plus(controls, errors)
         jolt = (root @ self._normal(system.m).unsqueeze(2)).squeeze(2)
         state = system.constrained(system.space.plus(self._motion(state, context, False)[0], jolt))
-        noises = system.noises.sensor_std(state, context).expand(self._tracks, -1)
-        return state, system.observe(state, context), noises, controls
+        ideal, std = system.observe(state, context), system.noises.sensor_std(state, context).expand(self._tracks, -1)
+        self._ideal = ideal[:, : len(system.observations)]
+        roots = (
+            _square_root(noise_matrix(std, correlated))
+            if (correlated := system.noises.correlations(state, context))
+            else std
+        )
+        return state, ideal, roots, controls
 
 
 @torch.no_grad()
@@ -97,14 +113,15 @@ def simulate(system: System, tracks: int, steps: int, random: np.random.Generato
     state = world.start()
     for step in range(steps):
         rows.append(world.step(state))
-        if not torch.cat(rows[-1], 1).isfinite().all():
+        if not all(part.isfinite().all() for part in rows[-1]):
             raise KalmanrtError(f"{system.equations.source}: the simulation is no longer finite at step {step + 1}.")
         state = rows[-1][0]
     truth, ideal, noises, controls = (torch.stack(parts, 1).numpy() for parts in zip(*rows, strict=True))
     for fault in plan.faults:
         columns = [column for name in fault.observations for column in system.equations.columns[name]]
         ideal[:, :, columns] = _with_fault(ideal[:, :, columns], fault, system.dt, random)
-    errors, space = torch.from_numpy(noises * random.standard_normal(noises.shape)), system.sensor_space
+    draws, space = random.standard_normal(noises.shape[:3]), system.sensor_space
+    errors = torch.from_numpy(noises * draws if noises.ndim == 3 else (noises @ draws[..., None])[..., 0])
     observations = space.tidied(space.plus(torch.from_numpy(ideal), errors)).numpy()[:, :, : len(system.observations)]
     for name, seconds in plan.every.items():
         is_skipped = np.arange(steps) % max(1, round(seconds / system.dt)) > 0

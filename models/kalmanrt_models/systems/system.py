@@ -16,6 +16,7 @@ from kalmanrt.recovery import LONG
 from kalmanrt_models.systems.catalogue import system_text
 from kalmanrt_models.systems.constants import Constants
 from kalmanrt_models.systems.correction import Correction
+from kalmanrt_models.systems.correlations import Correlated
 from kalmanrt_models.systems.equations import Equations
 from kalmanrt_models.systems.function import Function, Linearised
 from kalmanrt_models.systems.limits import find_limits, stable_motion
@@ -24,6 +25,7 @@ from kalmanrt_models.systems.networks import Networks
 from kalmanrt_models.systems.noises import Noises
 from kalmanrt_models.systems.program import Program
 from kalmanrt_models.systems.schema import SystemFileError, parse_system_file
+from kalmanrt_models.systems.screening import Screening
 from kalmanrt_models.systems.sensors import Sensors
 from kalmanrt_models.systems.space import Space
 from kalmanrt_models.systems.statistics import Statistics
@@ -41,6 +43,7 @@ class Reading(NamedTuple):
     controls: Tensor  # batch × c
     dt: Tensor  # batch × 1
     learned: Tensor  # batch × …: what the networks give the equations; 0 until `System.with_networks`
+    derived: Tensor  # batch × …: the averages, and what the conditions read of the row as it was given
 
     def at(self, index: Any) -> "Reading":
         """Index every part alike, as for one step of readings that are steps × batch × …."""
@@ -65,7 +68,8 @@ class Prior(NamedTuple):
     state_noise: Tensor  # batch × m × m: Q for this step, from the states' own noises
     driven_noise: Tensor | None  # the same from the controls' noises: G Σ Gᵀ
     long_step: LongStep | None
-    sensor_std: Tensor  # [batch or 1] × n: the roots of R
+    sensor_std: Tensor  # [batch or 1] × n: the roots of R's diagonal
+    correlated: tuple[Correlated, ...]  # the sensors for which R has more
 
     @property
     def noise(self) -> Tensor:
@@ -124,9 +128,12 @@ class System(nn.Module):
         needs = [[start.has(y) for start in equations.starts] for y in equations.observations]
         for name, values in (("start_needs", needs), ("constraint_values", equations.values)):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
+        self.start_needs = self.start_needs.view(len(needs), len(equations.starts))
 
         self.constants, self.noises = Constants(equations), Noises(equations, self.space)
-        self.networks = Networks(equations)
+        self.networks, self.screening = Networks(equations), Screening(equations)
+        self.conditioned_axes = [axis for axis, condition in enumerate(equations.whens.late) if condition != 1]
+        self.conditions = Function(equations, equations.whens.late) if self.conditioned_axes else None
         features = len(self._hints) + len(equations.features)
         self.statistics = Statistics(self.m, self.noises.first_observation_std, len(self.controls), features)
         self.to(torch.float64)
@@ -134,9 +141,22 @@ class System(nn.Module):
         self.sensors = Sensors(equations, self.motion)
         self.to(self.dtype)
 
-    def reading(self, observations: Tensor, controls: Tensor, dt: Tensor) -> Reading:
-        """`observations` are those that readings give, with NaN for absent. Any axes may come before the last."""
+    def reading(self, observations: Tensor, controls: Tensor, dt: Tensor, derived: Tensor | None = None) -> Reading:
+        """`observations` are those that readings give, with NaN for absent. Any axes may come before the last.
+
+        Without `derived`, each is as at a track's first row.
+        """
         values, present = observations.nan_to_num(0, math.inf, -math.inf), 1 - observations.isnan().to(controls.dtype)
+        if derived is None and self.equations.derived:
+            rows = torch.cat([values, controls], -1), torch.cat([present, torch.ones_like(controls)], -1), dt
+            memory = dt.new_zeros(dt.numel(), self.screening.size)
+            derived = self.screening(*(part.flatten(0, -2) for part in rows), memory)[1].unflatten(0, dt.shape[:-1])
+        return self.validated(
+            self.unvalidated(values, present, controls, dt, dt[..., :0] if derived is None else derived)
+        )
+
+    def unvalidated(self, values: Tensor, present: Tensor, controls: Tensor, dt: Tensor, derived: Tensor) -> Reading:
+        """`values` are 0 where they are not `present`."""
         if len(self.constraint_values):
             constraints = self.constraint_values.expand(*values.shape[:-1], -1)
             values, present = (
@@ -144,8 +164,26 @@ class System(nn.Module):
                 torch.cat([present, torch.ones_like(constraints)], -1),
             )
         learned = dt.new_zeros(*dt.shape[:-1], self.networks.term_count)
-        reading = Reading(values, self.sensor_space.whole(present, values), controls, dt, learned)
-        return self.only(reading, self.noises.reported(controls)) if self.noises.reported.axes else reading
+        return Reading(values, self.sensor_space.whole(present, values), controls, dt, learned, derived)
+
+    def validated(self, reading: Reading) -> Reading:
+        """Without the observations whose reported noise is none."""
+        if not self.noises.reported.axes:
+            return reading
+        return self.only(
+            reading, self.noises.reported(torch.cat([reading.controls, reading.derived], -1), reading.present)
+        )
+
+    def conditioned(self, reading: Reading, mean: Tensor, recalled: Tensor | None = None) -> Reading:
+        """Without the sensors whose `when` is false for the prediction from `mean`. `recalled` is the networks'."""
+        if self.conditions is None:
+            return reading
+        with torch.no_grad():
+            context = self.context(
+                reading if recalled is None else reading._replace(learned=self.networks.terms(recalled))
+            )
+            holds = self.conditions(self.space.tidied(self.move(mean, context)), context)[0]
+        return self.only(reading, holds)
 
     def only(self, reading: Reading, kept: Tensor) -> Reading:
         """`reading` without the axes for which `kept` is 0."""
@@ -201,7 +239,7 @@ class System(nn.Module):
 
     def context(self, reading: Reading) -> Tensor:
         """What the expressions read besides the state: the controls, dt, the networks and learnable constants."""
-        parts = [reading.controls, reading.dt, reading.learned]
+        parts = [reading.controls, reading.dt, reading.learned, reading.derived]
         if self.constants.count:
             parts.append(self.constants().expand(len(reading.dt), -1))
         return torch.cat(parts, 1)
@@ -338,7 +376,15 @@ class System(nn.Module):
         assert measurement_jacobian is not None
         long_step, std = self.long_step(mean, context, transition), self.noises.sensor_std(prior, context)
         return Prior(
-            prior, self.difference(reading, expected), transition, measurement_jacobian, noise, driven, long_step, std
+            prior,
+            self.difference(reading, expected),
+            transition,
+            measurement_jacobian,
+            noise,
+            driven,
+            long_step,
+            std,
+            self.noises.correlations(prior, context),
         )
 
 

@@ -85,7 +85,7 @@ def check_declarations(file: SystemFile, source: str, variables: Sequence[Variab
     for section in ("states", "observations"):
         if (count := sum(len(v.parts) for v in variables if v.key.startswith(section))) > MAX_SIZE:
             raise SystemFileError(
-                source, section, f"there may be {MAX_SIZE} values, and with their parts there are {count}."
+                source, section, f"there may be {MAX_SIZE} {section}, counting each part, and there are {count}."
             )
     names = Names(source)
     for variable in variables:

@@ -32,7 +32,7 @@ class Batch(NamedTuple):
 
     def start(self, system: System) -> Belief:
         mean = torch.where(self.is_first[:, None], system.start(self.readings.at(0)).detach(), self.first.mean)
-        covariance = torch.diag(system.noises.start_std().square())
+        covariance = system.noises.start_covariance()
         return Belief(mean, torch.where(self.is_first[:, None, None], covariance, self.first.covariance))
 
     def only(self, kept: Tensor) -> "Batch":
@@ -68,7 +68,8 @@ class Batch(NamedTuple):
             forecast = counts = torch.zeros_like(truth[:, 0])
             if targets:
                 wanted = step.reading._replace(observations=targets[0], present=targets[1])
-                forecast, counts = forecast_nll(system, step.before, wanted), targets[1].sum(1)
+                wanted = system.conditioned(wanted, step.before.mean)
+                forecast, counts = forecast_nll(system, step.before, wanted), wanted.present.sum(1)
             terms = *error_terms(system, step.after, truth, axes), forecast, counts
             block = step.after.covariance[:, axes][:, :, axes] if axes else counts
             return (*terms, step.after.mean, block) if with_beliefs else terms
@@ -87,7 +88,9 @@ class Sampler:
         self.bootstrap: augmentation.ResidualBootstrap | None = None
         self._clock, tracks = rows.dt.cumsum(), rows.tracks()
         starts, stops = self._clock[tracks.starts], self._clock[tracks.stops - 1]
-        self._aligned = np.repeat(starts + np.maximum(outages.max(), _ALIGNING * (stops - starts)), tracks.lengths)
+        self._aligned = np.repeat(
+            starts + np.maximum(outages.max(initial=0), _ALIGNING * (stops - starts)), tracks.lengths
+        )
         self._with_truth, self._with_score = np.flatnonzero(rows.has_truth), np.flatnonzero(rows.is_scored)
         self._scored = tuple(np.flatnonzero(~np.isnan(rows.truth[:, rows.system.space.index_of]).all(axis=0)).tolist())
 
@@ -136,7 +139,7 @@ class Sampler:
         observations = logged.copy() if observations is None else observations
         for part in np.array_split(observations, -(-len(grid) // self.settings.spell)) if self.offset_share else ():
             part += augmentation.random_offsets(system, len(part), len(is_first), self.offset_share, random)
-        if longest := self.outages.max():
+        if longest := self.outages.max(initial=0):
             firsts = np.maximum(self._clock, self._aligned)[spans.starts] + random.uniform(
                 0, 2 * longest, len(is_first)
             )

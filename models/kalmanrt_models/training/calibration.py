@@ -15,8 +15,8 @@ _FEWEST_ROWS, _FEWEST_DRAWS = 200, 6
 def inflation(errors: Array, covariance: Array, pieces: Indices, runs: Indices, needs_margin: bool) -> float:
     """The factor on the standard deviations of one scalar, vector or rotation.
 
-    One bad spell must not inflate all the rest. So the worst piece counts as the second worst does, unless the geometric
-    mean of the pieces' own factors is larger. New data is seldom easier than the logs, so a region that is too wide is
+    One bad spell must not inflate all the rest. So the worst piece counts as the second worst does, unless the
+    geometric mean of the pieces' own factors is larger. New data is seldom easier than the logs, so a wide region is
     narrowed only to hold 98%. `needs_margin` also allows for how few independent errors the logs hold: a filter's own
     network has learned its margin, from the errors that training adds.
     """

@@ -29,7 +29,7 @@ def read_rows(filter_: Filter[Any], training: Sequence[Log], validation: Sequenc
     for log in (*training, *validation):
         block = log.whole()
         _drop_absurd(block, log.path, (*system.input_names, *system.state_names), log.warn)
-        if np.isnan(block.values[:, : len(system.observations)]).all():
+        if system.observations and np.isnan(block.values[:, : len(system.observations)]).all():
             raise LogError(f"{log.path} has no observations, so there is nothing for a filter to learn from.")
         rows, _ = started_tracks(system, log, block)
         if not filter_.needs_truth:

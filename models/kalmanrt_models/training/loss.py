@@ -13,6 +13,7 @@ from torch import Tensor
 
 from kalmanrt_models.filters import kalman
 from kalmanrt_models.filters.kalman import Belief, variances
+from kalmanrt_models.systems.correlations import noise_matrix
 from kalmanrt_models.systems.system import Reading, System
 
 _FAR = 200.0  # for eᵀP⁻¹e
@@ -63,7 +64,7 @@ def forecast_nll(system: System, before: Belief, targets: Reading) -> Tensor:
     covariance = kalman.propagate(system, before.covariance, prior.transition) + kalman.motion_noise(system, prior)
     jacobian = prior.measurement_jacobian / unit.unsqueeze(1)
     covariance = kalman.symmetric((covariance @ jacobian.mT).mT @ jacobian.mT)
-    covariance = (covariance + torch.diag_embed((prior.sensor_std / unit).square())).double()
+    covariance = (covariance + noise_matrix(prior.sensor_std / unit, prior.correlated)).double()
     squares, logs = conditional_errors(covariance, (prior.innovation / unit).double(), targets.present.double())
     return 0.5 * ((softened(squares, _FAR) + logs) * targets.present).sum(1)
 

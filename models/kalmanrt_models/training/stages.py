@@ -80,7 +80,7 @@ def _window(sampler: Sampler, longest: int, usual: int, plan: Plan) -> int:
     if plan.scheme != "chunks" or plan.window:
         return longest if plan.scheme == "whole" else min(plan.window or usual, longest)
     slowest = np.nanmax([*rows.sensor_intervals, rows.system.dt])
-    seconds = max(settings.window_readings * slowest, settings.window_outages * sampler.outages.max())
+    seconds = max(settings.window_readings * slowest, settings.window_outages * sampler.outages.max(initial=0))
     wanted = seconds / max(np.mean(np.minimum(rows.dt, slowest)), 1e-30)
     wanted = max(wanted, settings.window_memories * error_memory(rows, sampler.run))
     return min(max(usual, round(min(wanted, settings.longest_window))), longest)

@@ -27,9 +27,10 @@ class EkfRun(NamedTuple):
     stride: int = 1
 
     def reading(self, rows: Rows, indices: Indices) -> Reading:
-        """With what the networks gave there."""
+        """With what the networks gave there, and without what a `when` left out."""
         learned = rows.system.networks.terms(rows.system.tensor(self.recalled[indices]))
-        return rows.reading(indices)._replace(learned=learned)
+        before = rows.system.tensor(self.mean[np.where(rows.is_first[indices], indices, indices - 1)])
+        return rows.system.conditioned(rows.reading(indices)._replace(learned=learned), before)
 
     def covariance(self, rows: Indices) -> Array:
         return self.covariances[rows // self.stride].astype(np.float64)
@@ -39,7 +40,7 @@ class EkfRun(NamedTuple):
 def run_ekf(ekf: Filter[Any], rows: Rows, longest: int, engine: Engine) -> EkfRun:
     """Tracks of over `longest` rows run as pieces, side by side. Where it is not finite, it gives its start."""
     system, pieces = ekf.system, rows.tracks().cut(longest)
-    start = np.diag(system.noises.start_std().square().numpy())
+    start = system.noises.start_covariance().numpy()
     stride = len(rows.dt) * start.size // _VALUES_AT_ONCE + 1
     shapes = (-(-len(rows.dt) // stride), *start.shape), (len(rows.dt), system.networks.size)
     run = EkfRun(np.empty_like(rows.truth), np.empty(shapes[0], np.float32), np.empty(shapes[1], np.float32), stride)

@@ -37,7 +37,7 @@
 #define RUNNING (2 * M)
 #define TRIANGLE (RUNNING + 1 + ${NAME}_NUM_CONTROLS)
 
-$check_macros
+$check_macros$held_macros
 #if (${NAME}_HAS_COVARIANCE > 0) || (E < M)
 static const int8_t axes[M] = {$axes}; /* of the covariance; -1 for a rotation's w */
 #endif

@@ -42,7 +42,7 @@ typedef struct {
     int restarted; /* 1 if the last step that succeeded started the track afresh */
     int healthy; /* after a step: 0 while its recent innovations say that the covariance is not to be believed */
     int refusals; /* in a run */
-    unsigned char suspects[${NAME}_NUM_OBSERVATIONS]; /* refused, and not accepted since */
+    unsigned char suspects[$suspects]; /* refused, and not accepted since */
     $real lag; /* of the last reading in that run, if it was refused for being old */
 $delay_fields} ${name}_state;
 

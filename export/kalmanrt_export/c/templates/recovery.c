@@ -108,7 +108,14 @@ SELDOM static bool is_ruined(const $real *before, const $real *reading, const $r
     copy(again, reading, WIDTH);
     again[WIDTH - 1] = 0.0$f;
     predict(&prior, after, again, spare);
+#ifdef HELD
+    $real anew[S]; /* in which a held value counts once more */
+    copy(anew, after, S);
+    clear(&anew[HELD], HELD_SIZE);
+    if (!advance(anew, again, spare)) {
+#else
     if (!advance(after, again, spare)) {
+#endif
         return true;
     }
     return pull(&prior, spare) > $wild;
