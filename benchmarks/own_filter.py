@@ -51,8 +51,14 @@ class ResearchKalmanNet(nn.Module):
         self.h_q, self.h_s = (torch.eye(side).reshape(1, 1, -1) for side in (self.m, self.n))
         self.h_sigma = torch.zeros_like(self.h_q)
 
-    def gain(self, *differences: Tensor) -> Tensor:
-        f1, f2, f3, f4 = (normalize(difference.squeeze(2), dim=1).unsqueeze(0) for difference in differences)
+    def feature(self, later: Tensor, earlier: Tensor) -> Tensor:
+        """Public code writes it into a slice of a fresh tensor, which it moves to its device."""
+        difference = normalize(torch.squeeze(later, 2) - torch.squeeze(earlier, 2), dim=1)
+        sequence = torch.empty(1, len(later), difference.shape[-1]).to(self.F.device)
+        sequence[0, :, :] = difference
+        return sequence
+
+    def gain(self, f1: Tensor, f2: Tensor, f3: Tensor, f4: Tensor) -> Tensor:
         q, self.h_q = self.gru_q(self.fc5(f4), self.h_q)
         sigma, _ = self.gru_sigma(torch.cat([q, self.fc6(f3)], 2), self.h_sigma)
         s, self.h_s = self.gru_s(torch.cat([self.fc1(sigma), self.fc7(torch.cat([f1, f2], 2))], 2), self.h_s)
@@ -62,10 +68,9 @@ class ResearchKalmanNet(nn.Module):
 
     def step(self, y: Tensor) -> Tensor:
         y, x_prior = y.reshape(1, -1, 1), torch.bmm(self.F[None], self.x_post)
-        innovation = y - torch.bmm(self.H[None], x_prior)
-        self.K = self.gain(
-            y - self.y_before, innovation, self.x_post - self.x_post_before, self.x_post - self.x_prior_before
-        )
+        y_prior = torch.bmm(self.H[None], x_prior)
+        pairs = (y, self.y_before), (y, y_prior), (self.x_post, self.x_post_before), (self.x_post, self.x_prior_before)
+        self.K, innovation = self.gain(*(self.feature(*pair) for pair in pairs)), y - y_prior
         self.x_post_before, self.x_prior_before, self.y_before = self.x_post, x_prior, y
         self.x_post = x_prior + torch.bmm(self.K, innovation)
         return self.x_post

@@ -23,7 +23,7 @@ from kalmanrt_models.filters.base import Filter
 from kalmanrt_models.filters.flat import FlatFilter
 
 _SMALL = 100_000  # bytes of a graph, beside its weights
-_MOST_REPEATED = 200_000  # weights: with more, their arithmetic takes the time, and a shortcut would only copy them
+MOST_REPEATED = 200_000  # weights: with more, their arithmetic takes the time, and a shortcut would only copy them
 
 
 def export_onnx(filter_: Filter[Any], keeps_matrices: bool | None = None) -> bytes:
@@ -57,7 +57,7 @@ def export_onnx(filter_: Filter[Any], keeps_matrices: bool | None = None) -> byt
     of_sensors = "expected", "weighing", *["covariance"] * description.covariance, "start"
     sensors = converted(flat.sensors, *of_sensors, is_compact=True).SerializeToString()
     metadata = {METADATA_KEY: json.dumps(description.to_dict()), SENSORS_KEY: base64.b64encode(sensors).decode()}
-    if len(numbers) <= _MOST_REPEATED:
+    if len(numbers) <= MOST_REPEATED:
         graphs = [
             converted(partial(flat.usual, is_blank=kind == "blank"), *outputs, may_be_nan=kind != "full")
             for kind in shortcuts.Graphs._fields

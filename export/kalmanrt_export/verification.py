@@ -85,12 +85,6 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
     expected, found, noise, are_suspect = (torch.cat(part) for part in zip(*steps, strict=True))
     wrong = _wrong(flat, engine, expected, found, noise) & are_suspect.unsqueeze(1)
     model, source = engine.description, system.equations.source
-    if wrong.any():
-        row, column = wrong.nonzero()[0].tolist()
-        raise ExportError(
-            f"{source}: the exported model differs from its filter, so it was not written: {_named(model, column)} "
-            f"is {found[row, column]:.7g} and should be {expected[row, column]:.7g}. {_cure(model)}"
-        )
     if model.covariance and are_suspect.any():
         first, m = len(model.states), len(model.errors)
         std = expected[:, first : first + m * m : m + 1].sqrt()[:, model.space.axis_of]
@@ -98,6 +92,12 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         if (shares := is_coarse.double().mean(0)).max() > 0.1:
             name = _named(model, int(shares.argmax()))
             raise ExportError(f"{source}: rounding moves {name} by about its standard deviation. {_cure(model)}")
+    if wrong.any():
+        column, row = wrong.T.nonzero()[0].tolist()
+        raise ExportError(
+            f"{source}: the exported model differs from its filter, so it was not written: {_named(model, column)} "
+            f"is {found[row, column]:.7g} and should be {expected[row, column]:.7g}. {_cure(model)}"
+        )
 
 
 def _in_float64(flat: FlatFilter) -> FlatFilter:
@@ -113,6 +113,9 @@ def _named(model: Description, column: int) -> str:
     means = [f"the estimate of {name}" for name in model.state_names]
     state = ["the filter's memory"] * model.state_layout.size
     state[: len(means)] = means
+    if (checks := model.checks) and checks.is_tested:
+        tests = ["the health score"] * 3 + [f"the innovation test of {name}" for name in checks.sensors]
+        state[checks.first : checks.first + len(tests)] = tests
     state[model.triangle_indices] = [pairs[a, b] for index, a in enumerate(errors) for b in errors[index:]]
     return [*means, *pairs.values(), *(f"the output {name}" for name in model.output_names), *state][column]
 

@@ -69,7 +69,15 @@ def random_windows(system, lacks_truth, tracks=21, steps=19):
     truth[(random.random(truth.shape) < 0.2) | lacks_truth] = np.nan
     dt = system.dt * random.choice([0, 0.6, 1, 1, 1.4, 3], len(truth))
     rows = Rows(
-        values[:, :2], values[:, 2:], dt, truth, is_first, ~is_first & False, np.full(len(dt), lacks_truth), system
+        values[:, :2],
+        values[:, 2:],
+        dt,
+        values[:, :0],
+        truth,
+        is_first,
+        ~is_first & False,
+        np.full(len(dt), lacks_truth),
+        system,
     )
     spans, ekf = rows.tracks(), ExtendedKalman(system, Settings())
     return Sampler(rows, ekf, np.zeros(2), Plan(engine=TORCH)).batch(spans, spans.starts, random)

@@ -42,8 +42,13 @@ def assert_imports(kalmanrt, expected, *options):
 
 
 def refusal(kalmanrt, *options):
+    """One line, and for an unknown network the five that export it from its code."""
     error = kalmanrt("export", "net.pt", *options, "-o", "net.onnx", status=1).err
-    assert error.count("\n") == 1 and "net.pt" in error and not Path("net.onnx").exists()
+    assert (
+        error.count("\n") == (7 if "kalmanrt.export_module(" in error else 1)
+        and "net.pt" in error
+        and not Path("net.onnx").exists()
+    )
     return error
 
 

@@ -58,7 +58,7 @@ def test_the_loss_without_truth_is_the_likelihood_of_the_observations(present):
     prior = motion @ covariance @ motion.T + np.diag([0.1, 0.2]) ** 2
     innovations = sensors @ prior @ sensors.T + np.diag([0.7, 1.5]) ** 2
     forecast = scipy.stats.multivariate_normal((sensors @ motion @ mean)[known], innovations[known][:, known])
-    tensors = [torch.tensor(np.array(p)[None]).float() for p in (mean, covariance, seen, present, [0], [0.5], [])]
+    tensors = [torch.tensor(np.array(p)[None]).float() for p in (mean, covariance, seen, present, [0], [0.5], [], [])]
     found = forecast_nll(system(CART), Belief(*tensors[:2]), Reading(*tensors[2:])).item()
     units = np.log(np.array([0.7, 1.5]) * np.sqrt(2 * np.pi))[known].sum()
     assert found + units == pytest.approx(-forecast.logpdf(seen[known]), rel=1e-5)

@@ -260,7 +260,7 @@ def test_a_log_that_repeats_its_fixes_is_noticed_and_a_parked_or_a_coarse_sensor
         ("[[0.5, 0.3], [0.3, 0.4]]", "[[0.5, 0.6], [0.6, 0.4]]", "pair.noise_covariance: .* positive definite"),
         ("[[0.5, 0.3], [0.3, 0.4]]", "[[0.5, 0.3], [0.2, 0.4]]", "must be symmetric"),
         ("[[0.5, 0.3], [0.3, 0.4]]", "[[0.5]]", "should be 2 rows of 2 entries"),
-        ("held = true", "held = true, noise_std = 1", "only one of `noise_std` and `noise_covariance`"),
+        ("held = true", "held = true\nnoise_std = 1", "only one of `noise_std` and `noise_covariance`"),
         ("value = 0,", "value = 0, held = true,", "cannot be held"),
         ('next = "c",', 'next = "c", start_std = 1,', "states.c.start_std: `start_covariance` takes its place"),
         (
@@ -308,7 +308,7 @@ def test_ins_walk_stands_still_through_an_outage():
 
 
 def test_the_check_on_export_names_the_state_that_rounding_spoils_and_the_cure(tmp_path):
-    text = SPOT.replace("rate = 0", 'next = "p + 1e7 * (exp(1e-7 * sin(p)) - 1 + tanh(3 + p) - tanh(3.0000001 + p))"')
+    text = SPOT.replace("rate = 0", 'next = "p + 1e7 * (tanh(3 + p) - tanh(3.0000001 + p))"')
     (path := tmp_path / "s.toml").write_text(text + "noise_std = 1")
     with pytest.raises(KalmanrtError, match=r'(estimate|variance) of p_[xy].* precision = "float64"'):
         front_door.export(path, tmp_path / "m.onnx")

@@ -3,6 +3,7 @@ import pytest
 import scipy.stats
 import torch
 
+import kalmanrt as front_door
 from benchmarks.bimodal import write_tracks
 from benchmarks.reference import SYSTEM
 from kalmanrt import KalmanrtError
@@ -18,7 +19,7 @@ from kalmanrt_models.training.loss import error_terms
 from kalmanrt_models.training.schedule import Schedule
 from kalmanrt_models.training.settings import Plan, TrainingSettings
 from kalmanrt_models.training.trainer import train
-from tests.systems import CART, FILTERS, RADAR, ROBOT, WALK, made_filter, system, write_log
+from tests.systems import CART, FILTERS, RADAR, ROBOT, WALK, made_filter, made_model, read_columns, system, write_log
 
 
 def rows_of(made, *paths):
@@ -82,7 +83,7 @@ def test_a_long_track_with_truth_for_some_states_on_some_rows(tmp_path):
     log = write_log(tmp_path / "log.csv", CART, 1, 900)
     lines = [line.rsplit(",", 1)[0] for line in log.read_text().splitlines()]
     log.write_text("\n".join(line if at % 3 == 0 else line.rsplit(",", 1)[0] + "," for at, line in enumerate(lines)))
-    filter_, outcome = trained(CART.replace("noise_std = 0.7", "noise_std = 5.0"), log, updates=24)
+    filter_, outcome = trained(CART.replace("noise_std = 0.7", "noise_std = 5.0"), log, updates=40)
     assert list(outcome.trained.scores.rmse) == ["x"]
     assert 0.5 < filter_.system.noises.observation_std()[0] < 1.1
 
@@ -155,3 +156,10 @@ def test_a_bad_checkpoint_is_refused(damage, expected, tmp_path):
     (tmp_path / "checkpoint").write_bytes(damage(Checkpoint(made_filter(WALK)).to_bytes()))
     with pytest.raises(KalmanrtError, match=expected):
         load_checkpoint(tmp_path / "checkpoint")
+
+
+def test_a_smoother_is_kept_though_its_forward_pass_cannot_beat_the_kalman_filter(tmp_path):
+    filter_, _ = trained(WALK, log := write_log(tmp_path / "log.csv", WALK, 100, 40), "rtsnet", updates=150)
+    columns = read_columns(log.read_text())
+    smoothed, filtered = front_door.smooth(Checkpoint(filter_), log), made_model(WALK).run(log)
+    assert np.std(smoothed["level"] - columns["level"]) < 0.9 * np.std(filtered["level"] - columns["level"])

@@ -1,4 +1,5 @@
 import math
+import tomllib
 
 import numpy as np
 import pytest
@@ -41,7 +42,7 @@ def test_both_bundled_networks_beat_the_tuned_ekf_on_fresh_drives():
     values, truth = simulate(vehicle, 100, 600, np.random.default_rng(77))
     errors = {}
     for model in map(Model.load, bundled.MODELS):
-        assert model.description.system == vehicle.text, "run `make bundled`"
+        assert tomllib.loads(model.description.system) == tomllib.loads(vehicle.text), "run `make bundled`"
         batch, scorer = model.batch(100), Scorer(model.description.states)
         for step in range(600):
             estimates = batch.step(values[:, step])

@@ -14,6 +14,7 @@ import onnx
 from torch import Tensor
 
 from kalmanrt.description import METADATA_KEY, Description, ModuleFacts, StateLayout
+from kalmanrt.engines import shortcuts
 from kalmanrt.engines.engine import Floats
 from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt.errors import quoted
@@ -21,9 +22,10 @@ from kalmanrt.model import Model
 from kalmanrt_compiler.onnx_graph.emitting import to_onnx
 from kalmanrt_export.api import export
 from kalmanrt_export.errors import ExportError
+from kalmanrt_export.model_file import MOST_REPEATED
 from kalmanrt_export.modules.comparing import LONG_RUN, TOLERANCE, Agreement, compare
 from kalmanrt_export.modules.example import example_rows, filled, lengthened, named, quantities
-from kalmanrt_export.modules.flat import FlatStep, flat_step
+from kalmanrt_export.modules.flat import FlatStep
 from kalmanrt_export.modules.phases import Finder, Machine, listed
 from kalmanrt_export.modules.routes import Explorer, NewStateError
 from kalmanrt_export.modules.trial import Trial, tried
@@ -34,6 +36,7 @@ from kalmanrt_logs.reading.reader import log_options
 from kalmanrt_report.text import table
 
 _MOST_STATES = 64
+_ANY_STEP = 1e30  # seconds
 
 
 def export_module(
@@ -77,7 +80,7 @@ def export_module(
         if trial.states > _MOST_STATES:
             raise ExportError(f"`step` gives {trial.states} values, and a model may have {_MOST_STATES} states.")
         explorer, machine = _traced(user, trial, filled(rows)[0])
-        flat = flat_step(explorer, machine, trial)
+        flat = FlatStep(explorer, machine, trial)
         description = _described(output.stem, next(iter(user.roots)), dt, names, machine, flat, trial)
         content = _content(flat, explorer.layers.weights.astype(trial.precision), description)
         agreement = compare(
@@ -110,7 +113,7 @@ def _described(
     guards = sorted({route.guard for phase in machine.phases for route in phase.routes} - {""})
     sizes, (states, observations, controls) = Counter(slot.path for slot in machine.slots), map(quantities, names)
     facts = ModuleFacts(tuple(sizes), tuple(sizes.values()), tuple(guards), trial.takes_absent, flat.takes_start)
-    layout = StateLayout(len(flat.trace.inputs[1].values), 0, len(states))
+    layout = StateLayout(flat.size, 0, len(states))
     plain = Description(
         name, kind, dt, states, observations, controls, trial.has_covariance, trial.precision, layout, ""
     )
@@ -119,8 +122,18 @@ def _described(
 
 def _content(flat: FlatStep, weights: Floats, description: Description) -> bytes:
     outputs = ("estimate", *["covariance"] * description.covariance, "next_state")
-    model = to_onnx(flat.trace, weights, {"reading": True, "state": False}, outputs)
-    onnx.helper.set_model_props(model, {METADATA_KEY: json.dumps(description.to_dict())})
+    model = to_onnx(flat.trace(), weights, {"reading": True, "state": False}, outputs)
+    metadata = {METADATA_KEY: json.dumps(description.to_dict())}
+    if len(weights) <= MOST_REPEATED:
+        usual, full = (
+            to_onnx(
+                flat.trace(True, may_be_nan), weights, {"reading": may_be_nan, "state": False}, outputs
+            ).SerializeToString()
+            for may_be_nan in (True, False)
+        )
+        graphs = shortcuts.Graphs(usual, usual, full)
+        metadata[shortcuts.KEY] = shortcuts.pack(shortcuts.Shortcuts(_ANY_STEP, graphs))
+    onnx.helper.set_model_props(model, metadata)
     onnx.checker.check_model(model, full_check=True)
     return bytes(model.SerializeToString())
 

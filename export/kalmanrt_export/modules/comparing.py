@@ -72,7 +72,8 @@ class _Comparison:
         self._trial.start.restore()
         states = np.zeros((2, model.state_layout.size), self._engine.dtype)  # as the user's code has it, and run freely
         for count, (row, results) in enumerate(zip(rows, steps(self._user, rows), strict=False), 1):
-            before, readings = states[0].copy(), np.tile(np.append(row, model.dt).astype(states.dtype), (2, 1))
+            dt = model.dt if count % 2 else np.nan  # a shortcut takes only the first
+            before, readings = states[0].copy(), np.tile(np.append(row, dt).astype(states.dtype), (2, 1))
             is_refused = self._engine.step_batch(readings, states).refused[0]
             expected, is_known = self._expected(results)
             if np.abs(expected).max(initial=0, where=np.abs(expected) < HUGE) > _DIVERGED:

@@ -1,7 +1,6 @@
 """The phases and routes of a user's filter as the one step of a model file, with a flat state."""
 
 from collections.abc import Collection, Hashable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,64 +13,100 @@ from kalmanrt_export.modules.routes import Explorer, Route, Slot
 from kalmanrt_export.modules.trial import Trial
 
 
-class FlatStep(NamedTuple):
-    """The state has the parts that `kalmanrt.description` names, then the slots, and last any number of the phase."""
+class FlatStep:
+    """The state has the parts that `kalmanrt.description` names, then the slots, and last any number of the phase.
 
-    trace: Trace
-    places: dict[Slot, int]  # a slot that is the estimate lies where that does
-    nan_places: dict[Slot, int]  # of a flag, for each slot that may hold NaN
-    takes_start: bool
-    phases: int
+    A slot that is the estimate lies where that does, and one that may hold NaN has a flag for that. The `known` flags
+    become 1 once the track is in a phase that it never leaves, if there is one. A shortcut then leaves out the rest.
+    """
 
+    def __init__(self, explorer: Explorer, machine: Machine, trial: Trial) -> None:
+        self._explorer, self._trial, self._slots, classes = explorer, trial, machine.slots, _classes(machine)
+        self._phase, self._firsts, size = explorer.graph.input(), _first_values(machine), trial.states
+        self._results = [node or 0 for node in _whole_step(explorer.graph, machine, classes, self._phase)]
+        self._running, self._upper = 2 * size, np.triu_indices(size * trial.has_covariance)
+        nexts = self._results[len(self._results) - len(self._slots) :]
+        first = self._running + 1 + explorer.user.sizes.controls + len(self._upper[0])
+        self.places, end = _places(self._slots, nexts, self._results[2:][:size], first)
+        with_nan = [slot for slot in self._slots if slot.path in trial.may_hold_nan]
+        self._nan_places = {slot: place for place, slot in enumerate(with_nan, end)}
+        self.phases, self.size = max(classes) + 1, end + len(with_nan) + (max(classes) > 0)
+        self.takes_start = {*range(size)} <= {self.places[slot] for slot in machine.read_first if slot not in with_nan}
+        ahead = {
+            classes[k]: {classes[machine.successors[r]] for r in p.routes if r.after}
+            for k, p in enumerate(machine.phases)
+        }
+        lasting = [number for number in ahead if ahead[number] == {number}]
+        self._lasting = lasting[0] if len(lasting) == 1 else None
 
-def flat_step(explorer: Explorer, machine: Machine, trial: Trial) -> FlatStep:
-    classes, size, controls = _classes(machine), trial.states, explorer.user.sizes.controls
-    phase, slots = explorer.graph.input(), machine.slots
-    is_sound, next_phase, *results = (node or 0 for node in _whole_step(explorer.graph, machine, classes, phase))
-    outputs, nexts = results[: -len(slots) or None], results[len(results) - len(slots) :]
-    running, upper = 2 * size, np.triu_indices(size * trial.has_covariance)
-    places, end = _places(slots, nexts, outputs[:size], running + 1 + controls + len(upper[0]))
-    nan_places = {slot: end + index for index, slot in enumerate(s for s in slots if s.path in trial.may_hold_nan)}
-    end += len(nan_places) + (max(classes) > 0)
+    def trace(self, is_shortcut: bool = False, may_be_nan: bool = True) -> Trace:
+        graph, trial, controls, size = Graph(), self._trial, self._explorer.user.sizes.controls, self._trial.states
+        graph.inputs_may_be_nan, zero = may_be_nan, Scalar(graph, 0)
+        reading, state = (
+            [Scalar(graph, graph.input()) for _ in range(n)] for n in (len(self._explorer.reading) + 1, self.size)
+        )
+        observations = reading[: -1 - controls]
+        pairs = zip(reading[len(observations) : -1], state[self._running + 1 :], strict=False)
+        held = [(given.apply("present") + given.is_nan() * last).pinned() for given, last in pairs]
+        given = [Finite(y.apply("present"), frozenset([y.is_nan().node] * trial.takes_absent)) for y in observations]
+        inputs = dict(zip(self._explorer.reading, [*given, *map(Finite, held)], strict=True)) | self._stored(
+            state, is_shortcut
+        )
+        sound, turn, *found = finite(
+            self._explorer.graph, self._results, inputs, zero, float(np.finfo(trial.precision).max)
+        )
+        shown = found[: len(found) - len(self._slots)]
+        kept = dict(zip(self._slots, found[len(shown) :], strict=True))
+        faults = frozenset[int]().union(
+            *(value.unsure for value in (sound, turn, *found)),
+            *(value.nan for value in (*shown, *(kept[slot] for slot in kept if slot not in self._nan_places))),
+            [] if trial.takes_absent else [y.is_nan().node for y in observations],
+        )
+        mean, square = (
+            [value.value for value in shown[:size]],
+            np.array([value.value for value in shown[size:]], object),
+        )
+        square = square.reshape(size * trial.has_covariance, size * trial.has_covariance)
+        matrix, is_known = (
+            square / 2 + square.T / 2,
+            zero + 1 if self._lasting is None else turn.value.equals(self._lasting),
+        )
+        # An infinite flag is how a step tells any runtime to refuse its reading.
+        flag = 1 / (1 - any_of([flagged(graph, faults), 1 - sound.value]))
+        next_state = [*mean, *[is_known] * size, flag, *held, *matrix[self._upper]]
+        next_state += [turn.value] * (self.size - len(next_state))
+        for slot, result in kept.items():
+            next_state[self.places[slot]] = result.value
+        for slot, place in self._nan_places.items():
+            next_state[place] = flagged(graph, kept[slot].nan)
+        tensors = [
+            np.array(part, object) for part in (reading, state, mean, *[matrix] * trial.has_covariance, next_state)
+        ]
+        traced = [Traced([value.node for value in tensor.flat], tensor.shape) for tensor in tensors]
+        return Trace(graph, traced[:2], traced[2:])
 
-    graph = Graph()
-    reading, state = (
-        [Scalar(graph, graph.input()) for _ in range(count)] for count in (len(explorer.reading) + 1, end)
-    )
-    observations = reading[: len(explorer.reading) - controls]
-    pairs = zip(reading[len(observations) : -1], state[running + 1 :], strict=False)
-    held = [(given.apply("present") + given.is_nan() * last).pinned() for given, last in pairs]
-    given = [Finite(y.apply("present"), frozenset([y.is_nan().node] * trial.takes_absent)) for y in observations]
-    inputs = dict(zip(explorer.reading, [*given, *map(Finite, held)], strict=True)) | {phase: Finite(state[-1])}
-    firsts, nodes = _first_values(machine), {slot: node for node, slot in explorer.slots.items()}
-    for slot, place in places.items():
-        is_new, first = (1 - state[size + place if place < size else running]).pinned(), firsts.get(slot, 0)
-        value = state[place] + is_new * float(np.nan_to_num(first, posinf=HUGE, neginf=-HUGE))
-        flags = [(state[nan_places[slot]] + is_new * float(first != first)).node] if slot in nan_places else []
-        inputs[nodes[slot]] = Finite(value, frozenset(flags))
-
-    zero, largest = Scalar(graph, 0), float(np.finfo(trial.precision).max)
-    sound, turn, *found = finite(explorer.graph, [is_sound, next_phase, *results], inputs, zero, largest)
-    shown, kept = found[: len(outputs)], dict(zip(slots, found[len(outputs) :], strict=True))
-    faults = frozenset[int]().union(
-        *(value.unsure for value in (sound, turn, *found)),
-        *(value.nan for value in (*shown, *(value for slot, value in kept.items() if slot not in nan_places))),
-        [] if trial.takes_absent else [y.is_nan().node for y in observations],
-    )
-    mean, matrix = [value.value for value in shown[:size]], np.array([value.value for value in shown[size:]], object)
-    matrix = (square := matrix.reshape(size, -1)) / 2 + square.T / 2 if trial.has_covariance else matrix.reshape(0, 0)
-    # An infinite flag is how a step tells any runtime to refuse its reading.
-    flag = 1 / (1 - any_of([flagged(graph, faults), 1 - sound.value]))
-    next_state = [*mean, *[zero + 1] * size, flag, *held, *matrix[upper]]
-    next_state += [zero] * (end - len(next_state) - 1) + [turn.value] * (end > len(next_state))
-    for slot, result in kept.items():
-        next_state[places[slot]] = result.value
-        if slot in nan_places:
-            next_state[nan_places[slot]] = flagged(graph, result.nan)
-    tensors = [np.array(part, object) for part in (reading, state, mean, *[matrix] * trial.has_covariance, next_state)]
-    traced = [Traced([value.node for value in tensor.flat], tensor.shape) for tensor in tensors]
-    takes_start = {*range(size)} <= {places[slot] for slot in machine.read_first if slot not in nan_places}
-    return FlatStep(Trace(graph, traced[:2], traced[2:]), places, nan_places, takes_start, max(classes) + 1)
+    def _stored(self, state: Sequence[Scalar], is_shortcut: bool) -> dict[int, Finite]:
+        """The phase and the slots, by their nodes. A new track stores zeros, and its first values are added."""
+        size, nodes = self._trial.states, {slot: node for node, slot in self._explorer.slots.items()}
+        found = {
+            self._phase: Finite(
+                state[-1].lifted(self._lasting) if is_shortcut and self._lasting is not None else state[-1]
+            )
+        }
+        for slot, place in self.places.items():
+            is_new = (1 - state[self._running] - (state[size + place] if place < size else 0)).apply("relu") * (
+                not is_shortcut
+            )
+            first = self._firsts.get(slot, 0)
+            flags = (
+                [(state[self._nan_places[slot]] + is_new * float(first != first)).node]
+                if slot in self._nan_places
+                else []
+            )
+            found[nodes[slot]] = Finite(
+                state[place] + is_new * float(np.nan_to_num(first, posinf=HUGE, neginf=-HUGE)), frozenset(flags)
+            )
+        return found
 
 
 def _first_values(machine: Machine) -> dict[Slot, float]:

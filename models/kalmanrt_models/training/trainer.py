@@ -105,7 +105,7 @@ class _Run:
         kept = _Candidate([first] * count, self._results(descents[0].filter if descents else filter_, first), first)
         for descent in descents:
             if descent.name == NETWORK:
-                kept = self._before_network(kept)
+                kept = self._before_network(kept, descents[0])
             elif descent.network:
                 self._measure_for(descent.network, kept.final)
             kept = self._tried(descent, kept)
@@ -158,6 +158,8 @@ class _Run:
         # A network that the filter cannot do without has only to be better than it was.
         is_optional = descent.name != NETWORK or (filter_.starts_as_ekf and (self._is_new or bool(filter_.is_idle)))
         is_kept = gain.is_real if is_optional else gain.mean > 0
+        if descent.filter.smooths:  # only its forward pass is judged, so that need only be no worse
+            is_kept = not self._judge.gain(kept.results, results).is_real
         if is_kept or is_optional:
             self._trials.append(Trial(descent.name, self._judge.verdict(results), gain, is_kept))
         if descent.name == NETWORK:
@@ -225,7 +227,7 @@ class _Run:
             ranges.measure_scales(network, *found)
         ranges.widen_ranges(network, *found)
 
-    def _before_network(self, kept: _Candidate) -> _Candidate:
+    def _before_network(self, kept: _Candidate, tuning: Descent) -> _Candidate:
         """Correct f and h, measure the features' scales with the tuned EKF, and score the network as it starts."""
         filter_, rows, plan, sampler = self._filter, self._rows, self._plan, self._sampler
         if rows.lacks_truth.mean() > self._settings.mostly_without_truth:
@@ -233,7 +235,7 @@ class _Run:
         if not self._is_new:
             return kept
         if filter_.corrects_system and time.monotonic() < plan.deadline and not plan.should_stop():
-            kept = self._corrected(kept)
+            kept = self._corrected(kept, tuning)
         kept.final.put(filter_)
         sampler.refresh(self._ekf)
         self._measure()
@@ -251,8 +253,8 @@ class _Run:
             kept = kept._replace(by_fold=[Weights.of(filter_)], final=Weights.of(filter_))
         return kept._replace(results=self._results(filter_, *kept.by_fold))
 
-    def _corrected(self, kept: _Candidate) -> _Candidate:
-        """With corrections of f and h, if every fold finds some."""
+    def _corrected(self, kept: _Candidate, tuning: Descent) -> _Candidate:
+        """With corrections of f and h, if every fold finds some. The noises are then tuned anew."""
 
         def corrected(weights: Weights, fitted: Spans, held_out: Sequence[HeldOut]) -> Weights:
             def loss() -> float:
@@ -267,7 +269,10 @@ class _Run:
         by_fold = [corrected(weights, fold.fitted, [held_out]) for weights, fold, held_out in parts]
         if not all(weights.corrections for weights in by_fold):
             return kept
-        final = corrected(kept.final, self._fitted, self._held_out) if len(by_fold) > 1 else by_fold[0]
+        by_fold = [self._fit(tuning, weights, fold.fitted) for weights, fold in zip(by_fold, self._folds, strict=True)]
+        final = by_fold[0]
+        if len(by_fold) > 1:
+            final = self._fit(tuning, corrected(kept.final, self._fitted, self._held_out), self._fitted)
         return kept._replace(by_fold=by_fold, final=final)
 
     def _calibrate(self, kept: _Candidate) -> Array:
