@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sympy
 import torch
 
 import kalmanrt as front_door
@@ -16,9 +17,11 @@ from kalmanrt_models.filters.kalman import Belief
 from kalmanrt_models.filters.registry import build_filter
 from kalmanrt_models.loops import TORCH, CompiledEngine
 from kalmanrt_models.systems.catalogue import system_text
+from kalmanrt_models.systems.expressions import parse
 from kalmanrt_models.systems.function import Function, state_tangents
+from kalmanrt_models.systems.program import Program
 from kalmanrt_models.training.data import read_rows
-from tests.systems import made_model, read_columns, system
+from tests.systems import FILTERS, made_model, read_columns, system
 
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 CASES = Path(__file__).parents[3] / "shared/cases/systems"
@@ -176,6 +179,21 @@ def test_a_simulated_sensor_has_its_covariance_and_training_finds_its_size(tmp_p
     assert trained.filter.system.noises.observation_std().square().tolist() == pytest.approx(np.diag(FIXED), rel=0.1)
 
 
+@pytest.mark.parametrize("kind", [*FILTERS])
+def test_each_filter_trains_and_exports_with_averages_and_conditions(kind, tmp_path):
+    text = """name = "lagging"
+dt = 0.1
+controls.push = { when = "push < 2" }
+constants.gain = { value = 1, learn = true }
+states.v = { next = "0.9 * v + gain * dt * average(push, 0.3)", noise_std = 0.05 }
+observations.y = { model = "v", noise_std = 0.2, held = true, when = "y > -1 and v < 1" }
+"""
+    (path := tmp_path / "s.toml").write_text(text)
+    log, (name, settings) = front_door.simulate(path, tracks=20, steps=40), FILTERS[kind]
+    trained = front_door.train(path, log, filter=name, settings=settings, updates=12, warn=lambda _: None)
+    assert np.std(front_door.export(trained, tmp_path / "m.onnx").run(log)["v"] - log["v"]) < 0.5 * np.std(log["v"])
+
+
 def test_a_joint_gate_goes_by_the_full_covariance():
     text = SPOT.replace("noise_std = 0.1", "start_std = 0.01, noise_std = 0")
     text += "noise_covariance = [[1, 0.99], [0.99, 1]]\ngate = { sigmas = 4, joint = true }"
@@ -214,6 +232,27 @@ def test_an_expression_and_its_slope_are_right_where_the_other_side_has_no_value
         wanted = (value := function(x)).item(), torch.autograd.grad(value, x)[0].item()
         found = program(x.detach().float().view(1, 1), torch.ones(1, 1), True)
         assert [part.item() for part in found] == pytest.approx(wanted, rel=2e-5, abs=1e-6)
+
+
+def random_condition(random, depth):
+    """Its text is Python too."""
+    if not depth or random.random() < 0.15:
+        return str(random.choice(["x", "y", "0", "1", "-0.5", "x - y", "x * y"]))
+    a, b, c = (f"({random_condition(random, depth - 1)})" for _ in range(3))
+    sign = random.choice(["<", "<=", ">", ">=", "==", "!="])
+    forms = [f"{a} {sign} {b}", f"{a} < {b} <= {c}", f"not {a}", f"not not ({a} and {b})", f"not ({a} or {b})"]
+    return random.choice(
+        [*forms, f"where({a}, {b}, {c})", f"{a} + {b}", f"where({a} != 0, {b} / ({a} + x * x + 9), 2)"]
+    )
+
+
+def test_random_conditions_are_pythons():
+    random, names = np.random.default_rng(0), {name: sympy.Symbol(name) for name in "xy"}
+    points = torch.cartesian_prod(*[torch.tensor([-0.5, 0, 1, 2.0], dtype=torch.float64)] * 2)
+    for text in (random_condition(random, 3) for _ in range(150)):
+        (found,) = Program([*names.values()], [], [[parse(text, names)]])(points, points[:, :0])
+        wanted = [eval(text, {"x": x, "y": y, "where": lambda c, a, b: a if c else b}) for x, y in points.tolist()]
+        assert found.flatten().tolist() == pytest.approx(np.array(wanted, float)), text
 
 
 @pytest.mark.parametrize("more", ["", 'observations.rail = { value = 0, model = "0 * x", noise_std = 1 }'])

@@ -54,9 +54,11 @@ class TrainingSettings:
     likelihood_weight: float = 0.3  # beside the log of the RMSE
     noise_prior: float = 0.01  # in the loss of scarce logs, for the square of each noise's log factor
     weight_decay: float = 1.0  # of a network, on scarce logs
+    many_passes: float = 200  # over each row. With plenty of tracks, one that starts as the EKF gets it in proportion
     tuning_updates: int = 200
     tuning_reach: float = 16  # the peak learning rate of the noises' logs and the constants, times those updates
     retuning_rate: float = 0.01  # theirs while a network learns
+    retuning_rate_with_offsets: float = 0.08  # the noises have yet to meet those
     network_updates: int = 2500  # this and the next three are of a network in the system file
     network_rate: float = 0.01
     network_decay: float = 0.5

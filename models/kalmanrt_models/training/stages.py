@@ -38,7 +38,9 @@ def stages(
     if recipe.updates:
         smaller = (settings.batch / count) ** 0.5  # a quarter of the batch takes twice the updates, at half the rate
         rate = recipe.learning_rate / smaller * (1 if is_new else settings.continued_share)
-        network = Group(filter_.network_parameters(), rate, settings.weight_decay * is_scarce)
+        passes = recipe.updates * smaller * window * count / fitted.lengths.sum()
+        share = max(is_scarce, filter_.starts_as_ekf * min(1, passes / settings.many_passes))
+        network = Group(filter_.network_parameters(), rate, settings.weight_decay * share)
         groups = [network, Group(tuned, settings.retuning_rate)]
         descents.append(Descent(NETWORK, filter_, groups, round(recipe.updates * smaller), (window, count), prior))
     descents = _within_budget(descents, 1 + folds * settings.fold_share, plan)
@@ -46,6 +48,11 @@ def stages(
         rate = min(settings.tuning_reach / descents[0].updates, 0.2)
         descents[0] = descents[0]._replace(groups=[Group(tuned, rate)])
     return descents
+
+
+def with_offsets(descent: Descent, settings: TrainingSettings) -> Descent:
+    network, tuned = descent.groups
+    return descent._replace(groups=[network, tuned._replace(peak_rate=settings.retuning_rate_with_offsets)])
 
 
 def for_a_fold(descent: Descent, settings: TrainingSettings) -> Descent:

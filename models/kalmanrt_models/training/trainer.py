@@ -29,7 +29,7 @@ from kalmanrt_models.training.outcome import Outcome, Trial
 from kalmanrt_models.training.schedule import Budget
 from kalmanrt_models.training.selection import HeldOut, Judge, Results
 from kalmanrt_models.training.settings import Origin, Plan
-from kalmanrt_models.training.stages import NETWORK, TUNING, for_a_fold, stages, work
+from kalmanrt_models.training.stages import NETWORK, TUNING, for_a_fold, stages, with_offsets, work
 
 
 def train(filter_: Filter[Any], rows: Rows, plan: Plan) -> Outcome:
@@ -105,7 +105,8 @@ class _Run:
         kept = _Candidate([first] * count, self._results(descents[0].filter if descents else filter_, first), first)
         for descent in descents:
             if descent.name == NETWORK:
-                kept = self._before_network(kept, descents[0])
+                kept = self._before_network(kept)
+                descent = with_offsets(descent, self._settings) if self._sampler.offset_share else descent
             elif descent.network:
                 self._measure_for(descent.network, kept.final)
             kept = self._tried(descent, kept)
@@ -227,7 +228,7 @@ class _Run:
             ranges.measure_scales(network, *found)
         ranges.widen_ranges(network, *found)
 
-    def _before_network(self, kept: _Candidate, tuning: Descent) -> _Candidate:
+    def _before_network(self, kept: _Candidate) -> _Candidate:
         """Correct f and h, measure the features' scales with the tuned EKF, and score the network as it starts."""
         filter_, rows, plan, sampler = self._filter, self._rows, self._plan, self._sampler
         if rows.lacks_truth.mean() > self._settings.mostly_without_truth:
@@ -235,7 +236,7 @@ class _Run:
         if not self._is_new:
             return kept
         if filter_.corrects_system and time.monotonic() < plan.deadline and not plan.should_stop():
-            kept = self._corrected(kept, tuning)
+            kept = self._corrected(kept)
         kept.final.put(filter_)
         sampler.refresh(self._ekf)
         self._measure()
@@ -253,8 +254,8 @@ class _Run:
             kept = kept._replace(by_fold=[Weights.of(filter_)], final=Weights.of(filter_))
         return kept._replace(results=self._results(filter_, *kept.by_fold))
 
-    def _corrected(self, kept: _Candidate, tuning: Descent) -> _Candidate:
-        """With corrections of f and h, if every fold finds some. The noises are then tuned anew."""
+    def _corrected(self, kept: _Candidate) -> _Candidate:
+        """With corrections of f and h, if every fold finds some."""
 
         def corrected(weights: Weights, fitted: Spans, held_out: Sequence[HeldOut]) -> Weights:
             def loss() -> float:
@@ -269,10 +270,7 @@ class _Run:
         by_fold = [corrected(weights, fold.fitted, [held_out]) for weights, fold, held_out in parts]
         if not all(weights.corrections for weights in by_fold):
             return kept
-        by_fold = [self._fit(tuning, weights, fold.fitted) for weights, fold in zip(by_fold, self._folds, strict=True)]
-        final = by_fold[0]
-        if len(by_fold) > 1:
-            final = self._fit(tuning, corrected(kept.final, self._fitted, self._held_out), self._fitted)
+        final = corrected(kept.final, self._fitted, self._held_out) if len(by_fold) > 1 else by_fold[0]
         return kept._replace(by_fold=by_fold, final=final)
 
     def _calibrate(self, kept: _Candidate) -> Array:

@@ -19,6 +19,7 @@ class Examples(NamedTuple):
     targets: Tensor  # 0 where absent
     known: Tensor
     scale: Tensor  # rows × 1: the noise's standard deviation, over that of a usual step
+    derived: Tensor
 
     def take(self, rows: Tensor | slice) -> "Examples":
         return Examples(*(part[rows] for part in self))
@@ -27,7 +28,7 @@ class Examples(NamedTuple):
         return self.take(slice(None, None, len(self.states) // count + 1))
 
     def context(self, constants: Tensor) -> Tensor:
-        return torch.cat([self.controls_and_dt, constants.expand(len(self.states), -1)], 1)
+        return torch.cat([self.controls_and_dt, self.derived, constants.expand(len(self.states), -1)], 1)
 
     def residuals(self, function: Mapping, space: Space, constants: Tensor) -> Tensor:
         """0 where absent, and as large as they would be after a usual step."""
@@ -39,12 +40,19 @@ def motion_examples(system: System, rows: Rows, spans: Spans) -> Examples:
     reading, truth = rows.reading(chosen), system.tensor(rows.truth[chosen])
     before, scale = system.tensor(rows.truth[chosen - 1]), (reading.dt / system.dt).sqrt()
     return Examples(
-        before, torch.cat([reading.controls, reading.dt], 1), truth, truth.new_ones(len(truth), system.m), scale
+        before,
+        torch.cat([reading.controls, reading.dt], 1),
+        truth,
+        truth.new_ones(len(truth), system.m),
+        scale,
+        reading.derived,
     )
 
 
 def sensor_examples(system: System, rows: Rows, spans: Spans) -> Examples:
     chosen = spans.rows()[rows.has_whole_truth[spans.rows()]]
     reading, truth = rows.reading(chosen), system.tensor(rows.truth[chosen])
+    if system.conditions:  # the truth stands in for the prediction
+        reading = system.only(reading, system.conditions(truth, system.context(reading))[0].detach())
     context = torch.cat([reading.controls, reading.dt], 1)
-    return Examples(truth, context, reading.observations, reading.present, torch.ones_like(reading.dt))
+    return Examples(truth, context, reading.observations, reading.present, torch.ones_like(reading.dt), reading.derived)
