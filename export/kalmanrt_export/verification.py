@@ -89,6 +89,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         first, m = len(model.states), len(model.errors)
         std = expected[:, first : first + m * m : m + 1].sqrt()[:, model.space.axis_of]
         is_coarse = (found - expected)[:, :first].abs() > _COARSE * std + _TOLERANCE * expected[:, :first].abs()
+        is_coarse &= ~wrong[:, :first]  # that is no rounding
         if (shares := is_coarse.double().mean(0)).max() > 0.1:
             name = _named(model, int(shares.argmax()))
             raise ExportError(f"{source}: rounding moves {name} by about its standard deviation. {_cure(model)}")

@@ -305,6 +305,11 @@ def test_a_random_reset_is_frozen_and_all_is_left_as_it_was_found(export):
     assert stepped(model, ROWS[:1])[0] == pytest.approx(net.step(torch.tensor(ROWS[0])).detach(), abs=1e-6)
 
 
+def test_an_example_in_another_precision_than_the_networks_serves(export):
+    model = export(net := Smoother(born_late, last=None), example=torch.tensor(EXAMPLE).double())
+    assert stepped(model, ROWS) == pytest.approx(by_torch(net, ROWS), abs=1e-4)
+
+
 def test_a_start_that_would_be_ignored_is_refused(export):
     with pytest.raises(KalmanrtError, match="takes no `start`"):
         export(Smoother(lambda s, y: 2 * s.toward(y))).track(start={"a": 1})

@@ -3,6 +3,7 @@
 import contextlib
 import io
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -59,9 +60,11 @@ def tried(user: UserFilter, rows: Floats) -> Trial:
 
 
 def _first_results(user: UserFilter, row: Floats) -> list[Tensor]:
-    """Gradients stay off unless the step needs them. The user's objects end as they began."""
-    failures = []
-    for user.needs_gradients in (False, True):
+    """It finds whether the step needs gradients, or the other precision. The user's objects end as they began."""
+    failures, usual = [], user.dtype
+    for user.dtype, user.needs_gradients in product(
+        dict.fromkeys((usual, torch.float32, torch.float64)), (False, True)
+    ):
         try:
             user.reset()
             with contextlib.redirect_stdout(io.StringIO()):
@@ -74,8 +77,8 @@ def _first_results(user: UserFilter, row: Floats) -> list[Tensor]:
             failures.append(error)
         finally:
             user.found.restore()
-    shape = f"It is given a flat tensor of shape ({user.sizes.observations},) and type {user.dtype}."
-    raise ExportError(f"On the example's first row, `step` {raised(failures[-1])}. {shape}") from failures[-1]
+    shape = f"It is given a flat tensor of shape ({user.sizes.observations},) and type {usual}."
+    raise ExportError(f"On the example's first row, `step` {raised(failures[1])}. {shape}") from failures[1]
 
 
 def steps(user: UserFilter, rows: Floats) -> Iterator[list[Tensor]]:
