@@ -12,14 +12,14 @@ demo: .venv-demo/installed
 test: .venv/installed
 	$(DEV)/pytest -n 2 $(ARGS)
 
-# Lint, and the tests that need no training, compiler, browser or server program.
+# Lint, and the tests that need no training, compiler, browser or server program, but for the long fuzzing.
 QUICK := logs report cli/test_logs.py recordings/test_formats.py recordings/test_maps.py \
 	$(patsubst %,models/test_%.py,ekf golden selection shapes simulation step_lengths systems) \
 	$(patsubst %,runtime/test_%.py,batch late_readings model_files recovery resets) \
 	$(patsubst %,service/test_%.py,guards stream)
 
 quick: lint
-	$(DEV)/pytest -n 2 -q $(addprefix tests/,$(QUICK)) $(ARGS)
+	$(DEV)/pytest -n 2 -q -k "not damaged" $(addprefix tests/,$(QUICK)) $(ARGS)
 
 lint: .venv/installed
 	$(DEV)/ruff check
