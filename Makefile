@@ -13,9 +13,9 @@ test: .venv/installed
 	$(DEV)/pytest -n 2 $(ARGS)
 
 # Lint, and the tests that need no training, compiler, browser or server program, but for the long fuzzing.
-QUICK := logs report cli/test_logs.py recordings/test_formats.py recordings/test_maps.py \
+QUICK := logs report recordings/test_formats.py recordings/test_maps.py \
 	$(patsubst %,models/test_%.py,ekf golden selection shapes simulation step_lengths systems) \
-	$(patsubst %,runtime/test_%.py,batch late_readings model_files recovery resets) \
+	$(patsubst %,runtime/test_%.py,batch late_readings model_files resets) \
 	$(patsubst %,service/test_%.py,guards stream)
 
 quick: lint
