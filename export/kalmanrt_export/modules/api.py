@@ -33,9 +33,9 @@ from kalmanrt_export.modules.user_filter import Sizes, UserFilter
 from kalmanrt_logs.frames import is_path
 from kalmanrt_logs.output import PathLike, replacing
 from kalmanrt_logs.reading.reader import log_options
+from kalmanrt_models.systems.schema import MAX_SIZE
 from kalmanrt_report.text import table
 
-_MOST_STATES = 64
 _ANY_STEP = 1e30  # seconds
 
 
@@ -70,21 +70,22 @@ def export_module(
     if isinstance(example, Tensor) and example.is_floating_point():
         user.dtype = example.dtype
     with replacing(output, example if is_path(example) else None) as draft, user.borrowed():
-        trial = tried(user, filled(rows))
+        whole_rows = filled(rows)
+        trial = tried(user, whole_rows)
         names = (
             states or _numbered("x", trial.states),
             observations or _numbered("y", user.sizes.observations),
             controls,
         )
         named(dict(zip(("states", "observations", "controls"), names, strict=True)))
-        if trial.states > _MOST_STATES:
-            raise ExportError(f"`step` gives {trial.states} values, and a model may have {_MOST_STATES} states.")
-        explorer, machine = _traced(user, trial, filled(rows)[0])
+        if trial.states > MAX_SIZE:
+            raise ExportError(f"`step` gives {trial.states} values, and a model may have {MAX_SIZE} states.")
+        explorer, machine = _traced(user, trial, whole_rows[0])
         flat = FlatStep(explorer, machine, trial)
         description = _described(output.stem, next(iter(user.roots)), dt, names, machine, flat, trial)
         content = _content(flat, explorer.layers.weights.astype(trial.precision), description)
         agreement = compare(
-            user, trial, flat, OnnxEngine(content, "The exported model"), rows if trial.takes_absent else filled(rows)
+            user, trial, flat, OnnxEngine(content, "The exported model"), rows if trial.takes_absent else whole_rows
         )
         draft.write_bytes(_native(content, output) if output.suffix == ".so" else content)
     for caution in _cautions(description, trial, agreement):

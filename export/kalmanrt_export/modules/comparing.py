@@ -33,8 +33,7 @@ _ACTIVATION_ERROR = 1e-5  # engines compute sigmoid and tanh to a fixed precisio
 
 class Agreement(NamedTuple):
     steps: int
-    largest: float  # difference of an estimate or a covariance in one step
-    drift: float  # the same over the free run on the example itself
+    drift: float  # the largest difference of an estimate or a covariance, in the free run on the example itself
     size: float  # of the estimates there
     refused: int  # readings for which only the user's code has a result
     asymmetry: float  # of the user's covariance, as a share of its largest value
@@ -64,7 +63,7 @@ class _Comparison:
         self._ways = {path[:end] for path in self._paths for end in range(len(path) + 1)}
         self._groups = [np.array([at for slot, at in flat.places.items() if slot.path == path]) for path in self._paths]
         self._random = np.random.default_rng(0)
-        self.found = Agreement(0, 0, 0, 0, 0, 0)
+        self.found = Agreement(0, 0, 0, 0, 0)
 
     def run(self, rows: Floats, is_plain: bool) -> int:
         """Gives how many rows the user's code took."""
@@ -82,14 +81,11 @@ class _Comparison:
                 self.found = self.found._replace(refused=self.found.refused + 1)
                 return -count
             shown = np.r_[: len(model.states), model.triangle_indices]
-            differences = np.abs(states - expected)[:, shown].max(axis=1)
             if not (np.abs(states[0] - expected) <= self._allowed(expected))[is_known].all():
                 states[0] = self._nearest(readings[0], before, expected, is_known, count)
-                differences[0] = 0
             self.found = self.found._replace(
                 steps=self.found.steps + 1,
-                largest=max(self.found.largest, differences[0] * is_plain),
-                drift=max(self.found.drift, differences[1] * is_plain),
+                drift=max(self.found.drift, np.abs(states[1] - expected)[shown].max() * is_plain),
                 size=max(self.found.size, np.abs(expected[shown]).max() * is_plain),
             )
             states[0, is_known] = expected[is_known]
@@ -146,16 +142,17 @@ class _Comparison:
 
 def compare(user: UserFilter, trial: Trial, flat: FlatStep, engine: Engine, rows: Floats) -> Agreement:
     comparison, model = _Comparison(user, trial, flat, engine), engine.description
-    for index, run in enumerate(_runs(rows, user.sizes.observations, trial.takes_absent)):
-        if not index and (count := comparison.run(run, is_plain=True)) < 0:
-            guards = model.module.guards if model.module else ()
-            why = (
-                f"It needs a side of {guards[0]} that cannot be compiled."
-                if guards
-                else "Your code passes through an infinity there, or an absent value that it does not always handle."
-            )
-            raise ExportError(f"The model would refuse row {-count} of the example, so it was not written. {why}")
-        while index and len(run):  # a run that either side cannot go on with starts again, after that row
+    runs = _runs(rows, user.sizes.observations, trial.takes_absent)
+    if (count := comparison.run(next(runs), is_plain=True)) < 0:
+        guards = model.module.guards if model.module else ()
+        why = (
+            f"It needs a side of {guards[0]} that cannot be compiled."
+            if guards
+            else "Your code passes through an infinity there, or an absent value that it does not always handle."
+        )
+        raise ExportError(f"The model would refuse row {-count} of the example, so it was not written. {why}")
+    for run in runs:
+        while len(run):  # a run that either side cannot go on with starts again, after that row
             run = run[abs(comparison.run(run, is_plain=False)) + 1 :]
     if comparison.found.steps < LONG_RUN / 2:
         raise ExportError(

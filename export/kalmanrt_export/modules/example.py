@@ -7,11 +7,11 @@ import numpy as np
 from torch import Tensor
 
 from kalmanrt.description import Description, Quantity, StateLayout
-from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import quoted
 from kalmanrt_export.errors import ExportError
 from kalmanrt_logs.frames import is_path
 from kalmanrt_logs.reading.reader import Log, LogOptions
+from kalmanrt_models.rows import Array, held
 
 _RESERVED = ("time", "track", "dt")
 
@@ -34,7 +34,7 @@ def quantities(names: Sequence[str]) -> tuple[Quantity, ...]:
 
 def example_rows(
     example: Any, observations: Sequence[str] | None, controls: Sequence[str], dt: float, options: LogOptions
-) -> Floats:
+) -> Array:
     """rows × inputs, track after track. An absent control holds its last value, as it does in a model."""
     if is_path(example) or isinstance(example, Mapping) or hasattr(example, "columns"):
         if not observations:
@@ -53,20 +53,18 @@ def example_rows(
             raise ExportError(
                 f"`example` has shape {shape}. It needs a row for each step: the observations, then the controls."
             )
-    for column in rows.T[rows.shape[1] - len(controls) :]:
-        column[:] = np.nan_to_num(column[np.maximum.accumulate(np.arange(len(column)) * ~np.isnan(column))])
+    first_control = rows.shape[1] - len(controls)
+    rows[:, first_control:] = np.nan_to_num(held(rows[:, first_control:]))
     if len(rows) < 2 or np.isinf(rows).any() or np.isnan(rows).all(axis=0).any():
         raise ExportError("`example` needs two rows or more, no infinite value, and some reading of each observation.")
     return rows
 
 
-def filled(rows: Floats) -> Floats:
+def filled(rows: Array) -> Array:
     """With each absent value from the nearest row above that has it, or else the first below."""
-    is_known, indices = ~np.isnan(rows), np.arange(len(rows))[:, None]
-    sources = np.maximum(np.maximum.accumulate(indices * is_known), is_known.argmax(axis=0))
-    return np.take_along_axis(rows, sources, axis=0)
+    return np.ascontiguousarray(held(held(rows)[::-1])[::-1])
 
 
-def lengthened(rows: Floats, length: int) -> Floats:
+def lengthened(rows: Array, length: int) -> Array:
     """Read to and fro, so that it has no jump."""
     return np.pad(rows, ((0, max(0, length - len(rows))), (0, 0)), "reflect")

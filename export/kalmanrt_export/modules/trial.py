@@ -47,15 +47,14 @@ def tried(user: UserFilter, rows: Floats) -> Trial:
     is_repeatable = _is_repeatable(user, start, rows[: _BEFORE + _AFTER])
     later = [user.snapshot() for count, _ in enumerate(steps(user, rows[: max(_PROBES)]), 1) if count in _PROBES]
     user.reset()
-    again, kept = (
-        user.snapshot(),
-        [start, *later[:4], *(_with_absent_values(user, start, rows) if is_repeatable else ())],
-    )
+    again = user.snapshot()
+    after_absent = list(_with_absent_values(user, start, rows)) if is_repeatable else []
+    kept = [start, *later[:4], *after_absent]
     changing = {path for each in (again, *kept, *later) for path in each.tensors if each.differs(start, path)}
     drawn = {path for path in redrawn.tensors if redrawn.differs(start, path)}
     with_nan = {path for each in kept for path in each.tensors.keys() & changing if each.content(path).isnan().any()}
     precision = "float64" if any(part.dtype == torch.float64 for part in results) else "float32"
-    facts = len(kept) > 1 + len(later[:4]), len(results[0]), len(results) > 1, precision
+    facts = bool(after_absent), len(results[0]), len(results) > 1, precision
     return Trial(start, again, later[4:], changing, holders, drawn, with_nan, is_repeatable, *facts)
 
 

@@ -25,7 +25,7 @@ def conditioned(correlations: Tensor, present: Tensor) -> Iterator[tuple[Tensor,
     the regression of each later part on it (batch × …). That is L D Lᵀ, in which an absent part tells nothing."""
     for is_present in present.split(1, 1):
         share, column = correlations[:, 0, :1], correlations[:, 0, 1:]
-        slopes = column * (is_present / share.clamp_min(_LEAST_SHARE))
+        slopes = column * (is_present / unexplained(share))
         yield share, slopes
         correlations = correlations[:, 1:, 1:] - slopes.unsqueeze(2) * column.unsqueeze(1)
 
@@ -37,7 +37,7 @@ def unexplained(share: Tensor) -> Tensor:
 class Correlations(nn.Module):
     def __init__(self, equations: Equations) -> None:
         super().__init__()
-        self._axes, self._size = [sensor.axes for sensor in equations.correlated], len(equations.observation_std)
+        self._axes = [sensor.axes for sensor in equations.correlated]
         self.functions = nn.ModuleList(Function(equations, [*sensor.correlations]) for sensor in equations.correlated)
 
     def forward(self, state: Tensor, context: Tensor) -> tuple[Correlated, ...]:
