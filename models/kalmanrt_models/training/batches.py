@@ -121,9 +121,13 @@ class Sampler:
         """The observations at `grid`. In each spell, some windows have the sensor errors of a stretch of `donors`."""
         if not (bootstrap := self.bootstrap):
             return self.rows.observations[grid]
-        spells = np.array_split(grid, -(-len(grid) // self.settings.spell))
+        spells = self._spells(grid)
         parts = [bootstrap.observations(s, _drawn(donors, self._with_truth, s.shape, random), random) for s in spells]
         return np.concatenate(parts)
+
+    def _spells(self, steps: NDArray[Any]) -> list[NDArray[Any]]:
+        """Views of `steps`, of about one length, and none longer than a spell."""
+        return np.array_split(steps, -(-len(steps) // self.settings.spell))
 
     def batch(
         self,
@@ -137,7 +141,7 @@ class Sampler:
         rows, system, (grid, is_real) = self.rows, self.rows.system, spans.grid()
         logged, is_first = rows.observations[grid], rows.is_first[spans.starts] | are_fresh
         observations = logged.copy() if observations is None else observations
-        for part in np.array_split(observations, -(-len(grid) // self.settings.spell)) if self.offset_share else ():
+        for part in self._spells(observations) if self.offset_share else ():
             part += augmentation.random_offsets(system, len(part), len(is_first), self.offset_share, random)
         if longest := self.outages.max(initial=0):
             firsts = np.maximum(self._clock, self._aligned)[spans.starts] + random.uniform(

@@ -36,9 +36,9 @@ class TrainingSettings:
     window_memories: float = 1  # a window lasts this many correlation times of the EKF's errors,
     window_readings: int = 60  # and this many readings of the slowest sensor,
     window_outages: float = 3  # and this many outages,
+    longest_window: int = 6000  # but no more rows than this
     fresh_starts: float = 1.5  # times the share of a track that a window covers: so many windows start as a track does
     refreshes: int = 10  # of the beliefs from which windows start, while an EKF is fitted
-    longest_window: int = 6000  # but no more rows than this
 
     # Augmentation
     bootstrap_share: float = 0.7  # of the windows get another's sensor errors, where those are scarcest

@@ -143,13 +143,11 @@ def context_scales(system: System, rows: Rows, run: EkfRun, fitted: Indices, ind
 def mean_gain(system: System, readings: Reading, beliefs: Belief) -> Tensor:
     """An EKF's gain, K = P Hᵀ R⁻¹, averaged over the steps at which each observation is present."""
     flat = Reading(*(part.flatten(0, 1) for part in readings))
-    _, measurement_jacobian = system.linearised_sensors(beliefs.mean.flatten(0, 1), system.context(flat))
+    mean, context = beliefs.mean.flatten(0, 1), system.context(flat)
+    _, measurement_jacobian = system.linearised_sensors(mean, context)
     assert measurement_jacobian is not None
-    gains = (
-        beliefs.covariance.flatten(0, 1)
-        @ measurement_jacobian.mT
-        / system.noises.sensor_std(beliefs.mean.flatten(0, 1), system.context(flat)).square().unsqueeze(1)
-    )
+    variances = system.noises.sensor_std(mean, context).square().unsqueeze(1)
+    gains = beliefs.covariance.flatten(0, 1) @ measurement_jacobian.mT / variances
     return torch.where(flat.present.bool().unsqueeze(1) & gains.isfinite(), gains, torch.nan).nanmean(0).nan_to_num()
 
 
