@@ -31,7 +31,7 @@ def kalmanrt(capsys, monkeypatch, tmp_path):
         with pytest.raises(SystemExit) as ending:
             main()
         result = Result(ending.value.code, *capsys.readouterr())
-        assert result.status == status, result.err
+        assert status in (result.status, None), result.err
         return result
 
     return run

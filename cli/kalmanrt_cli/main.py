@@ -24,6 +24,7 @@ from kalmanrt_cli.commands import (
     stream,
     train,
 )
+from kalmanrt_cli.options import Command
 from kalmanrt_cli.terminal import say, warn
 
 app = typer.Typer(
@@ -34,20 +35,20 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(demo.demo)
-app.command()(init.init)
-app.command()(convert.convert)
-app.command()(simulate.simulate)
-app.command()(train.train)
-app.command()(compare.compare)
-app.command()(export.export)
-app.command()(run.run)
-app.command()(smooth.smooth)
+app.command(cls=Command)(demo.demo)
+app.command(cls=Command)(init.init)
+app.command(cls=Command)(convert.convert)
+app.command(cls=Command)(simulate.simulate)
+app.command(cls=Command)(train.train)
+app.command(cls=Command)(compare.compare)
+app.command(cls=Command)(export.export)
+app.command(cls=Command)(run.run)
+app.command(cls=Command)(smooth.smooth)
 app.command(cls=evaluate.ManyLogs)(evaluate.evaluate)
-app.command()(serve.serve)
-app.command()(stream.stream)
-app.command()(inspect.inspect)
-app.command()(bench.bench)
+app.command(cls=Command)(serve.serve)
+app.command(cls=Command)(stream.stream)
+app.command(cls=Command)(inspect.inspect)
+app.command(cls=Command)(bench.bench)
 
 
 def _print_version(asked: bool) -> None:

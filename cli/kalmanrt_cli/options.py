@@ -3,15 +3,41 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from itertools import takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, TextIO
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TextIO
 
 import typer
+from typer.core import TyperCommand
 
 from kalmanrt_cli.terminal import say, warn
 
 if TYPE_CHECKING:
     from kalmanrt_logs.reading.reader import LogOptions
+
+
+def _checked_target(target: str | None) -> str | None:
+    """Before any long work."""
+    from kalmanrt_logs.live.address import scheme_of
+    from kalmanrt_logs.output import ESTIMATES_SUFFIXES, suffix_of
+
+    if not scheme_of(target):
+        suffix_of(target, ESTIMATES_SUFFIXES)
+    return target
+
+
+class Command(TyperCommand):
+    """An option that takes one value, and is given twice, would keep only the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        flags = [argument.partition("=")[0] for argument in takewhile(lambda argument: argument != "--", args)]
+        for option in self.params:
+            if not (option.multiple or getattr(option, "is_flag", True)) and sum(map(flags.count, option.opts)) > 1:
+                if "--map" in option.opts:
+                    raise typer.BadParameter("it is given twice. One map serves all the files.", ctx, option)
+                warn(f"{option.opts[-1]} is given twice, and only the last counts.")
+        return super().parse_args(ctx, args)
+
 
 SystemArgument = Annotated[str, typer.Argument(metavar="SYSTEM", help="A system file, or a built-in system's name.")]
 SourceArgument = Annotated[
@@ -26,7 +52,7 @@ Variant = Annotated[
 ]
 ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A .onnx or .so file.")]
 ModelsArgument = Annotated[list[Path], typer.Argument(metavar="MODEL...", help=".onnx or .so files.")]
-LogArgument = Annotated[str, typer.Argument(metavar="LOG", help="A log, a recording, or a folder of tables.")]
+LogArgument = Annotated[str, typer.Argument(metavar="LOG", help="A log, a recording, or a folder of them.")]
 SourceOrLog = Annotated[
     str,
     typer.Argument(
@@ -39,7 +65,9 @@ EstimatesOutput = Annotated[
         "-o",
         "--output",
         metavar="PATH",
-        help="A CSV, .gpx or .geojson file, or mqtt://HOST:PORT/TOPIC. [default: standard output]",
+        help="A .csv, .parquet, .gpx, .geojson, .tum or .mcap file; mqtt://HOST:PORT/TOPIC; or ros2:///TOPIC. "
+        "[default: standard output]",
+        callback=_checked_target,
     ),
 ]
 MapOption = Annotated[

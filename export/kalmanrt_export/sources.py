@@ -33,7 +33,7 @@ def open_checkpoint(path: Path, system: str | None, variant: str | None, warn: C
         raise KalmanrtError(
             f"{path} is a model, which has no way back to torch. Give the checkpoint that it came from."
         )
-    if kind is FileKind.OTHER:
+    if kind in (FileKind.OTHER, FileKind.ZIP):
         raise KalmanrtError(f"{path} ({size:,} bytes) is cut off, damaged or not a checkpoint.")
     given = load_system(system, may_leave_out=True) if system else None
     if research := open_research(path):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanrt.errors import LogError, quoted
+from kalmanrt_logs.binary import HOLE, blocks, mapped
 from kalmanrt_logs.libraries import reading
 from kalmanrt_logs.text.table import Row
 
@@ -104,7 +105,11 @@ def parquet_rows(path: Path) -> tuple[list[str], Callable[[Collection[int]], Ite
     with reading(str(path)):
         from pyarrow.parquet import ParquetFile
 
-        header = (file := ParquetFile(path)).schema_arrow.names
+        header = (file := ParquetFile(path, page_checksum_verification=True)).schema_arrow.names
+        parts = [file.metadata.row_group(at).column(0) for at in range(file.num_row_groups * bool(header))]
+        is_compressed = all(part.compression != "UNCOMPRESSED" for part in parts)  # most files have no checksums
+        if is_compressed and any(2 * HOLE in block for block in blocks(mapped(path))):
+            raise ValueError("it has a run of zeros in place of data")
 
     def rows(indices: Collection[int]) -> Iterator[Row]:
         names, first = [*{header[index] for index in indices}], 0

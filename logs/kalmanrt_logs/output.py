@@ -5,13 +5,25 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TextIO
 
 from kalmanrt.errors import KalmanrtError
 
 PathLike = str | os.PathLike[str]
+LOG_SUFFIXES = (".csv", ".parquet")
+ESTIMATES_SUFFIXES = (*LOG_SUFFIXES, ".gpx", ".geojson", ".tum", ".mcap")
+
+
+def suffix_of(path: PathLike | None, known: tuple[str, ...]) -> str:
+    """Which of the `known` formats to write. A name with no extension, or with .txt, gets CSV."""
+    suffix = Path(path or "").suffix.lower()
+    if suffix in ("", ".txt") or suffix[1:].isdigit():
+        return ".csv"
+    if suffix not in known:
+        raise KalmanrtError(f"Cannot write {path}: {suffix} is not one of {', '.join(known)}.")
+    return suffix
 
 
 def _check_not_among(target: Path, inputs: tuple[PathLike | None, ...]) -> None:
@@ -23,17 +35,22 @@ def _check_not_among(target: Path, inputs: tuple[PathLike | None, ...]) -> None:
 
 @contextmanager
 def text_output(path: PathLike | None, *inputs: PathLike | None, is_direct: bool = False) -> Iterator[TextIO]:
-    """As `replacing`, unless it `is_direct`. None and - are standard output."""
+    """As `file_output`. None and - are standard output."""
     if path is None or str(path) == "-":
         yield sys.stdout
         sys.stdout.flush()
         return
-    _check_not_among(Path(path), inputs)
     with (
-        nullcontext(Path(path)) if is_direct else replacing(path) as draft,
+        file_output(path, *inputs, is_direct=is_direct) as draft,
         draft.open("w", encoding="utf-8", newline="") as file,
     ):
         yield file
+
+
+def file_output(path: PathLike, *inputs: PathLike | None, is_direct: bool = False) -> AbstractContextManager[Path]:
+    """As `replacing`, unless it `is_direct`: what a live source has sent cannot be read again, and goes straight in."""
+    _check_not_among(Path(path), inputs)
+    return nullcontext(Path(path)) if is_direct else replacing(path)
 
 
 @contextmanager

@@ -3,19 +3,24 @@
 from enum import Enum
 from pathlib import Path
 
+_HEAD = 1024  # bytes
+
 
 class FileKind(Enum):
     CHECKPOINT = "a checkpoint"
     TORCH = "a torch checkpoint"
     ONNX = "an ONNX model"
     NATIVE = "a native library"
+    ZIP = "a zip archive"
     OTHER = "something else"
 
 
 def kind_of(content: bytes) -> FileKind:
     if content[8:9] == b"{" and content[4:8] == bytes(4):  # safetensors: a 64-bit length, then JSON
         return FileKind.CHECKPOINT
-    if content.startswith((b"PK\x03\x04", b"\x80")):  # a zip archive, or a pickle
+    if content.startswith(b"PK\x03\x04"):
+        return FileKind.TORCH if b"data.pkl" in content[:_HEAD] else FileKind.ZIP
+    if content.startswith(b"\x80"):  # a pickle
         return FileKind.TORCH
     if content.startswith((b"\x7fELF", b"\xcf\xfa\xed\xfe")):  # Linux, macOS
         return FileKind.NATIVE
@@ -31,6 +36,6 @@ def file_kind(path: Path) -> FileKind:
     """OTHER for a file that cannot be read: whoever opens it next will say why."""
     try:
         with path.open("rb") as file:
-            return kind_of(file.read(16))
+            return kind_of(file.read(_HEAD))
     except OSError:
         return FileKind.OTHER

@@ -61,8 +61,9 @@ _KINDS = {
 _ZEROS = _table((273.15, "°c degc c celsius"), (459.67 * 5 / 9, "°f degf f fahrenheit"))  # in kelvins
 _SHORT = {"kph": "km/h", "kmh": "km/h", "kmph": "km/h", "mph": "mi/h", "mps": "m/s", "fps": "ft/s", "fpm": "ft/min"}
 _SHORT |= dict.fromkeys(("kn", "kt", "kts", "knot", "knots"), "nmi/h")
-_SHORT |= {"dps": "deg/s", "mdps": "mdeg/s", "rpm": "rev/min", "mps2": "m/s2", "m/ss": "m/s2"}
+_SHORT |= {"dps": "deg/s", "mdps": "mdeg/s", "rpm": "rev/min", "mps2": "m/s2", "m/ss": "m/s2", "u/min": "rev/min"}
 _PER = re.compile(r"([a-zμ]+)(?:\^|\*\*)?([23])?")
+_FACTOR = re.compile(r"\d+\.?\d*(e[+-]?\d+)?")  # as in ArduPilot's "100 m"
 _NEGATIVE_POWER = re.compile(r"[.·*]?(s|h|min)\^?[-−]([12])$")
 
 
@@ -109,7 +110,9 @@ def full_turn(unit: str) -> float:
 def _measures(unit: str) -> dict[tuple[str, int], Conversion]:
     """The way to SI for each thing that `unit` may measure: (its kind, the power of time that divides it)."""
     plain = _NEGATIVE_POWER.sub(lambda match: f"/{match[1]}" * int(match[2]), plain_unit(unit))
-    found = {}
+    found, factor = {}, 1.0
+    if (scaled := _FACTOR.match(plain)) and float(scaled[0]):
+        factor, plain = float(scaled[0]), plain[scaled.end() :]
     for spelling in (_SHORT.get(plain, plain), plain):
         above, *below = spelling.split("/")
         parts = [match for part in below if (match := _PER.fullmatch(part)) and match[1] in SECONDS]
@@ -120,5 +123,5 @@ def _measures(unit: str) -> dict[tuple[str, int], Conversion]:
         for kind, sizes in _KINDS.items():
             if above in sizes:
                 key = ("length", power + 2) if kind == "gravity" else (kind, power)
-                found[key] = Conversion(sizes[above] / divisor, 0 if below else _ZEROS.get(above, 0))
+                found[key] = Conversion(factor * sizes[above] / divisor, 0 if below else _ZEROS.get(above, 0))
     return found

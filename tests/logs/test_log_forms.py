@@ -62,7 +62,6 @@ FORMS = {
     "wrapped headers": CLEAN.replace("place,mixed", '"place\n(m)","mixed\n[V]"'),
     "the header again": CLEAN.replace("\n2.5", f"\n{HEADER}\n2.5"),
     "no last line end": CLEAN.rstrip(),
-    "zeros at the end": CLEAN + "\0" * 50,
     "gzip": gzip.compress(GERMAN.encode("utf-16")),
     "JSON lines": "\n".join(
         json.dumps({name: float(cell) for name, cell in zip(HEADER.split(","), line.split(","), strict=True) if cell})

@@ -40,11 +40,11 @@ def converted(kalmanrt, recording, text, *more, status=0):
     return (None if status else cells(result.out)), result.err
 
 
-def _filled(store, kind):
+def filled(store, kind):
     def value(node):
         name, detail = node[0].name, node[1]
         if name == "NAME":
-            return _filled(store, detail)
+            return filled(store, detail)
         if name == "BASE":
             return "" if detail[0] == "string" else 0
         return np.zeros(detail[1], {"float64": float}.get(detail[0][1][0], np.uint8))
@@ -70,7 +70,7 @@ def write_bag(path, messages, form="mcap", compressed=False):
         for topic, kind, recorded, stamp, fields in messages:
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=store)
-            message = _filled(store, kind)
+            message = filled(store, kind)
             message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
             for field, value in fields.items():
                 *parents, last = field.split(".")

@@ -17,13 +17,14 @@ import pytest
 from mcap.writer import Writer as McapWriter
 
 from kalmanrt import LogError
+from kalmanrt_logs.losses import Losses
 from kalmanrt_logs.maps.geodesy import LocalFrame
 from kalmanrt_logs.maps.map_file import load_map
 from kalmanrt_logs.maps.merging import Request, merge
+from kalmanrt_logs.recordings.formats import open_recording
 from kalmanrt_logs.recordings.listing import listing
-from kalmanrt_logs.recordings.opening import open_recording
 from kalmanrt_logs.recordings.recording import Context
-from kalmanrt_logs.recordings.ros_storage import open_storages
+from kalmanrt_logs.recordings.ros_storage.opening import Storages
 from tests.recordings.making import DBC, START, converted, dataflash, fix, gga, imu, sentence, ulog, write_bag
 
 BAG_MAP = '[columns]\nrate = "/imu/data.angular_velocity.z"\nlat = "/fix.latitude"'
@@ -52,13 +53,13 @@ def test_a_bag_gives_stamps_to_the_nanosecond_and_no_invalid_fix(kalmanrt, form,
 def test_a_bag_that_a_power_cut_ended_gives_what_it_has(kalmanrt, form, compressed):
     bag = write_bag("drive", MESSAGES * 1, form, compressed)
     if form == "mcap":  # in small chunks, as a recorder writes them
-        (storage,), bag = open_storages(bag, print), Path("chunks")
+        storage, bag = Storages(bag, ""), Path("chunks")
         with bag.open("wb") as file:
             writer, topic = McapWriter(file, chunk_size=2000), storage.topics["/imu/data"]
             writer.start("ros2")
             schema = writer.register_schema(topic.type, "ros2msg", topic.definition.encode())
             channel = writer.register_channel("/imu/data", "cdr", schema)
-            for _, time, data in storage.messages(["/imu/data"]):
+            for _, time, data in storage.messages(["/imu/data"], Losses("")):
                 writer.add_message(channel, time, data, time)
             writer.finish()
     elif form == "sqlite3":

@@ -3,6 +3,7 @@
 import json
 import os
 import queue
+import select
 import shutil
 import struct
 import subprocess
@@ -22,7 +23,7 @@ from kalmanrt_logs.running.replay import follow
 from tests.recordings.making import DBC, gga
 from tests.recordings.test_maps import PLACE, POSITIONS
 from tests.servers import Process, eventually, free_port
-from tests.systems import CART, made_model, model_bytes
+from tests.systems import CART, made_model, model_bytes, read_columns
 
 COMMAND = [sys.executable, "-m", "kalmanrt_cli"]
 MOSQUITTO = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin")
@@ -159,3 +160,76 @@ def test_a_source_that_is_not_there_is_an_error_that_hides_the_password(kalmanrt
     error = kalmanrt("run", "cart.onnx", f"mqtt://me:secret@127.0.0.1:{free_port()}/in", status=1).err
     assert "Cannot connect to mqtt://me@127.0.0.1" in error and "secret" not in error
     assert "DBC" in kalmanrt("run", "cart.onnx", "can://virtual/none", status=1).err
+
+
+@contextmanager
+def running(tmp_path, *words, **pipes):
+    (tmp_path / "cart.onnx").write_bytes(model_bytes(CART))
+    with (tmp_path / "warnings").open("w") as file:
+        run = subprocess.Popen([*COMMAND, "run", "cart.onnx", *words], cwd=tmp_path, stderr=file, text=True, **pipes)
+        with run:
+            try:
+                yield run
+            finally:
+                run.kill()
+
+
+@pytest.mark.parametrize("more", [[], ["--map", "map.toml"]])
+def test_a_first_message_settles_nothing_and_a_live_file_grows_as_it_runs(tmp_path, more):
+    (tmp_path / "map.toml").write_text('[columns]\nplace = "place"')
+    lines, track = (
+        ['{"status": "online"}', '{"place": 1}', '{"time": 5, "place": 2}', '{"time": 7, "place": 6}'],
+        made_model(CART).track(),
+    )
+    wanted = [track.step({"place": place}, time)["x"] for place, time in ((1, None), (2, 5), (6, 7))]
+    with running(tmp_path, "-", "-o", "out.csv", *more, stdin=subprocess.PIPE) as run:
+        print(*lines, sep="\n", file=run.stdin, flush=True)
+        eventually(lambda: (tmp_path / "out.csv").exists() and (tmp_path / "out.csv").read_text().count("\n") == 4, 40)
+        run.terminate()
+        assert run.wait(30) == 0
+    assert read_columns((tmp_path / "out.csv").read_text())["x"] == pytest.approx(wanted)
+
+
+@contextmanager
+def broker(tmp_path):
+    port = free_port()
+    (tmp_path / "broker.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nmax_queued_messages 0\n")
+    with Process([MOSQUITTO, "-c", tmp_path / "broker.conf"], port, stderr=subprocess.DEVNULL) as process:
+        yield port, process
+
+
+@needs_mosquitto
+def test_a_filter_does_not_feed_on_its_estimates_and_tells_of_a_refusal(tmp_path):
+    with broker(tmp_path) as (port, process):
+        topics = f"mqtt://127.0.0.1:{port}/car/#", "-o", f"mqtt://127.0.0.1:{port}/car/estimates"
+        with running(tmp_path, *topics), listening(port) as (client, inbox):
+            eventually(lambda: client.publish("car/in", '{"time": 1, "place": 0}') and not inbox.empty(), 40)
+            client.publish("car/in", '{"time": 2, "place": 0}', qos=1)
+            client.publish("car/in", '{"time": 3, "place": 0}', qos=1)
+            while inbox.get(timeout=10)["time"] < 2:
+                pass
+            assert inbox.get(timeout=10)["time"] == 3
+            with pytest.raises(queue.Empty):
+                inbox.get(timeout=0.5)
+            process.kill()
+            (tmp_path / "broker.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous false\n")
+            process.start()
+            eventually(lambda: "refuses to reconnect (Not authorized)" in (tmp_path / "warnings").read_text(), 40)
+
+
+@needs_mosquitto
+def test_sigterm_with_a_slow_consumer_loses_no_reading(tmp_path):
+    with (
+        broker(tmp_path) as (port, _),
+        running(tmp_path, f"mqtt://127.0.0.1:{port}/in", stdout=subprocess.PIPE) as run,
+        listening(port) as (client, _),
+    ):
+        eventually(
+            lambda: client.publish("in", '{"time": 0, "place": 0}') and select.select([run.stdout], [], [], 0)[0], 40
+        )
+        for time in range(1, 3001):
+            client.publish("in", json.dumps({"time": time, "place": time / 7}), qos=1).wait_for_publish(10)
+        select.select([], [], [], 1)  # for the broker to hand on the last
+        run.terminate()
+        times = read_columns(run.communicate(timeout=60)[0])["time"]
+    assert [time for time in times if time] == list(range(1, 3001)) and run.returncode == 0

@@ -93,10 +93,10 @@ def test_a_guessed_map_runs_the_model_as_its_converted_log_does(kalmanrt):
         for own in (imu(t, 0.0), odometry(t + 10**7, 11.1), fix(t + 10**7 * 2, 48 + k * 1e-5, 11.0))
     ]
     bag, model = write_bag("drive", messages), bundled.MODELS[-1]
-    assert "yaw_rate. ROS has" in kalmanrt("init", "--map", bag, "--system", model, "-o", "map.toml").err
+    kalmanrt("init", "--map", bag, "--system", model, "-o", "map.toml")
     assert tomllib.loads(Path("map.toml").read_text())["columns"] == {
-        "wheel_speed": "/odom.twist.twist.linear.x",
-        "yaw_rate": "/imu/data.angular_velocity.z",
+        "wheel_speed": {"field": "/odom.twist.twist.linear.x", "frame": "FLU"},
+        "yaw_rate": {"field": "/imu/data.angular_velocity.z", "frame": "FLU"},
     }
     kalmanrt("convert", bag, "--map", "map.toml", "-o", "drive.csv")
     direct, plain = (
@@ -105,7 +105,7 @@ def test_a_guessed_map_runs_the_model_as_its_converted_log_does(kalmanrt):
     np.testing.assert_array_equal(direct["north"], plain["north"])
     assert direct["latitude"][-1] == pytest.approx(48.00049, abs=2e-5)
     assert "init --map" in kalmanrt("run", model, bag, status=1).err
-    assert "also an input" in kalmanrt("convert", bag, "--map", "map.toml", "-o", "map.toml", status=1).err
+    assert "also an input" in kalmanrt("convert", "drive.csv", "--map", "map.toml", "-o", "drive.csv", status=1).err
 
 
 def test_a_guess_leaves_open_what_it_cannot_tell(kalmanrt):
@@ -167,10 +167,10 @@ def test_truth_is_scored_and_trained_on(kalmanrt):
 
 def test_truth_goes_the_short_way_round_and_not_across_a_gap():
     times, at = np.array([0, 10, 20, 30, 500]), np.array([-1, 5, 30, 100])
-    angles = interpolated(at, times, np.array([[350.0], [10], [20], [30], [40]]), 360)[:, 0]
+    angles = interpolated(at, times, np.array([[350.0], [10], [20], [30], [40]]), 360, 10)[:, 0]
     np.testing.assert_allclose(angles, [np.nan, 360, 30, np.nan])
     turn = np.array([[1, 0, 0, 0], [-np.cos(0.1), 0, 0, -np.sin(0.1)]])
-    np.testing.assert_allclose(interpolated(at[1:2], times[:2], turn)[0], [np.cos(0.05), 0, 0, np.sin(0.05)])
+    np.testing.assert_allclose(interpolated(at[1:2], times[:2], turn, 0, 10)[0], [np.cos(0.05), 0, 0, np.sin(0.05)])
 
 
 @pytest.mark.parametrize(
@@ -193,6 +193,7 @@ def test_a_mistake_in_a_map_is_named(text, message, tmp_path):
 
 
 WORDS = "format dbc columns positions origin estimates times time track field unit scale latitude longitude north east"
+WORDS += " when frame mount parts power frames body FRD ros position heading Q>1"
 KEYS = st.sampled_from([*WORDS.split(), "a"])
 
 

@@ -23,14 +23,21 @@ def convert(
     from kalmanrt_logs.maps.geodesy import LocalFrame, spelt
     from kalmanrt_logs.maps.map_file import load_map
     from kalmanrt_logs.maps.merging import Request
-    from kalmanrt_logs.output import text_output
+    from kalmanrt_logs.output import LOG_SUFFIXES, replacing, suffix_of, text_output
     from kalmanrt_logs.reading.reader import with_truths
+    from kalmanrt_logs.writing.parquet import write_parquet
 
-    mapping, sources = load_map(map_), with_truths(recordings, truths)
-    frame, inputs = LocalFrame(mapping.origin, None, warn), (map_, *mapping.dbc, *recordings, *(truths or ()))
-    with text_output(output, *inputs) as file, progress_bar(output is not None) as advance:
+    suffix, mapping, sources = suffix_of(output, LOG_SUFFIXES), load_map(map_), with_truths(recordings, truths)
+    frame = LocalFrame(mapping.origin, None, warn)
+    inputs = map_, *(file.path for file in mapping.dbc), *recordings, *(truths or ())
+    with progress_bar(output is not None) as advance:
         request = Request(mapping, frame, warn, time_unit=time_unit, report=lambda share: advance(share, "converting"))
-        count = converting.convert(file, sources, request)
+        if output and suffix == ".parquet":
+            with replacing(output, *inputs) as draft:
+                count = write_parquet(draft, converting.converted_columns(sources, request))
+        else:
+            with text_output(output, *inputs) as file:
+                count = converting.convert(file, sources, request)
     if output:
         say(f"Wrote {count:,} rows to {output}.")
     if frame.origin and not mapping.origin:

@@ -2,10 +2,10 @@ import json
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from kalmanrt_cli.options import (
     Columns,
+    Command,
     MapOption,
     ModelsArgument,
     Report,
@@ -18,7 +18,7 @@ from kalmanrt_cli.options import (
 from kalmanrt_cli.terminal import progress_bar, warn
 
 
-class ManyLogs(TyperCommand):
+class ManyLogs(Command):
     """Lets one `--log` take several files, as a shell's wildcard gives them."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:

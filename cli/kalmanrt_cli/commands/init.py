@@ -10,7 +10,7 @@ from kalmanrt_cli.options import Dbc, Output
 from kalmanrt_cli.terminal import busy, warn
 
 if TYPE_CHECKING:
-    from kalmanrt.description import Quantity
+    from kalmanrt_logs.variables import Variable
 
 
 def init(
@@ -48,30 +48,32 @@ def init(
 
 def _guessed_map(path: Path, system: str, dbc: Sequence[Path], folder: Path) -> str:
     from kalmanrt_logs.libraries import reading
-    from kalmanrt_logs.maps.guessing import guess_map
-    from kalmanrt_logs.recordings.opening import open_recording
-    from kalmanrt_logs.recordings.recording import Context
+    from kalmanrt_logs.maps.guessing.writing import guess_map
+    from kalmanrt_logs.recordings.formats import open_recording
+    from kalmanrt_logs.recordings.recording import Context, DbcFile
 
-    recording, (inputs, states) = open_recording(path, Context(warn, dbc=dbc)), _quantities(system)
+    recording, (text, variables) = open_recording(path, Context(warn, dbc=[*map(DbcFile, dbc)])), _variables(system)
     with busy("reading the recording"), reading(recording.name):
-        guess = guess_map(recording, inputs, states, [Path(os.path.relpath(file, folder)) for file in dbc])
-    for check in guess.frames:
+        guess = guess_map(recording, text, variables, [Path(os.path.relpath(file, folder)) for file in dbc])
+    for check in guess.checks:
         warn(check)
     if guess.open_names:
         warn(f"The map leaves {', '.join(guess.open_names)} open. Fill in their fields before you use it.")
     return guess.text
 
 
-def _quantities(system: str) -> tuple[Sequence["Quantity"], Sequence["Quantity"]]:
-    """The inputs and the states."""
+def _variables(system: str) -> tuple[str, list["Variable"]]:
+    """With the system file's text."""
     from kalmanrt.file_kind import FileKind, file_kind
     from kalmanrt.model import Model
+    from kalmanrt_logs.variables import variables_in, variables_of
 
     if file_kind(Path(system)) in (FileKind.ONNX, FileKind.NATIVE):
         model = Model.load(system).description
-        return (*model.observations, *model.controls), model.states
+        return model.system, variables_of(model)
     require("train")
     from kalmanrt_models.systems.system import load_system
 
     loaded = load_system(system, may_leave_out=True)
-    return (*loaded.observations, *loaded.controls), loaded.states
+    sections = {"states": loaded.states, "observations": loaded.observations, "controls": loaded.controls}
+    return loaded.text, variables_in(loaded.text, sections)

@@ -28,7 +28,7 @@ def inspect(
     """
     from kalmanrt.file_kind import FileKind, file_kind
 
-    if file_kind(path) is FileKind.OTHER and path.exists() and path.suffix not in _OUR_SUFFIXES:
+    if file_kind(path) in (FileKind.OTHER, FileKind.ZIP) and path.exists() and path.suffix not in _OUR_SUFFIXES:
         return _recording(path, dbc or [], time_unit, as_json)
     is_checkpoint = file_kind(path) in (FileKind.CHECKPOINT, FileKind.TORCH)
     description, facts = _checkpoint(path) if is_checkpoint else _model(path)
@@ -47,15 +47,18 @@ def inspect(
 
 def _recording(path: Path, dbc: list[Path], time_unit: str | None, as_json: bool) -> None:
     from kalmanrt.errors import LogError
+    from kalmanrt_logs.recordings.formats import open_recording, reader_for
     from kalmanrt_logs.recordings.listing import listing
-    from kalmanrt_logs.recordings.opening import open_recording, reader_for
-    from kalmanrt_logs.recordings.recording import Context, TimeRule
+    from kalmanrt_logs.recordings.recording import Context, DbcFile, TimeRule
 
     with busy("reading the recording"):
         try:
-            recording = open_recording(path, Context(warn, lambda group: TimeRule(unit=time_unit), dbc))
+            recording = open_recording(
+                path, Context(warn, lambda group: TimeRule(unit=time_unit), [*map(DbcFile, dbc)])
+            )
         except LogError as error:
-            raise LogError(f"{error}{' It is not an ONNX model either.' * (reader_for(path) is None)}") from None
+            is_unnamed = reader_for(path) is None and "no log" not in str(error)
+            raise LogError(f"{error}{' It is not an ONNX model either.' * is_unnamed}") from None
         groups = listing(recording)
     if as_json:
         return print(json.dumps({"kind": recording.title, "groups": [*map(asdict, groups)]}, indent=2))

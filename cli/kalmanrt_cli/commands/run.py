@@ -41,31 +41,33 @@ def run(
              kalmanrt run car.onnx drive.mcap --map car-map.toml -o track.gpx
     """
     from kalmanrt.model import Model
-    from kalmanrt_cli.estimating import open_readings, tell_origin, until_stopped
+    from kalmanrt_cli.estimating import keeping_what_is_written, open_readings, tell_origin, until_stopped
     from kalmanrt_logs.running.replay import follow, replay
     from kalmanrt_logs.running.summary import Summary
     from kalmanrt_logs.running.tracks import Wanted
     from kalmanrt_logs.writing.targets import estimates_output
 
     loaded, refused = Model.load(model), 0
-    opened = open_readings(log, loaded.description, log_options(columns, time_unit, map_))
-    is_shown = not opened.is_live and (output is not None or not sys.stdout.isatty())
-    summary, wanted = Summary(opened, loaded.description), Wanted(diagnostics=diagnostics)
-    with (
-        estimates_output(
-            output, opened, loaded.description, covariance, model, log, map_, diagnostics=diagnostics
-        ) as writer,
-        progress_bar(is_shown) as advance,
-        until_stopped(opened.is_live),
-    ):
-        for block, estimates, *_ in (follow if opened.is_live else replay)(loaded, opened, max_delay, wanted, summary):
-            writer.write(block, estimates)
-            advance(opened.share_read(), f"line {block.lines[-1]:,}")
-            refused += estimates.refused.sum()
-    tell_origin(opened, loaded.description)
-    for line in summary.notes():
-        say(line)
-    for line in summary.warnings():
-        opened.warn(line)
+    with until_stopped(log):
+        opened = open_readings(log, loaded.description, log_options(columns, time_unit, map_))
+        is_shown = not opened.is_live and (output is not None or not sys.stdout.isatty())
+        summary, wanted = Summary(opened, loaded.description), Wanted(diagnostics=diagnostics)
+        steps = (follow if opened.is_live else replay)(loaded, opened, max_delay, wanted, summary)
+        with (
+            estimates_output(
+                output, opened, loaded.description, covariance, model, log, map_, diagnostics=diagnostics
+            ) as writer,
+            progress_bar(is_shown) as advance,
+            keeping_what_is_written(opened),
+        ):
+            for block, estimates, *_ in steps:
+                writer.write(block, estimates)
+                advance(opened.share_read(), f"line {block.lines[-1]:,}")
+                refused += estimates.refused.sum()
+        tell_origin(opened, loaded.description)
+        for line in summary.notes():
+            say(line)
+        for line in summary.warnings():
+            opened.warn(line)
     if refused and log == "-":
         raise typer.Exit(1)

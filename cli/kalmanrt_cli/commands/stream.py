@@ -20,18 +20,19 @@ def stream(
     \b
     Example: kalmanrt stream ws://127.0.0.1:8000/v1/models/car/stream drive.csv -o estimates.csv
     """
-    from kalmanrt_cli.estimating import open_readings, tell_origin, until_stopped
+    from kalmanrt_cli.estimating import keeping_what_is_written, open_readings, tell_origin, until_stopped
     from kalmanrt_cli.remote_replay import follow_log, served_description, stream_log
     from kalmanrt_logs.writing.targets import estimates_output
 
     model = served_description(url)
-    opened = open_readings(log, model, log_options(columns, time_unit, map_))
-    with estimates_output(output, opened, model, covariance, log, map_) as writer, until_stopped(opened.is_live):
-        if opened.is_live:
-            for row, estimates in follow_log(url, model, opened):
-                writer.write(row, estimates)
-        else:
-            with progress_bar() as advance:
-                block, estimates = stream_log(url, model, opened, lambda share: advance(share, "streaming"))
-            writer.write(block, estimates)
-    tell_origin(opened, model)
+    with until_stopped(log):
+        opened = open_readings(log, model, log_options(columns, time_unit, map_))
+        with estimates_output(output, opened, model, covariance, log, map_) as writer, keeping_what_is_written(opened):
+            if opened.is_live:
+                for row, estimates in follow_log(url, model, opened):
+                    writer.write(row, estimates)
+            else:
+                with progress_bar() as advance:
+                    block, estimates = stream_log(url, model, opened, lambda share: advance(share, "streaming"))
+                writer.write(block, estimates)
+        tell_origin(opened, model)

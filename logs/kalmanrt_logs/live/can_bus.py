@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 from typing import Any
 from urllib.parse import parse_qsl, unquote
 
 import can
 
 from kalmanrt.errors import LogError, quoted, suggestion
+from kalmanrt_logs import stopping
 from kalmanrt_logs.live.address import Outage
 
-_POLL = 0.25  # seconds, so that Ctrl-C is seen on every system
+_MOST_BUFFERED = 100_000  # frames, in any driver
 
 
 def frames(address: str, warn: Callable[[str], None]) -> Iterator[can.Message]:
-    """It connects at once, and goes on for ever."""
+    """It connects at once, and goes on until it is stopped."""
     index, _, query = address.removeprefix("can://").partition("?")
     interface, _, channel = map(unquote, index.partition("/"))
     if interface not in can.VALID_INTERFACES or not channel:
@@ -33,10 +36,10 @@ def frames(address: str, warn: Callable[[str], None]) -> Iterator[can.Message]:
 
 def _received(bus: can.BusABC | None, connected: Callable[[], can.BusABC], outage: Outage) -> Iterator[can.Message]:
     try:
-        while True:
+        while not stopping.asked.is_set():
             try:
                 bus = bus or connected()
-                frame = bus.recv(_POLL)
+                frame = bus.recv(stopping.POLL)
                 outage.end()
             except (can.CanError, OSError, ValueError) as error:
                 outage.goes_on(error)
@@ -45,6 +48,8 @@ def _received(bus: can.BusABC | None, connected: Callable[[], can.BusABC], outag
                 outage.wait()
             else:
                 yield from [] if frame is None else [frame]
+        with suppress(can.CanError, OSError, ValueError):
+            yield from islice(iter(partial(bus.recv, 0), None), _MOST_BUFFERED) if bus else ()
     finally:
         _close(bus)
 

@@ -1,76 +1,76 @@
 """A live source through a map: a row for each message, as it arrives."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
 
-from kalmanrt.errors import LogError
-from kalmanrt_logs.live.sources import Live, open_live
-from kalmanrt_logs.maps.applying import check_degrees, find_fields
-from kalmanrt_logs.maps.map_file import Entry, Position
-from kalmanrt_logs.maps.merging import Request, context_of, inputs_of
+from kalmanrt.errors import LogError, quoted
+from kalmanrt_logs.live.sources import Live
+from kalmanrt_logs.maps.applying import check_degrees, datum_of, geoid_heights, geoid_paths
+from kalmanrt_logs.maps.fields import find_fields, paths_by_group, with_parts
+from kalmanrt_logs.maps.map_file import Position
+from kalmanrt_logs.maps.merging import Request, inputs_of
 from kalmanrt_logs.maps.timing import seconds_texts
-from kalmanrt_logs.recordings.recording import SECOND, Message, Skips
+from kalmanrt_logs.recordings.recording import SECOND, Message, VoidChecks
 from kalmanrt_logs.text.table import Row, Table
 
 
-class LiveTable:
-    def __init__(self, source: str, request: Request) -> None:
+class LiveMap:
+    """Turns one message into the columns that a map makes for a model."""
+
+    def __init__(self, live: Live, request: Request) -> None:
         assert request.model
-        self._live: Live = open_live(source, [entry.field for entry in request.mapping.entries], context_of(request))
-        self.name, self._frame = self._live.name, request.frame
-        self._map = inputs_of(request.mapping, request.model, self._live)
-        self._fields, self._wanted = find_fields(self._live, self._map)
-        self._skips = Skips(self.name, request.warn)
-        self._parts: dict[
-            tuple[int, str | None], list[float]
-        ] = {}  # each position's latest latitude, longitude, height
-
-    def table(self) -> Table:
-        """Where the source does not say what it carries, the first message tells whether there are times and tracks."""
-        messages = (message for message in self._live.messages(self._wanted) if message.group in self._wanted)
-        first = next(messages, None) if self._live.is_bare else Message("", 0, {})
-        if first is None:
-            raise LogError(f"{self.name} ended with no message that the map could read.")
-        has_track, has_time = first.track is not None, first.time is not None
-        units = [self._fields[entry].unit for entry in self._map.columns.values()]
-        units += ["m"] * (len(self._map.names) - len(units))
-        header = ["track"] * has_track + ["time (s)"] * has_time
-        header += [f"{name} ({unit})" if unit else name for name, unit in zip(self._map.names, units, strict=True)]
-        return Table(header, "json", self._rows(chain([first] * self._live.is_bare, messages), has_track, has_time))
-
-    def _rows(self, messages: Iterator[Message], has_track: bool, has_time: bool) -> Iterator[Row]:
-        for number, message in enumerate(messages, 1):
-            values = [self._value(entry, message) for entry in self._map.columns.values()]
-            try:
-                for index, position in enumerate(self._map.positions):
-                    values += self._local(index, position, message)
-            except LogError as error:
-                self._skips.add(f"message {number}", "its position cannot be read", str(error))
-                continue
-            shift = round(self._live.context.rule(message.group).offset * SECOND)
-            time = "" if message.time is None else seconds_texts(np.array([message.time + shift]))[0]
-            cells = ["" if math.isnan(value) else repr(value) for value in values]
-            yield Row(number, [message.track or ""] * has_track + [time] * has_time + cells)
-
-    def _value(self, entry: Entry, message: Message, unit: str | None = None) -> float:
-        found = self._fields[entry]
-        raw = np.array([message.values.get(found.path, math.nan) if found.group == message.group else math.nan])
-        return float((found.values_in(unit, raw) if unit else found.values(raw))[0])
-
-    def _local(self, index: int, position: Position, message: Message) -> list[float]:
-        """The three may come in different messages. A latitude and a longitude give one horizontal position."""
-        new = [
-            self._value(entry, message, unit) if entry else math.nan
+        self._live, self._frame = live, request.frame
+        mapping = inputs_of(with_parts(request.mapping, [live], request.model), request.model, live)
+        for entry in mapping.entries if live.is_open_ended else ():
+            if entry.part is not None and isinstance(entry.field, str):
+                fault = f"a stream does not tell how it spells the parts of {quoted(entry.field)}. List them"
+                raise LogError(f'{mapping.name}, {entry.key}: {fault}, as in field = ["gx", "gy", "gz"].')
+        self._fields, self._positions, self.names = find_fields(live, mapping), mapping.positions, mapping.names
+        self.units = [self._fields[entry].unit for entry in mapping.columns.values()]
+        self.units += ["m"] * (len(self.names) - len(self.units))
+        paths = paths_by_group(self._fields)
+        for found in self._fields.values():
+            paths[found.group] += geoid_paths(datum_of(live, found))
+        self._voids = {group: VoidChecks(live, group, own) for group, own in paths.items()}
+        self.wanted = {group: checks.paths for group, checks in self._voids.items()}
+        columns = list(enumerate(self._fields[entry] for entry in mapping.columns.values()))
+        self._columns = {group: [pair for pair in columns if pair[1].group == group] for group in paths}
+        self._divisors = {
+            entry: 1 / self._fields[entry].factor_to(unit, live)
+            for position in self._positions
             for entry, unit in zip(position[:3], ("deg", "deg", "m"), strict=True)
-        ]
+            if entry
+        }
+        self._placing = {self._fields[entry].group for entry in self._divisors}
+        # For each position and track: the latest latitude, longitude and height, and the two that await each other.
+        self._held: defaultdict[tuple[int, str | None], list[float]] = defaultdict(lambda: [math.nan] * 5)
+
+    def row(self, group: str, values: dict[str, float], track: str | None = None) -> list[float]:
+        """`values` has each of the group's `wanted`. Raises `LogError` for a position that cannot be."""
+        self._voids[group].apply(values)
+        row = [math.nan] * len(self.names)
+        for index, found in self._columns[group]:
+            row[index] = found.values(values)
+        if group in self._placing:
+            own = [self._local(at, position, group, values, track) for at, position in enumerate(self._positions)]
+            row[len(row) - sum(map(len, own)) :] = chain.from_iterable(own)
+        return row
+
+    def _local(
+        self, index: int, position: Position, group: str, values: dict[str, float], track: str | None
+    ) -> list[float]:
+        """The three may come in different messages. A latitude and a longitude give one horizontal position."""
+        fields = [self._fields[entry] if entry else None for entry in position[:3]]
+        new = [f.values(values) / self._divisors[f.entry] if f and f.group == group else math.nan for f in fields]
         check_degrees(self._fields[position.latitude], np.array(new[:1]), 90)
         check_degrees(self._fields[position.longitude], np.array(new[1:2]), 360)
         if new[:2] == [0, 0]:
             new = [math.nan] * 3
-        held = self._parts.setdefault((index, message.track), [math.nan] * 5)  # and then the two that await each other
+        held = self._held[index, track]
         held[2:] = [
             old if math.isnan(value) else value for old, value in zip(held[2:], (new[2], *new[:2]), strict=True)
         ]
@@ -79,10 +79,46 @@ class LiveTable:
         # The first height becomes the origin's, so a position waits for one.
         if not (is_fix or not math.isnan(new[2])) or (position.height and math.isnan(held[2])):
             return [math.nan] * len(position.names)
-        local = self._frame.local(
-            np.array(held[:1]), np.array(held[1:2]), np.array(held[2:3]) if position.height else None
+        latitude, longitude, height = np.array(held[:3])[:, None]
+        if found := fields[2]:
+            datum = datum_of(self._live, found)
+            geoid = (
+                geoid_heights(self._live, found, values) if geoid_paths(datum) and found.group == group else math.nan
+            )
+            height = self._frame.heights.shared(
+                str(found.entry.field), datum, latitude, longitude, height, np.array([geoid])
+            )
+        local, is_new = (
+            self._frame.local(latitude, longitude, height if found else None),
+            {"north": is_fix, "east": is_fix},
         )
-        is_new = {"north": is_fix, "east": is_fix}
         return [
             float(local[axis][0]) if is_new.get(axis, not math.isnan(new[2])) else math.nan for axis in position.names
         ]
+
+
+def live_table(live: Live, request: Request) -> Table:
+    """Where the source does not say what it carries, the first reading tells whether to write times and tracks."""
+    mapped = LiveMap(live, request)
+    messages = (message for message in live.messages(mapped.wanted) if message.group in mapped.wanted)
+    first = next(messages, None) if live.is_bare else Message("", 0, {})
+    if first is None:
+        raise LogError(f"{live.name} ended with no message that the map could read.")
+    header = [f"{name} ({unit})" if unit else name for name, unit in zip(mapped.names, mapped.units, strict=True)]
+
+    def rows() -> Iterator[Row]:
+        for number, (group, time, given, track) in enumerate(chain([first] * live.is_bare, messages), 1):
+            try:
+                with np.errstate(all="ignore"):
+                    values = mapped.row(
+                        group, {path: given.get(path, math.nan) for path in mapped.wanted[group]}, track
+                    )
+            except LogError as error:
+                live.losses.add(f"message {number}", "its position cannot be read", str(error))
+                continue
+            shift = round(live.context.rule(group).offset * SECOND)
+            stamp = "" if time is None else seconds_texts(np.array([time + shift]))[0]
+            yield Row(number, [track or "", stamp, *("" if math.isnan(own) else repr(float(own)) for own in values)])
+
+    unannounced = ["track"] * (first.track is None) + ["time (s)"] * (first.time is None)
+    return Table(["track", "time (s)", *header], "json", rows(), unannounced)

@@ -7,6 +7,7 @@ import numpy as np
 
 from kalmanrt.description import Origin
 from kalmanrt_logs.libraries import importing
+from kalmanrt_logs.maps.heights import Heights
 from kalmanrt_logs.recordings.recording import Values
 
 _NEAR = 10_000.0  # metres: further from a model's origin, float32 and the plane's own tilt would cost accuracy
@@ -27,7 +28,7 @@ class LocalFrame:
 
     def __init__(self, fixed: Origin | None, usual: Origin | None, warn: Callable[[str], None]) -> None:
         self.origin, self._warn = fixed or usual, warn
-        self._has_origin = fixed is not None
+        self._has_origin, self.heights = fixed is not None, Heights(warn)
         self._height: float | None = None  # of the first position that has one
 
     def local(self, latitude: Values, longitude: Values, height: Values | None) -> dict[str, Values]:

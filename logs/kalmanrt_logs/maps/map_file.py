@@ -10,23 +10,40 @@ from typing import Any, NamedTuple
 from kalmanrt.description import Origin
 from kalmanrt.errors import LogError, check_format, quoted, suggestion
 from kalmanrt.units import SECONDS
-from kalmanrt_logs.recordings.recording import TimeRule
+from kalmanrt_logs.axes import BODIES, WORLDS, Frames
+from kalmanrt_logs.recordings.conditions import Condition
+from kalmanrt_logs.recordings.recording import DbcFile, TimeRule
 
 FORMAT = 1
 AXES = ("north", "east", "down", "up")
+POSE = ("position", "attitude", "heading", "velocity", "angular_velocity")
 ALL, TRUTH = "*", "truth"  # as keys of [times]
+_ENTRY_KEYS = ("field", "unit", "scale", "offset", "power", "truth", "when", "frame", "mount", "parts")
+_FRAMES = (*BODIES, *WORLDS, *(f"{world}/{body}" for world in WORLDS for body in BODIES))
 _MOST_BYTES = 1_000_000
 
 
 class Entry(NamedTuple):
-    """value × scale + offset, which is then in `unit`"""
+    """value ** power × scale + offset, which is then in `unit`. It is turned into the system's axes before that."""
 
     key: str  # for messages
-    field: str
+    field: str | tuple[str, ...]  # or the fields of a vector's parts
     unit: str | None = None
     scale: float | None = None
     offset: float = 0.0
     is_truth: bool = False
+    when: str = ""
+    frame: str = ""
+    mount: tuple[float, ...] = ()
+    power: float = 1.0
+    parts: tuple[str, ...] = ()  # the columns that a vector makes
+    part: int | None = None  # which of them this is, once `fields.with_parts` has told them apart
+
+
+class RosOptions(NamedTuple):
+    frame_id: str = "odom"
+    child_frame_id: str = "base_link"
+    publish_tf: bool = True
 
 
 class Position(NamedTuple):
@@ -46,7 +63,11 @@ class Map:
     estimates: Mapping[str, str] = field(default_factory=dict)  # the state for each axis
     times: Mapping[str, TimeRule] = field(default_factory=dict)
     track: str | None = None
-    dbc: tuple[Path, ...] = ()
+    dbc: tuple[DbcFile, ...] = ()
+    frames: Frames = field(default_factory=Frames)
+    pose: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by each key of `POSE`, a name or its parts
+    ros: RosOptions = field(default_factory=RosOptions)
+    velocity_frame: str = ""  # BODY or WORLD, where the system does not tell
 
     @property
     def names(self) -> list[str]:
@@ -88,7 +109,9 @@ class _Parser:
 
     def parsed(self, tables: Mapping[str, Any]) -> Map:
         check_format(self._name, "map", int(self._number(tables, "", "format", FORMAT)), FORMAT, LogError)
-        self._table(tables, "", ("format", "dbc", "columns", "positions", "origin", "estimates", "times"))
+        self._table(
+            tables, "", ("format", "dbc", "columns", "positions", "origin", "estimates", "times", "frames", "ros")
+        )
         columns = dict(self._table(tables.get("columns", {}), "columns"))
         times = {
             key: self._rule(rule, f"times.{key}") for key, rule in self._table(tables.get("times", {}), "times").items()
@@ -96,9 +119,11 @@ class _Parser:
         if "time" in columns:
             times[ALL] = self._rule(columns.pop("time"), "columns.time")
         track = self._text(columns.pop("track"), "columns.track") if "track" in columns else None
-        estimates = self._table(
-            tables.get("estimates", {}), "estimates", AXES, ("north", "east") * ("estimates" in tables)
-        )
+        estimates = self._table(tables.get("estimates", {}), "estimates", (*AXES, *POSE, "velocity_frame"))
+        if "estimates" in tables and (estimates.keys() & {*AXES} or not estimates):
+            self._table(estimates, "estimates", None, ("north", "east"))
+        if estimates.keys() >= {"attitude", "heading"}:
+            raise self._error("estimates", "give attitude or heading, not both.")
         found = Map(
             self._name,
             {name: self._entry(entry, f"columns.{name}") for name, entry in columns.items()},
@@ -107,9 +132,15 @@ class _Parser:
             self._axes(estimates, "estimates"),
             times,
             track,
-            tuple(self._folder / self._text(path, "dbc") for path in _listed(tables.get("dbc", []))),
+            self._dbc(tables.get("dbc", [])),
+            self._frames(tables.get("frames", {})),
+            {key: self._texts(estimates[key], f"estimates.{key}") for key in POSE if key in estimates},
+            self._ros(tables.get("ros", {})),
+            self._choice(estimates["velocity_frame"], "estimates.velocity_frame", ("BODY", "WORLD"))
+            if "velocity_frame" in estimates
+            else "",
         )
-        for name in found.names:
+        for name in (*found.names, *(part for entry in found.entries for part in entry.parts)):
             if not name.isidentifier() or name in ("time", "track"):
                 raise self._error(quoted(name), "a column has the name of an input or a state: letters, digits and _.")
             if found.names.count(name) > 1:
@@ -135,6 +166,34 @@ class _Parser:
             raise self._error(key, f"it should be a name in quotes, and is {quoted(value)}.")
         return value
 
+    def _texts(self, value: Any, key: str) -> tuple[str, ...]:
+        return tuple(self._text(own, key) for own in _listed(value) or [value])
+
+    def _choice(self, value: Any, key: str, choices: Collection[str]) -> str:
+        if (text := self._text(value, key).upper()) not in choices:
+            raise self._error(key, f"{quoted(value)} is not one of {', '.join(choices)}.")
+        return text
+
+    def _dbc(self, value: Any) -> tuple[DbcFile, ...]:
+        by_bus = value.items() if isinstance(value, Mapping) else [(None, value)]
+        return tuple(
+            DbcFile(self._folder / self._text(own, "dbc"), bus) for bus, files in by_bus for own in _listed(files)
+        )
+
+    def _frames(self, value: Any) -> Frames:
+        table, choices = self._table(value, "frames", Frames._fields), {"body": BODIES, "world": WORLDS}
+        given = {key: self._choice(table[key], f"frames.{key}", choices[key]) for key in table}
+        usual = Frames("FRD", "NED") if {*given.values()} & {"FRD", "NED"} else Frames()  # the one goes with the other
+        return usual._replace(**given)
+
+    def _ros(self, value: Any) -> RosOptions:
+        table = self._table(value, "ros", RosOptions._fields)
+        names = (
+            self._text(table.get(key, usual), f"ros.{key}")
+            for key, usual in zip(RosOptions._fields, RosOptions()[:2], strict=False)
+        )
+        return RosOptions(next(names), next(names), self._flag(table, "ros", "publish_tf", True))
+
     def _number(self, table: Mapping[str, Any], key: str, name: str, default: float = 0.0, most: float = 1e30) -> float:
         value = table.get(name, default)
         if isinstance(value, bool) or not isinstance(value, int | float) or not -most <= value <= most:
@@ -142,22 +201,41 @@ class _Parser:
             raise self._error(f"{key}.{name}".lstrip("."), fault)
         return float(value)
 
-    def _is_truth(self, table: Mapping[str, Any], key: str) -> bool:
-        if not isinstance(is_truth := table.get("truth", False), bool):
-            raise self._error(f"{key}.truth", "it should be true or false.")
-        return is_truth
+    def _flag(self, table: Mapping[str, Any], key: str, name: str, default: bool = False) -> bool:
+        if not isinstance(flag := table.get(name, default), bool):
+            raise self._error(f"{key}.{name}", "it should be true or false.")
+        return flag
+
+    def _when(self, table: Mapping[str, Any], key: str) -> str:
+        if "when" not in table:
+            return ""
+        try:
+            Condition(text := self._text(table["when"], f"{key}.when"))
+            return text
+        except ValueError as error:
+            raise self._error(f"{key}.when", f"{error}.") from None
+
+    def _mount(self, value: Any, key: str) -> tuple[float, ...]:
+        if not isinstance(value, list | tuple) or len(value) != 3:
+            raise self._error(f"{key}.mount", "it should be [roll, pitch, yaw], in degrees.")
+        return tuple(self._number({"mount": angle}, key, "mount", most=360) for angle in value)
 
     def _entry(self, value: Any, key: str) -> Entry:
-        if not isinstance(value, Mapping):
-            return Entry(key, self._text(value, key))
-        self._table(value, key, ("field", "unit", "scale", "offset", "truth"), ("field",))
+        where, value = (f"{key}.field", value) if isinstance(value, Mapping) else (key, {"field": value})
+        self._table(value, key, _ENTRY_KEYS, ("field",))
+        fields = self._texts(value["field"], where)
         return Entry(
             key,
-            self._text(value["field"], f"{key}.field"),
+            fields if fields[1:] else fields[0],
             self._text(value["unit"], f"{key}.unit") if "unit" in value else None,
             self._number(value, key, "scale") if "scale" in value else None,
             self._number(value, key, "offset"),
-            self._is_truth(value, key),
+            self._flag(value, key, "truth"),
+            self._when(value, key),
+            self._choice(value["frame"], f"{key}.frame", _FRAMES) if "frame" in value else "",
+            self._mount(value["mount"], key) if "mount" in value else (),
+            self._number(value, key, "power", 1.0, most=10),
+            self._texts(value["parts"], f"{key}.parts") if "parts" in value else (),
         )
 
     def _rule(self, value: Any, key: str) -> TimeRule:
@@ -176,15 +254,21 @@ class _Parser:
 
     def _position(self, value: Any) -> Position:
         table = self._table(
-            value, "positions", ("latitude", "longitude", "height", *AXES, "truth"), ("latitude", "longitude")
+            value, "positions", ("latitude", "longitude", "height", *AXES, "truth", "when"), ("latitude", "longitude")
         )
         if not (names := self._axes(table, "positions")):
             raise self._error("positions", "it names no column. Give north and east, and perhaps down or up.")
         if (has_vertical := bool(names.keys() & {"down", "up"})) and "height" not in table:
             raise self._error("positions", "down and up need a height.")
-        latitude, longitude = (self._entry(table[name], f"positions.{name}") for name in ("latitude", "longitude"))
-        height = self._entry(table["height"], "positions.height") if has_vertical else None
-        return Position(latitude, longitude, height, names, self._is_truth(table, "positions"))
+
+        def entry(name: str) -> Entry:
+            found = self._entry(table[name], f"positions.{name}")
+            if found.frame or found.mount or found.parts or not isinstance(found.field, str):
+                raise self._error(found.key, "it is one field, with no frame or mount.")
+            return found._replace(when=found.when or self._when(table, "positions"))
+
+        height = entry("height") if has_vertical else None
+        return Position(entry("latitude"), entry("longitude"), height, names, self._flag(table, "positions", "truth"))
 
     def _origin(self, value: Any) -> Origin:
         table = self._table(value, "origin", ("latitude", "longitude", "height"), ("latitude", "longitude"))

@@ -21,8 +21,10 @@ def column_conversion(quantity: Quantity, header: str, given: str | None, warn: 
         if is_off_si(theirs):
             warn(f"{column}, and is read as it is. To have it converted, give {quantity.name} a `unit` in the system.")
     elif found is None:
-        if is_known(theirs) and is_known(ours):
+        if is_known(theirs):
             warn(f"{column}, which cannot be converted to the system's {ours}. It is read as it is.")
+        elif theirs.strip("-–— 1"):
+            warn(f"{column}, which is no unit that is known here. It is read as if it were in {ours}.")
     elif bare == header or (given == header and is_spelling_of(bare, quantity.name)):
         warn(f"{column}, and the system has {quantity.name} in {ours}. With this --column it is read as it is.")
     else:

@@ -1,7 +1,7 @@
 """Getting the table that a log is read from, whatever the log is: text, a frame, a recording or a live source."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain, count
 from pathlib import Path
@@ -11,15 +11,18 @@ from kalmanrt.description import Description
 from kalmanrt.errors import LogError
 from kalmanrt_logs.frames import LogSource, frame_of, frame_rows, is_parquet, is_path, parquet_rows
 from kalmanrt_logs.live.address import scheme_of, without_password
+from kalmanrt_logs.losses import LiveLosses, Losses
 from kalmanrt_logs.maps.geodesy import LocalFrame
 from kalmanrt_logs.maps.map_file import ALL, Entry, Map
-from kalmanrt_logs.recordings.opening import reader_for
+from kalmanrt_logs.recordings.formats import reader_for
 from kalmanrt_logs.recordings.recording import TimeRule
 from kalmanrt_logs.text.headers import Headers
 from kalmanrt_logs.text.json_lines import json_table
 from kalmanrt_logs.text.rows import reading_rows
 from kalmanrt_logs.text.source import PIPE, Source
 from kalmanrt_logs.text.table import Row, delimited_table
+
+_AHEAD = 1000  # lines of JSON, by which a file's columns are judged
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Opened(NamedTuple):
     options: LogOptions  # those that are still to be applied
     is_live: bool = False
     is_plain: bool = True  # its rows are the source's own
+    unannounced: Collection[str] = ()  # as in `Table`
 
 
 def name_of(source: LogSource) -> str:
@@ -75,24 +79,29 @@ def open_log(
     if path and is_parquet(path):
         header, rows = parquet_rows(path)
         return Opened(str(path), header, "", lambda indices: rows(indices.values()), lambda: 0.0, options)
-    return _text(Source(Path(str(source)), options.warn, content), model, options, with_truth)
+    losses = LiveLosses(name_of(source), options.warn) if path == PIPE else Losses(str(source), options.warn)
+    return _text(Source(Path(str(source)), losses, content), model, options, with_truth)
 
 
 def _text(source: Source, model: Description, options: LogOptions, with_truth: bool) -> Opened:
-    lines, opening, headers = source.lines(), [], Headers(model, options.columns, with_truth)
+    lines, opening, headers = source.lines(is_table=True), [], Headers(model, options.columns, with_truth)
     for line in lines:
         opening.append(line)
         if line.lstrip()[:1] not in ("", "#") or len(opening) > 100:
             break
     if opening and opening[-1].lstrip().startswith("{"):
-        table = json_table(chain(opening, lines), headers.wanted, model)
+        if opening[-1].strip() == "{":
+            raise LogError(f"{source.name} is one JSON document, and no log. A log has a whole object on each line.")
+        table = json_table(chain(opening, lines), headers.wanted, model, source.losses, 1 if source.is_pipe else _AHEAD)
     else:
         table = delimited_table(chain(opening, lines), source, headers, options.warn)
 
     def rows(indices: Mapping[str, int]) -> Iterator[Row]:
-        return reading_rows(table, source, indices, options.warn)
+        yield from reading_rows(table, source, indices, options.warn)
+        source.losses.tell()
 
-    return Opened(source.name, table.header, table.delimiter, rows, source.share_read, options, source.is_pipe)
+    header, delimiter, _, unannounced = table
+    return Opened(source.name, header, delimiter, rows, source.share_read, options, source.is_pipe, True, unannounced)
 
 
 def _json_messages(address: str, model: Description, options: LogOptions) -> Opened:
@@ -100,10 +109,9 @@ def _json_messages(address: str, model: Description, options: LogOptions) -> Ope
     from kalmanrt_logs.live.sources import payloads
 
     lines = (content.decode(errors="surrogateescape") for *_, content in payloads(address, options.warn))
-    table = json_table(lines, Headers(model, options.columns, False).wanted, model)
-    return Opened(
-        without_password(address), table.header, "json", lambda indices: table.rows, lambda: 0.0, options, True
-    )
+    losses = LiveLosses(without_password(address), options.warn)
+    header, _, rows, unannounced = json_table(lines, Headers(model, options.columns, False).wanted, model, losses, 1)
+    return Opened(losses.name, header, "json", lambda indices: rows, lambda: 0.0, options, True, True, unannounced)
 
 
 def _with_columns(options: LogOptions) -> Map:
@@ -130,7 +138,7 @@ def _recording(
 
     mapping, truth, unit = _with_columns(options), options.truth, options.time_unit
     merged = merge(source, Request(mapping, frame, options.warn, model, truth, with_truth, unit, options.report))
-    header = ["track"] * (merged.tracks is not None) + ["time (s)"] * (merged.times is not None)
+    header = ["track"] * merged.has_tracks + ["time (s)"] * merged.has_times
     header += [f"{name} ({column.unit})" if column.unit else name for name, column in merged.columns.items()]
     cells = chain.from_iterable(zip(*part, strict=True) for part in merged.cells())
     rows = map(Row, count(2), map(list, cells))  # numbered as the lines that `convert` writes
@@ -147,9 +155,12 @@ def _recording(
 
 
 def _live(source: str, model: Description, options: LogOptions, frame: LocalFrame) -> Opened:
-    from kalmanrt_logs.live.mapping import LiveTable
-    from kalmanrt_logs.maps.merging import Request
+    from kalmanrt_logs.live.mapping import live_table
+    from kalmanrt_logs.live.sources import open_live
+    from kalmanrt_logs.maps.merging import Request, context_of
 
-    live = LiveTable(source, Request(_with_columns(options), frame, options.warn, model, time_unit=options.time_unit))
-    header, delimiter, rows = live.table()
-    return Opened(live.name, header, delimiter, lambda indices: rows, lambda: 0.0, _rest(options, header), True, False)
+    request = Request(_with_columns(options), frame, options.warn, model, time_unit=options.time_unit)
+    live = open_live(source, [str(entry.field) for entry in request.mapping.entries], context_of(request))
+    header, delimiter, rows, unannounced = live_table(live, request)
+    rest = _rest(options, header)
+    return Opened(live.name, header, delimiter, lambda indices: rows, lambda: 0.0, rest, True, False, unannounced)

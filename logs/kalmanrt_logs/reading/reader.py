@@ -27,7 +27,6 @@ from kalmanrt_logs.text.headers import Headers, split_unit, time_like
 from kalmanrt_logs.text.numbers import CellError, Numbers
 from kalmanrt_logs.text.source import legacy_text
 from kalmanrt_logs.text.table import Row
-from kalmanrt_logs.times.clock_numbers import ClockNumbers
 from kalmanrt_logs.times.column import TimeColumn
 
 _BLOCK_ROWS = 16384
@@ -55,7 +54,8 @@ class Log:
         self._indices = Headers(model, self._options.columns, with_truth).indices(table.header, self.path)
         self._rows = table.rows(self._indices)
         self._pick = itemgetter(*self._indices.values(), 0)  # with one more, so that it always gives a tuple
-        self.has_time, self.has_track = "time" in self._indices, "track" in self._indices
+        shown = {name for name, index in self._indices.items() if table.header[index] not in table.unannounced}
+        self.has_time, self.has_track = "time" in shown, "track" in shown
         self.has_truth = any(name in self._indices for name in model.state_names)
         columns = self._options.columns
         if not self.has_time and "time" not in columns and (others := time_like(table.header, self._indices.values())):
@@ -67,12 +67,9 @@ class Log:
             if q.name in self._indices
         }
         self._numbers = Numbers(table.delimiter)
-        clock = ClockNumbers(
-            model.dt, lambda fact: self._warn_of_column(f"the column {self._header_of('time')} {fact}")
-        )
-        self._times = TimeColumn(self._time_unit(), self._numbers, clock)
+        self._times = TimeColumn(self._time_unit(), self._numbers, model.dt, self._warn_of_times)
         self._cautions = Cautions(self.path, model, self._times, self.warn)
-        self.track_names: list[str] = [] if self.has_track else [""]
+        self.track_names: list[str] = [] if "track" in self._indices else [""]
         self._track_numbers: dict[str, int] = {}
 
     def require_end(self) -> None:
@@ -124,11 +121,11 @@ class Log:
     def _warn_of_column(self, fact: str) -> None:
         self.warn(f"{self.path}: {fact}")
 
-    def _header_of(self, name: str) -> str:
-        return quoted(self._header[self._indices[name]])
+    def _warn_of_times(self, fact: str) -> None:
+        self._warn_of_column(f"the column {quoted(self._header[self._indices['time']])} {fact}")
 
     def _time_unit(self) -> str | None:
-        header = self._header[self._indices["time"]] if self.has_time else ""
+        header = self._header[self._indices["time"]] if "time" in self._indices else ""
         given, stated = self._options.time_unit, plain_unit(split_unit(header)[1])
         if given and stated in SECONDS and SECONDS[given] != SECONDS[stated]:
             self.warn(f"{self.path}: the column {quoted(header)} is read in {given}, as --time-unit says.")
@@ -149,7 +146,7 @@ class Log:
         model, lines = self._model, np.array([line for line, _ in rows])
         columns = zip(*(cells for _, cells in rows), strict=True)
         texts = {name: list(map(str.strip, cells)) for name, cells in zip(self._indices, columns, strict=False)}
-        tracks = [self._track_number(name) for name in texts.pop("track")] if self.has_track else [0] * len(rows)
+        tracks = [self._track_number(name) for name in texts.pop("track")] if "track" in texts else [0] * len(rows)
         for name in texts.keys() - {"time"}:
             self._numbers.observe(name, texts[name])
         numbers = {}
@@ -180,6 +177,9 @@ class Log:
         number = self._track_numbers.setdefault(cell, len(self.track_names))
         if number == len(self.track_names):
             self.track_names.append(name := legacy_text(cell))
+            if name and not self.has_track:
+                fact = "its first reading has no track, so the estimates have no such column. They are kept apart."
+                self._cautions.tell("unannounced", fact)
             if name != cell:
                 fact = "it is not UTF-8, so track names are read as Windows-1252. If they look wrong, save it as UTF-8."
                 self._cautions.tell("encoding", fact)

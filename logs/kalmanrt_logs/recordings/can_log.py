@@ -1,76 +1,27 @@
-"""CAN frames, decoded by DBC files: candump, ASC, BLF, TRC, MDF and python-can's CSV. A group is a message."""
+"""Logs of CAN frames: candump, ASC, BLF, TRC, MDF and python-can's CSV."""
 
-import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+import struct
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import can
-from cantools.database import Database, DecodeError
 
-from kalmanrt.errors import LogError
-from kalmanrt_logs.recordings.recording import Context, Message, Recording, Series, Skips, Wanted, by_group
+from kalmanrt_logs.binary import before_hole, decompressed, find, mapped, sound_records
+from kalmanrt_logs.losses import Losses
+from kalmanrt_logs.recordings.can_text import text_frames
+from kalmanrt_logs.recordings.dbc import Decoder
+from kalmanrt_logs.recordings.recording import Context, Recording, Series, Wanted, batched
+from kalmanrt_logs.recordings.senders import kind_of_group
 from kalmanrt_logs.text.source import Source
 
-_NO_VALUE = re.compile(r"not.?avail|unavail|invalid|error|fault|^sna$|^n/?a$", re.IGNORECASE)
-
-
-class Decoder:
-    def __init__(self, files: Sequence[Path], name: str, warn: Callable[[str], None]) -> None:
-        if not files:
-            raise LogError(
-                f'{name} holds CAN frames, which need a DBC file. Put dbc = "FILE" in the map, or add --dbc.'
-            )
-        database, self._skips = Database(strict=False), Skips(name, warn)
-        for file in files:
-            try:
-                database.add_dbc_file(file)
-            except OSError as error:
-                raise LogError(f"Cannot read the DBC file {file}: {error.strerror}.") from None
-            except Exception as error:  # its parser's errors have no common class
-                raise LogError(f"{file} is not a DBC file that can be read: {str(error)[:200]}") from None
-        self._by_identifier = {(message.frame_id, message.is_extended_frame): message for message in database.messages}
-        self._by_pgn = {_pgn(message.frame_id): message for message in database.messages if message.protocol == "j1939"}
-        self.fields = {message.name: {s.name: s.unit or "" for s in message.signals} for message in database.messages}
-
-    def definition(self, frame: can.Message) -> Any:
-        if frame.is_error_frame or frame.is_remote_frame:
-            return None
-        found = self._by_identifier.get((frame.arbitration_id, frame.is_extended_id))
-        return found or (self._by_pgn.get(_pgn(frame.arbitration_id)) if frame.is_extended_id else None)
-
-    def messages(self, frames: Iterable[can.Message], groups: Collection[str]) -> Iterator[Message]:
-        for frame in frames:
-            if not (definition := self.definition(frame)) or definition.name not in groups:
-                continue
-            try:
-                raw = definition.decode_simple(bytes(frame.data), decode_choices=False, scaling=False)
-            except DecodeError as error:
-                self._skips.add(f"{definition.name} at {frame.timestamp:.3f} s", "the frame does not fit", str(error))
-                continue
-            values = {
-                signal.name: raw[signal.name] * signal.scale + signal.offset
-                for signal in definition.signals
-                if signal.name in raw and not _is_void(signal, raw[signal.name], definition.protocol)
-            }
-            yield Message(definition.name, round(frame.timestamp * 10**6) * 1000, values)
-
-
-def _pgn(identifier: int) -> int:
-    """Without the priority, the sender and any addressee."""
-    number = identifier >> 8 & 0x3FFFF
-    return number if number & 0xFF00 >= 0xF000 else number & ~0xFF
-
-
-def _is_void(signal: Any, raw: Any, protocol: str | None) -> bool:
-    """J1939 keeps the highest values of each parameter for "error" and "not available"."""
-    if protocol == "j1939" and signal.length in (8, 16, 32) and not (signal.is_signed or signal.is_float):
-        return bool(raw >> (signal.length - 8) > 0xFA)
-    return bool(signal.choices and _NO_VALUE.search(str(signal.choices.get(raw, ""))))
+_AHEAD = 20_000  # frames: some seconds of a busy bus
+_OBJECT = struct.Struct("<4s4xLL")  # of a BLF file: its mark, size and type
+_CONTAINER, _CONTAINER_HEADER = 10, 32
 
 
 class CanLog(Recording):
-    title, takes_bare_names = "a CAN log", True
+    title, takes_bare_names, has_senders = "a CAN log", True, True
 
     def __init__(self, path: Path, context: Context) -> None:
         super().__init__(path, context)
@@ -80,59 +31,65 @@ class CanLog(Recording):
         return dict.fromkeys(self._decoder.fields, "")
 
     def fields(self, group: str) -> Mapping[str, str]:
-        return self._decoder.fields[group]
+        return self._decoder.fields[kind_of_group(group)]
 
-    def read(self, wanted: Wanted) -> dict[str, Series]:
-        return by_group(self._decoder.messages(self._frames(wanted), wanted), wanted)
-
-    def _frames(self, wanted: Wanted) -> Iterator[can.Message]:
-        channels: dict[str, set[Any]] = {}
+    def stored(self, wanted: Wanted) -> Iterator[Series]:
         with self.path.open("rb") as file:
-            head = file.read(4)
-            file.seek(0)
-            binary: Any = {b"LOGG": can.BLFReader, b"MDF ": can.MF4Reader, b"UnFi": can.MF4Reader}.get(head)
-            for frame in binary(file) if binary else self._text_frames():
-                if (definition := self._decoder.definition(frame)) and definition.name in wanted:
-                    channels.setdefault(definition.name, set()).add(frame.channel)
-                    yield frame
-        if mixed := [name for name, buses in channels.items() if len(buses) > 1 and wanted[name]]:
-            self.warn(f"{mixed[0]} comes on several buses, and all are read as the same message.")
-
-    def _text_frames(self) -> Iterator[can.Message]:
-        source, skips = Source(self.path, self.context.warn), Skips(self.name, self.context.warn)
-        first = next(line for line in source.lines() if line.strip()).lstrip()[0]
-        lines: Any = _Lines(source, skips)
-        if first != "(":
-            kinds: dict[str, Any] = {"d": can.ASCReader, ";": can.TRCReader, "t": can.CSVReader}
-            yield from kinds[first](lines)
-        while not lines.has_ended:  # candump has no header, and so can go on after a bad line
-            try:
-                yield from can.CanutilsLogReader(lines)
-            except (ValueError, IndexError):
-                skips.add(f"line {lines.number}", "the line is no frame")
+            binary = {b"LOGG": _blf_frames, b"MDF ": _mdf_frames, b"UnFi": _mdf_frames}.get(file.read(4))
+        frames = binary(self.path, self.losses) if binary else text_frames(Source(self.path, self.losses))
+        return batched(self._decoder.messages(frames, wanted, self.losses, _AHEAD), wanted)
 
 
-class _Lines:
-    """Enough of a text file for python-can's readers. A last line with no end may have been cut off in its data."""
+def _blf_frames(path: Path, losses: Losses) -> Iterator[can.Message]:
+    """python-can stops at the first fault, so it is given the sound part of each container."""
+    data = mapped(path)
+    with path.open("rb") as file:
+        reader: Any = can.BLFReader(file)
 
-    def __init__(self, source: Source, skips: Skips) -> None:
-        self._source, self._skips, self._lines = source, skips, source.lines()
-        self.number, self.has_ended = 0, False
+    def size_at(at: int) -> int:
+        mark, size, _ = _OBJECT.unpack(data[at : at + _OBJECT.size].ljust(_OBJECT.size))
+        return int(min(size + size % 4, max(size, len(data) - at))) if mark == b"LOBJ" and size >= _OBJECT.size else 0
 
-    def __iter__(self) -> "_Lines":
-        return self
+    def resume(at: int) -> int:
+        return find(data, rb"LOBJ.{8}\x0a\0\0\0", at)
 
-    def __next__(self) -> str:
-        self.number, line = self.number + 1, next(self._lines, "")
-        if not line or (self._source.unended_line and re.search(r"#(..)*.$|#$", line)):
-            self.has_ended = True
-            raise StopIteration
-        return line
+    expected = start = int.from_bytes(data[4:8], "little")
+    is_whole = True
+    for first, end, is_whole in sound_records(data, start, len(data), size_at, resume, losses):
+        if _OBJECT.unpack_from(data, first)[2] != _CONTAINER:
+            continue
+        content = data[first + _CONTAINER_HEADER : min(end, first + _OBJECT.unpack_from(data, first)[1])]
+        if data[first + 16 : first + 18] == b"\0\0":
+            kept = before_hole(content) if is_whole else before_hole(content).rstrip(b"\0")
+            content, is_sound = kept, len(kept) == len(content)
+        else:
+            content, is_sound = decompressed("zlib", content)
+        if first != expected:  # an object may lie across two containers
+            reader._tail, content = b"", content[find(content, b"LOBJ", 0) :]
+        try:
+            for frame in reader._parse_container(content):
+                frame.channel += 1  # as the file and its tools count
+                yield frame
+        except can.io.blf.BLFParseError:
+            is_sound = False
+        if is_whole and not is_sound:
+            losses.add_bytes(first, end)
+        expected = end if is_sound else -1
+    if is_whole and expected == len(data) < reader.file_size:
+        losses.add_bytes(len(data), reader.file_size, is_cut=True)
 
-    def read(self) -> str:
-        return "".join(self)
 
-    write = read  # python-can asks only that a file has both
-
-    def close(self) -> None:
-        self.has_ended = True
+def _mdf_frames(path: Path, losses: Losses) -> Iterator[can.Message]:
+    """A record of zeros is a hole, which may reach into the records on either side."""
+    last, is_after_hole = None, False
+    with can.MF4Reader(path) as frames:  # given an open file, it would copy that into memory
+        for frame in frames:
+            if not (frame.arbitration_id or frame.data or frame.is_error_frame):
+                losses.add(f"after {last.timestamp:.3f} s" if last else "there", "a record holds only zeros")
+                last, is_after_hole = None, True
+            elif is_after_hole:
+                is_after_hole = False
+            else:
+                yield from [last] if last else ()
+                last = frame
+    yield from [last] if last else ()

@@ -1,10 +1,11 @@
 """What `inspect` tells of a recording."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from kalmanrt.errors import LogError
 from kalmanrt_logs.libraries import reading
-from kalmanrt_logs.recordings.recording import SECOND, Recording, Series
+from kalmanrt_logs.recordings.recording import SECOND, Recording
 
 
 @dataclass(frozen=True)
@@ -23,24 +24,36 @@ def listing(recording: Recording) -> list[Listed]:
     with reading(recording.name):
         groups = recording.groups()
         try:
-            found: dict[str, Series | None] = {**recording.read(dict.fromkeys(groups, ()))}
+            spans = _spans(recording, groups)
         except LogError:
-            found = {group: _alone(recording, group) for group in groups}
+            spans = {group: span for own in groups for group, span in _alone(recording, own).items()}
         listed = []
-        for group, kind in groups.items():
+        for group in (group for group in groups if group in spans):
             fields = {recording.spelt(group, path): unit for path, unit in recording.fields(group).items()}
-            if (series := found[group]) is None or (times := series.times) is None:
-                listed.append(Listed(group, kind, None, None, None, None, fields))
-            elif len(times):
-                first, last = int(times.min()), int(times.max())
-                rate = (len(times) - 1) * SECOND / (last - first) if last > first else None
-                listed.append(Listed(group, kind, len(times), first / SECOND, last / SECOND, rate, fields))
+            if span := spans[group]:
+                count, first, last = span
+                rate = (count - 1) * SECOND / (last - first) if last > first else None
+                listed.append(Listed(group, groups[group], count, first / SECOND, last / SECOND, rate, fields))
+            else:
+                listed.append(Listed(group, groups[group], None, None, None, None, fields))
     return listed
 
 
-def _alone(recording: Recording, group: str) -> Series | None:
+def _spans(recording: Recording, groups: Iterable[str]) -> dict[str, tuple[int, int, int] | None]:
+    """Each one's count, and first and last time."""
+    spans: dict[str, tuple[int, int, int] | None] = {}
+    for group, times, *_ in recording.read(dict.fromkeys(groups, ())):
+        if times is None:
+            spans[group] = None
+        elif len(times):
+            count, first, last = spans.get(group) or (0, int(times[0]), int(times[0]))
+            spans[group] = count + len(times), min(first, int(times.min())), max(last, int(times.max()))
+    return spans
+
+
+def _alone(recording: Recording, group: str) -> dict[str, tuple[int, int, int] | None]:
     try:
-        return recording.read({group: ()})[group]
+        return _spans(recording, [group])
     except LogError as error:
         recording.context.warn(str(error))
-        return None
+        return {group: None}

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from kalmanrt.errors import LogError
 from kalmanrt.units import is_known
 from kalmanrt_logs.frames import Frame, frame_rows, is_parquet, parquet_rows
+from kalmanrt_logs.losses import Losses
 from kalmanrt_logs.text.rows import reading_rows
 from kalmanrt_logs.text.source import Source, legacy_text
 from kalmanrt_logs.text.table import COMMENT, Row, Table, cells_of, rows_under
@@ -28,21 +29,21 @@ def frame_sheet(frame: Frame) -> Sheet:
     return Sheet(list(frame.columns), "", lambda indices: frame_rows(frame.columns, indices.values()))
 
 
-def file_sheet(path: Path, warn: Callable[[str], None]) -> Sheet:
+def file_sheet(path: Path, losses: Losses, warn: Callable[[str], None]) -> Sheet:
     if is_parquet(path):
         header, rows = parquet_rows(path)
         return Sheet(header, "", lambda indices: rows(indices.values()))
 
     def rows_of(indices: Mapping[str, int]) -> Iterator[Row]:
-        source = Source(path, warn)
+        source = Source(path, losses)
         return reading_rows(text_table(source, _MOST_ABOVE), source, indices, warn)
 
-    return Sheet(*text_table(Source(path, lambda fact: None), _MOST_ABOVE)[:2], rows_of)
+    return Sheet(*text_table(Source(path, Losses(losses.name)), _MOST_ABOVE)[:2], rows_of)
 
 
 def text_table(source: Source, most_objects: int) -> Table:
     """Columns with no header are named 1, 2, 3. Those of JSON lines are the keys of the first `most_objects`."""
-    lines, seen = source.lines(), list[str]()
+    lines, seen = source.lines(is_table=True), list[str]()
     for line in islice(lines, _MOST_ABOVE):
         if line.lstrip().startswith("{"):
             return _objects(enumerate(chain([line], lines), len(seen) + 1), most_objects)

@@ -1,37 +1,38 @@
-"""Tables as recordings: one file or data frame, or a folder with a file for each sensor."""
+"""Tables as recordings."""
 
 import re
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from decimal import Decimal
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from kalmanrt.errors import LogError, quoted, suggestion
 from kalmanrt.units import SECONDS, plain_unit
 from kalmanrt_logs.frames import Frame
-from kalmanrt_logs.recordings.recording import SECOND, Context, Nanoseconds, Recording, Series, Wanted, usual_step
+from kalmanrt_logs.recordings.recording import ROWS_AT_ONCE, SECOND, Context, Nanoseconds, Recording, Series, Wanted
 from kalmanrt_logs.recordings.sheets import Sheet, file_sheet, frame_sheet
 from kalmanrt_logs.text.headers import is_spelling_of, split_unit, time_like
 from kalmanrt_logs.text.numbers import ABSENT, CellError, Numbers
+from kalmanrt_logs.text.table import Row
 from kalmanrt_logs.times.dates import Dates, is_date
+from kalmanrt_logs.times.wrapping import Wrapping
 
-_SUFFIX = re.compile(r"\.(csv|tsv|txt|dat|log|jsonl|ndjson|parquet)(\.gz)?$", re.IGNORECASE)
-_ROWS_AT_ONCE = 16384
-_UNIX = {"ns": 1e18, "us": 1e15, "ms": 1e12}  # about what the times of this century come to
+_UNIX = {"ns": 1e18, "us": 1e15, "ms": 1e12, "s": 1e9}  # about what the times of this century come to
 
 
 class Clock:
     """A table's times, exactly. With no stated unit, a Unix time shows its own, and any other is in seconds."""
 
-    def __init__(self, unit: str | None, delimiter: str) -> None:
-        self.unit, self._numbers = unit, Numbers(delimiter)
+    def __init__(self, unit: str | None, delimiter: str, warn: Callable[[str], None] = lambda fact: None) -> None:
+        self.unit, self._numbers, self._wrapping = unit, Numbers(delimiter), Wrapping(warn)
         self._dates: Dates | None = None
         self._has_begun = False
 
-    def parse(self, cells: Sequence[str]) -> Nanoseconds:
+    def parse(self, cells: Sequence[str], tracks: Sequence[str] | None = None) -> Nanoseconds:
         """Raises `CellError`."""
         if (absent := next((row for row, cell in enumerate(cells) if cell.casefold() in ABSENT), None)) is not None:
             raise CellError(absent, "is no time, and a row that is merged with others needs one")
@@ -47,10 +48,11 @@ class Clock:
         self._has_begun, size = True, round(SECONDS[self.unit or "s"] * SECOND)
         if (is_huge := ~(np.abs(numbers) < 9e18 / size)).any():
             raise CellError(int(is_huge.argmax()), f"is too large for a time in {self.unit or 's'}")
-        return np.array([round(Decimal(text) * size) for text in self._numbers.plain("time", cells)], np.int64)
+        times = np.array([round(Decimal(text) * size) for text in self._numbers.plain("time", cells)], np.int64)
+        return times + np.round(self._wrapping.added(numbers, tracks) * size).astype(np.int64)
 
 
-def time_index(header: Sequence[str], field: str | None, name: str, is_needed: bool) -> int | None:
+def time_index(header: Sequence[str], field: str | None, name: str) -> int | None:
     """The column that `field` names, else `time`, else the first that looks like one."""
     names = [split_unit(text)[0] for text in header]
     if field == "none":
@@ -60,7 +62,8 @@ def time_index(header: Sequence[str], field: str | None, name: str, is_needed: b
             raise LogError(f"{name} has no column {quoted(field)} for its times. {suggestion(field, names)}")
         return header.index(field) if field in header else names.index(field)
     exact = [text for text, name in zip(header, names, strict=True) if is_spelling_of(name, "time")]
-    return next((header.index(text) for text in (*exact, *time_like(header, ()))), 0 if is_needed else None)
+    nested = (text for text in header if time_like([text.rpartition(".")[2]], ()))  # as imu.t
+    return next((header.index(text) for text in (*exact, *time_like(header, ()), *nested)), None)
 
 
 def stated_unit(header: str) -> str | None:
@@ -69,8 +72,9 @@ def stated_unit(header: str) -> str | None:
     return next((unit for at, unit in enumerate(spellings) if SECONDS.get(unit, 1e9) <= (1 if at else 86400)), None)
 
 
-class _Tables(Recording):
-    picks_times = True
+class Tables(Recording):
+    def picks_times(self, group: str) -> bool:
+        return True
 
     def sheet(self, group: str) -> Sheet:
         raise NotImplementedError
@@ -88,94 +92,67 @@ class _Tables(Recording):
     def fields(self, group: str) -> Mapping[str, str]:
         return {path: split_unit(self.sheet(group).header[index])[1] for path, index in self._indices(group).items()}
 
-    def read(self, wanted: Wanted) -> dict[str, Series]:
-        return {group: self._read(group, paths) for group, paths in wanted.items()}
+    def stored(self, wanted: Wanted) -> Iterator[Series]:
+        return chain.from_iterable(self._series(group, paths) for group, paths in wanted.items())
 
-    def _read(self, group: str, paths: Sequence[str]) -> Series:
+    def _series(self, group: str, paths: Sequence[str]) -> Iterator[Series]:
         (header, delimiter, rows_at), rule, known = self.sheet(group), self.context.rule(group), self._indices(group)
-        name = f"{self.name}/{group}" if group else self.name
-        indices = {f".{path}": known[path] for path in paths}
-        if (index := time_index(header, rule.field, name, not self.is_bare or header[0] == "1")) is not None:
-            indices["time"] = index
-        if self.is_bare and self.context.track != "none" and (self.context.track or "track" in known):
-            if (track := self.context.track or "track") not in known:
-                raise LogError(f"{name} has no column {quoted(track)} for its tracks. {suggestion(track, known)}")
-            indices["track"] = known[track]
-        clock = Clock(rule.unit or (None if index is None else stated_unit(header[index])), delimiter)
-        numbers, rows, parts = Numbers(delimiter), rows_at(indices), {key: [] for key in indices}  # type: ignore[var-annotated]
-        while some := list(islice(rows, _ROWS_AT_ONCE)):
+        track = None if self.context.track == "none" else self.context.track or ("track" if "track" in known else None)
+        if track and track not in known:
+            raise LogError(f"{self.name} has no column {quoted(track)} for its tracks. {suggestion(track, known)}")
+        named = time_index(header, rule.field, self.name)
+        may_guess = named is None and not rule.field and (self.context.is_merged or header[0] == "1")
+        index = 0 if may_guess else named
+        indices = {f".{path}": known[path] for path in paths} | ({"track": known[track]} if track else {})
+        rows, numbers = rows_at(indices | ({} if index is None else {"time": index})), Numbers(delimiter)
+        unit = rule.unit or (None if index is None else stated_unit(header[index]))
+        clock, is_first = Clock(unit, delimiter, lambda fact: self.warn(f"its clock {fact}")), True
+
+        def column(at: int, parse: Callable[[list[str]], Any], some: Sequence[Row]) -> Any:
+            try:
+                return parse(cells := [row.cells[at].strip() for row in some])
+            except CellError as error:
+                where = f"{self.name}, line {some[error.row].line}, column {header[at]}"
+                raise LogError(f"{where}: {quoted(cells[error.row])} {error.cause}.") from None
+
+        while some := list(islice(rows, ROWS_AT_ONCE)):
             if faulty := next((row for row in some if row.fault), None):
-                raise LogError(f"{name}, line {faulty.line}: {faulty.fault}.")
-            for key, at in indices.items():
-                cells = [row.cells[at].strip() for row in some]
-                try:
-                    if key[0] == ".":
-                        numbers.observe(key, cells)
-                    parse = {"time": clock.parse, "track": np.array}.get(key)
-                    parts[key].append(parse(cells) if parse else numbers.parse(key, cells))  # type: ignore[operator]
-                except CellError as error:
-                    where = f"{name}, line {some[error.row].line}, column {header[at]}"
-                    raise LogError(f"{where}: {quoted(cells[error.row])} {error.cause}.") from None
-        whole = {key: np.concatenate(blocks or [np.zeros(0, np.int64)]) for key, blocks in parts.items()}
-        if index is not None and paths:
-            self._check_clock(name, header[index], bool(rule.field), clock, whole["time"])
-        tracks = whole["track"].tolist() if "track" in whole else None
-        return Series(whole.get("time"), {path: whole[f".{path}"] for path in paths}, tracks)
+                raise LogError(f"{self.name}, line {faulty.line}: {faulty.fault}.")
+            tracks = column(known[track], list, some) if track else None
+            times = None if index is None else column(index, partial(clock.parse, tracks=tracks), some)
+            if is_first and times is not None and paths and not self._is_clock(header[0], may_guess, clock, times):
+                times = index = None
+            for path in paths:
+                column(known[path], partial(numbers.observe, path), some)
+            values = {path: column(known[path], partial(numbers.parse, path), some) for path in paths}
+            yield Series(group, times, values, tracks)
+            is_first = False
 
-    def _check_clock(self, name: str, header: str, is_named: bool, clock: Clock, times: Nanoseconds) -> None:
-        if not (is_named or is_spelling_of(split_unit(header)[0], "time") or time_like([header], ()) or header == "1"):
-            self.context.warn(
-                f"{name}: its first column, {quoted(header)}, is read as its time. See [times] in the map."
-            )
-        if (
-            not clock.unit
-            and len(times) > 1
-            and not (times % SECOND).any()
-            and (step := usual_step(times) / SECOND) > 1
-        ):
+    def _is_clock(self, first_name: str, is_guess: bool, clock: Clock, times: Nanoseconds) -> bool:
+        """A first column that nothing calls a time is one only if it must be, or if its steps are the model's."""
+        steps, dt = np.diff(np.unique(times)).astype(np.float64) / SECOND, self.context.dt
+        step = float(np.median(steps)) if len(steps) else 0.0
+        if is_guess and dt and not (clock.unit or self.context.is_merged or 0.8 * dt < step < 1.25 * dt):
+            self.warn('no column is named as its time, so every step is dt. If column 1 is, put time = "1" in the map.')
+            return False
+        if is_guess and not (clock.unit and first_name == "1"):
+            remedy = 'To confirm it, or to say "none", see [times] in the map.'
+            self.warn(f"its first column, {quoted(first_name)}, is taken as its time. {remedy}")
+        if not clock.unit and step > 1 and not (times % SECOND).any():
             fact = f"its times are whole numbers, and are read as seconds: a row every {step:g} s"
-            self.context.warn(f"{name}: {fact}. If they are in another unit, add --time-unit, or [times] to the map.")
+            self.warn(f"{fact}. If they are in another unit, add --time-unit, or [times] to the map.")
+        return True
 
 
-class TableFile(_Tables):
+class TableFile(Tables):
     title, is_bare, takes_bare_names = "a table", True, True
 
     def __init__(self, path: Path | Frame, context: Context) -> None:
         super().__init__(Path(path.name) if isinstance(path, Frame) else path, context)
-        self._sheet = frame_sheet(path) if isinstance(path, Frame) else file_sheet(path, context.warn)
+        self._sheet = frame_sheet(path) if isinstance(path, Frame) else file_sheet(path, self.losses, context.warn)
 
     def groups(self) -> Mapping[str, str]:
         return {"": ""}
 
     def sheet(self, group: str) -> Sheet:
         return self._sheet
-
-
-class Folder(_Tables):
-    title = "a folder of tables"
-
-    def __init__(self, path: Path, context: Context) -> None:
-        super().__init__(path, context)
-        self._files: dict[str, Path] = {}
-        self._sheets: dict[str, Sheet] = {}
-        for file in sorted(file for depth in range(4) for file in path.glob("*/" * depth + "*.*")):
-            name = file.relative_to(path).as_posix()
-            if _SUFFIX.search(name) and file.is_file() and not re.search(r"(^|/)\.", name):
-                self._files[name if _SUFFIX.sub("", name) in self._files else _SUFFIX.sub("", name)] = file
-        if not self._files:
-            raise LogError(f"{path} is a folder with neither a ROS 2 bag nor tables (.csv, .txt, .parquet) in it.")
-
-    def groups(self) -> Mapping[str, str]:
-        """A file that is no table, such as a README, is left out."""
-        for group in self._files:
-            with suppress(LogError):
-                self.sheet(group)
-        return dict.fromkeys(sorted(self._sheets), "")
-
-    def groups_like(self, field: str) -> Mapping[str, str]:
-        return {group: "" for group in self._files if field.startswith(f"{group}.")}
-
-    def sheet(self, group: str) -> Sheet:
-        if group not in self._sheets:
-            self._sheets[group] = file_sheet(self._files[group], self.context.warn)
-        return self._sheets[group]

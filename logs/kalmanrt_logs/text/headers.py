@@ -6,8 +6,10 @@ from collections.abc import Collection, Mapping, Sequence
 
 from kalmanrt.description import Description
 from kalmanrt.errors import LogError, quoted, suggestion
+from kalmanrt_logs.variables import needed_inputs
 
 _UNIT = re.compile(r"(.*\S)\s*(?:[(（](.*)[)）]|\[(.*)\])", re.DOTALL)
+_INDEXED = re.compile(r"\S\[\d+\]$")
 _TIME_WORD = re.compile(
     r"time|stamp|epoch|zeit|^(?:t|ts|tow|itow|date|utc|clock|elapsed|secs?|seconds|millis|micros|nanos|[mun]s|[mun]sec)$"
 )
@@ -16,7 +18,7 @@ _NO_COLUMN = "none"  # for `time` or `track`
 
 def split_unit(header: str) -> tuple[str, str]:
     """(the name, the unit in brackets after it)"""
-    match = _UNIT.fullmatch(header) if len(header) < 200 else None
+    match = _UNIT.fullmatch(header) if len(header) < 200 and not _INDEXED.search(header) else None
     return (match[1], (match[2] or match[3] or "").strip()) if match else (header, "")
 
 
@@ -32,7 +34,7 @@ class Headers:
     """The columns that a model reads. `renamed` maps some of its names to other headers."""
 
     def __init__(self, model: Description, renamed: Mapping[str, str], with_truth: bool) -> None:
-        self._model, self._renamed = model, renamed
+        self._inputs, self._needed, self._renamed = model.input_names, needed_inputs(model), renamed
         names = [*model.input_names, *model.state_names, "time", "track"]
         for name in renamed:
             if name not in names:
@@ -57,10 +59,14 @@ class Headers:
             for name, text in self.wanted.items()
         }
 
+    def _lacking_if_absent(self, matches: Mapping[str, list[int]]) -> Sequence[str]:
+        """Where all inputs are optional, a log still needs one."""
+        return self._needed if any(matches[name] for name in self._inputs) else self._inputs
+
     def fit(self, header: Sequence[str]) -> tuple[bool, int]:
         """Whether `header` has all the inputs, and how many of our names it has."""
         matches = self._matches(header)
-        return all(matches[name] for name in self._model.input_names), sum(map(bool, matches.values()))
+        return all(matches[name] for name in self._lacking_if_absent(matches)), sum(map(bool, matches.values()))
 
     def indices(self, header: Sequence[str], source: str) -> dict[str, int]:
         matches, indices = self._matches(header), {}
@@ -72,7 +78,7 @@ class Headers:
                 raise LogError(f"{source} has more than one column named {quoted(wanted)}: {listed}.")
             if found:
                 indices[name] = found[0]
-            elif name in self._model.input_names or name in self._renamed:
+            elif name in self._lacking_if_absent(matches) or name in self._renamed:
                 raise LogError(
                     f"{source} has no column {quoted(wanted)}. {suggestion(wanted, spare or header)} "
                     f"To read it from another column, add --column {name}=HEADER."

@@ -4,10 +4,12 @@ import difflib
 import functools
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from kalmanrt.description import Description
-from kalmanrt.errors import quoted, suggestion
+from kalmanrt.errors import LogError, quoted, suggestion
+from kalmanrt_logs.losses import Losses
 from kalmanrt_logs.text.headers import time_like
 from kalmanrt_logs.text.source import legacy_text
 from kalmanrt_logs.text.table import Row, Table
@@ -22,15 +24,28 @@ class Columns(NamedTuple):
     track: str
 
 
-def json_table(lines: Iterable[str], keys: Mapping[str, str], model: Description) -> Table:
-    """`keys` has the key for each of our names. The first line settles whether the log has times and tracks."""
+def json_table(lines: Iterable[str], keys: Mapping[str, str], model: Description, losses: Losses, ahead: int) -> Table:
+    """`keys` has the key for each of our names. The first `ahead` readings tell whether there are times and tracks."""
     inputs, states = (tuple(keys[name] for name in names) for names in (model.input_names, model.state_names))
-    rows = _rows(lines, Columns(inputs, states, keys.get("time", ""), keys.get("track", "")))
-    return Table(next(rows).cells, "json", rows)
+    columns = Columns(inputs, states, keys.get("time", ""), keys.get("track", ""))
+    objects, labels = _objects(lines, columns, losses), [key for key in (columns.time, columns.track) if key]
+    opening = list(islice(objects, ahead))
+    seen = [*dict.fromkeys(key for _, fields, _, _ in opening for key in fields)]
+    stamps = [] if columns.time in seen else time_like(seen, ())  # for the warning that names them
+    header = [*dict.fromkeys([*inputs, *states, *labels, *stamps])]
+
+    def rows() -> Iterator[Row]:
+        absent = dict.fromkeys(inputs, "NaN")
+        for number, fields, fault, may_be_cut in chain(opening, objects):
+            given = absent | {key: value for key, value in fields.items() if value is not None}
+            yield Row(number, [_cell(given.get(key)) for key in header], fault, may_be_cut)
+
+    return Table(header, "json", rows(), [key for key in labels if key not in seen] if seen else ())
 
 
-def _rows(lines: Iterable[str], columns: Columns) -> Iterator[Row]:
-    header: list[str] = []
+def _objects(lines: Iterable[str], columns: Columns, losses: Losses) -> Iterator[tuple[int, Any, str | None, bool]]:
+    """A message about something else, such as a device's status, is no reading. A log must have some reading."""
+    known, has_read, names = {*columns.states, columns.time, columns.track}, not columns.inputs, list[str]()
     for number, line in enumerate(lines, 1):
         if line.lstrip()[:1] in ("", "#"):
             continue
@@ -38,16 +53,15 @@ def _rows(lines: Iterable[str], columns: Columns) -> Iterator[Row]:
             fields, fault = _fields(legacy_text(line), columns), None
         except ValueError as error:
             fields, fault = {}, str(error)
-        if not header:
-            stamps = [] if columns.time in fields else time_like(list(fields), ())  # for the warning that names them
-            labels = [key for key in (columns.time, columns.track) if key and (key in fields or fault)]
-            header = [*dict.fromkeys([*columns.inputs, *columns.states, *labels, *stamps])]
-            yield Row(number, header)
-        for key in (columns.time, columns.track):
-            if fields.get(key) is not None and key not in header:
-                fault = f'it has "{key}", which the first line must then have too, if only as null'
-        fields = dict.fromkeys(columns.inputs, "NaN") | {key: v for key, v in fields.items() if v is not None}
-        yield Row(number, [_cell(fields.get(key)) for key in header], fault, line.count("{") > line.count("}"))
+        has_input = not fields.keys().isdisjoint(columns.inputs)
+        has_read, names = has_read or has_input, names or list(fields)
+        if has_input or fields.keys() <= known or (has_read and columns.time in fields):
+            yield number, fields, fault, line.count("{") > line.count("}")
+        else:
+            losses.add(f"line {number}", "it has none of the model's inputs", f"it has {quoted(list(fields))}")
+    if names and not has_read:
+        fault = f"it has none of {', '.join(columns.inputs[:6])}, but {quoted(names)}"
+        raise LogError(f"{losses.name} is no log for this model: {fault}.")
 
 
 def _fields(line: str, columns: Columns) -> dict[str, Any]:

@@ -19,14 +19,13 @@ def reading_rows(
     """Each has as many cells as the header has names, or a fault."""
     rows = _filled(table, indices, source.name, warn)
     last = len(table.header) - 1
-    is_last_read = table.delimiter != "json" and last in (index for name, index in indices.items() if name != "track")
     above: deque[str] = deque(maxlen=_REMEMBERED)
     for row in rows:
         if row.fault:
             is_cut = row.may_be_cut and (
                 row.line == source.unended_line if source.is_pipe else next(rows, None) is None
             )
-        elif is_last_read:
+        elif table.delimiter != "json" and last != indices.get("track"):
             # An absent value does no harm, but an absent time does.
             cell = row.cells[last].strip()
             is_cut = (
@@ -35,9 +34,10 @@ def reading_rows(
             above.append(cell)
         else:
             is_cut = False
+        is_lost = is_cut and bool(row.fault or last in indices.values())
         if is_cut:
-            warn(f"{source.name}, line {row.line}: the last line is cut off, and is skipped.")
-        else:
+            source.losses.add(f"line {row.line}", "the last line is cut off", amount=is_lost, unit="line")
+        if not is_lost:
             yield row
 
 

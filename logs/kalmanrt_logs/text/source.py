@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
@@ -13,6 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from kalmanrt.errors import LogError
+from kalmanrt_logs.binary import BeforeHole
+from kalmanrt_logs.losses import Losses
+from kalmanrt_logs.other_files import is_binary, other_kind
+from kalmanrt_logs.stopping import StoppablePipe
 
 PIPE = Path("-")
 LONGEST_LINE = 1_000_000  # characters
@@ -22,65 +27,92 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NOT_TEXT = {b"PK\x03\x04": "a zip archive or a workbook", b"\xd0\xcf\x11\xe0": "a workbook", b"PAR1": "a Parquet file"}
+_HOLE = "\0" * 64
+_TABLES_ONLY = "Here a log is text, such as CSV, which may be compressed with gzip."
 
 
 class Source:
-    def __init__(self, path: Path, warn: Callable[[str], None], content: bytes | None = None) -> None:
+    def __init__(self, path: Path, losses: Losses, content: bytes | None = None) -> None:
         """With `content`, `path` is only a name."""
-        self._path, self._warn, self._content = path, warn, content
-        self.is_pipe = path == PIPE and content is None
-        self.name = "standard input" if self.is_pipe else str(path)
+        self._path, self.losses, self._content = path, losses, content
+        self.is_pipe, self.name = path == PIPE and content is None, losses.name
+        self.number = self.holes = 0  # of the latest line; and of runs of zeros so far
         self.unended_line = 0  # once it has been read, the number of a last line that has no line end
-        self._file: Any = None
+        self._file: Any = _standard_input() if self.is_pipe else None
 
     def share_read(self) -> float:
         if self._file.closed:
             return 1.0
-        size = os.fstat(self._file.fileno()).st_size
-        return float(self._file.tell() / size) if size and self._file.seekable() else 0.0
+        size = os.fstat(self._file.fileno()).st_size if self._file.seekable() else 0
+        return float(self._file.tell() / size) if size else 0.0
 
     def begins_with(self, start: bytes) -> bool:
         """Of a pipe that has not been read yet."""
-        with self._opened() as file:
-            return bool(file.peek(64).lstrip(codecs.BOM_UTF8 + b" \r\n").startswith(start))
+        return bool(self._file.peek(64).lstrip(codecs.BOM_UTF8 + b" \r\n").startswith(start))
 
-    def lines(self) -> Iterator[str]:
-        """Bytes that are not UTF-8 come as surrogates: see `legacy_text`."""
-        number = 0
+    def lines(self, is_table: bool = False) -> Iterator[str]:
+        """Bytes that are not UTF-8 come as surrogates: see `legacy_text`. A line that a hole has torn comes blank."""
         try:
             with self._opened() as self._file:
-                is_compressed = self._file.peek(2).startswith(b"\x1f\x8b")
-                text = self._text(gzip.GzipFile(fileobj=self._file) if is_compressed else self._file)
-                for number, line in enumerate(iter(partial(text.readline, LONGEST_LINE + 2), ""), 1):
-                    if len(line) > LONGEST_LINE + 1:
-                        raise LogError(f"{self.name}, line {number}: a line may have {LONGEST_LINE:,} characters.")
-                    if line[-1] != "\n":
-                        self.unended_line = number
-                        line = line.rstrip("\0\x1a")  # what a power cut leaves, and DOS's mark for the end
-                    if line:
+                read = partial(self._text(self._unpacked(), is_table).readline, LONGEST_LINE + 2)
+                for self.number, line in enumerate(iter(read, ""), 1):
+                    if "\0" in line and (_HOLE in line or line[-1] == "\0"):
+                        yield from self._past_hole(line, read)
+                    elif len(line) > LONGEST_LINE + 1:
+                        raise LogError(f"{self.name}, line {self.number}: a line may have {LONGEST_LINE:,} characters.")
+                    elif line[-1] == "\n":
+                        yield line
+                    elif line := line.rstrip("\x1a"):  # DOS's mark for the end
+                        self.unended_line = self.number
                         yield line
         except EOFError:
-            self._warn(f"{self.name} is cut off after line {number}.")
+            cause = "the rest was not read" if self.is_pipe else "the file is cut off, and whatever followed is lost"
+            self.losses.add(f"after line {self.number}", cause, amount=0)
         except (gzip.BadGzipFile, zlib.error) as error:
-            raise LogError(f"{self.name} is damaged after line {number}: {error}.") from None
+            raise LogError(f"{self.name} is damaged after line {self.number}: {error}.") from None
         except OSError as error:
             raise LogError(f"Cannot read the log {self.name}: {error.strerror}.") from None
+
+    def _past_hole(self, line: str, read: Callable[[], str]) -> Iterator[str]:
+        """Zeros are what a power cut leaves. The text on either side of them is of different lines."""
+        lost, self.holes = len(line), self.holes + 1
+        while line[-1] != "\n" and (more := read()):
+            lost, line = lost + len(more), more
+        cause = "the file is damaged" if line[-1] == "\n" else "the file is cut off, and ends in zeros"
+        self.losses.add(f"line {self.number}", cause, amount=lost, unit="byte")
+        yield from ["\n"] * (line[-1] == "\n")
 
     def _opened(self) -> AbstractContextManager[Any]:
         if self._content is not None:
             return io.BufferedReader(io.BytesIO(self._content))
-        return nullcontext(sys.stdin.buffer) if self.is_pipe else self._path.open("rb")
+        return nullcontext(self._file) if self.is_pipe else self._path.open("rb")
 
-    def _text(self, raw: Any) -> io.TextIOWrapper:
-        head = raw.peek(4096)
-        if kind := _NOT_TEXT.get(head[:4]):
-            raise LogError(f"{self.name} is {kind}. Save the log as CSV, which may be compressed with gzip.")
-        unmarked = "utf-16-be" if head[:1] == b"\0" else "utf-16-le" if head[1:2] == b"\0" else "utf-8-sig"
+    def _unpacked(self) -> Any:
+        if not self._file.peek(2).startswith(b"\x1f\x8b"):
+            return self._file
+        return gzip.GzipFile(fileobj=BeforeHole(self._file) if self._file.seekable() else self._file)
+
+    def _text(self, raw: Any, is_table: bool) -> io.TextIOWrapper:
+        head = raw.peek(4096)[:4096]
+        if kind := other_kind(head) or ("a Parquet file" if head.startswith(b"PAR1") else None):
+            is_readable = kind.startswith(("a zip", "a Parquet"))  # though not from a stream
+            raise LogError(f"{self.name} is {kind}{f'. {_TABLES_ONLY}' if is_readable else ', and no log.'}")
+        is_wide = len(head) > 1 and (any(head[:200:2]) != any(head[1:200:2]) or re.match(b"(.\0){4}|(\0.){4}", head))
+        unmarked = ("utf-16-be" if head[:1] == b"\0" else "utf-16-le") if is_wide else "utf-8-sig"
         encoding = _MARKS.get(head[:4]) or _MARKS.get(head[:2]) or unmarked
+        sample = head if encoding == "utf-8-sig" else head.decode(encoding, "ignore").encode()
+        if is_table and is_binary(sample):
+            raise LogError(f"{self.name} is no log: it is not text, nor in a format of recording that is read here.")
         errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
         # Python's csv module on Windows is often made to end lines with \r\r\n.
         return io.TextIOWrapper(raw, encoding, errors, newline="\n" if b"\r\r\n" in head else None)
+
+
+def _standard_input() -> Any:
+    try:
+        return io.BufferedReader(StoppablePipe(sys.stdin.fileno()), 1 << 16)
+    except OSError:  # a notebook's, or a test's
+        return sys.stdin.buffer
 
 
 def legacy_text(text: str) -> str:

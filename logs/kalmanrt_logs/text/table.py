@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ class Table(NamedTuple):
     header: list[str]
     delimiter: str  # "json" for JSON lines, and empty for one column
     rows: Iterator[Row]  # a blank line has no cells
+    unannounced: Collection[str] = ()  # a time or a track that the first reading lacks: it is read, and not written
 
 
 class _Candidate(NamedTuple):

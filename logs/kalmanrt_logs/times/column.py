@@ -1,7 +1,7 @@
 """A log's column of times: numbers in some unit, or dates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,14 @@ from kalmanrt_logs.block import Seconds
 from kalmanrt_logs.text.numbers import ABSENT, Numbers
 from kalmanrt_logs.times.clock_numbers import ClockNumbers
 from kalmanrt_logs.times.dates import Dates, is_date
+from kalmanrt_logs.times.wrapping import Wrapping
 
 
 class TimeColumn:
     """Its first time settles which it holds. `unit` is None where nothing has stated one."""
 
-    def __init__(self, unit: str | None, numbers: Numbers, clock: ClockNumbers) -> None:
-        self.unit, self._numbers, self._clock = unit, numbers, clock
+    def __init__(self, unit: str | None, numbers: Numbers, dt: float, warn: Callable[[str], None]) -> None:
+        self.unit, self._numbers, self._clock, self._wrapping = unit, numbers, ClockNumbers(dt, warn), Wrapping(warn)
         self.has_seen_time = False
         self._dates: Dates | None = None
         self._clocks: dict[int, tuple[float, float]] = {}  # by track: its last time, and its newest
@@ -37,6 +38,7 @@ class TimeColumn:
             self._numbers.observe("time", cells)
             size, times = SECONDS[self.unit or "s"], self._numbers.parse("time", cells)
             with np.errstate(over="ignore"):
+                times = times + self._wrapping.added(times, tracks)
                 times = times * size if size >= 1 else times / round(1 / size)
             if self.unit is None:
                 times = self._clock.seconds(cells, times)

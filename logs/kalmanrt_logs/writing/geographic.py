@@ -5,6 +5,7 @@ import re
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple, TextIO
 from xml.sax.saxutils import escape
 
@@ -28,10 +29,10 @@ class Track(NamedTuple):
 class TrackFile:
     """Keeps each track's points until the log ends."""
 
-    def __init__(self, log: Log, columns: EstimateColumns, target: str) -> None:
+    def __init__(self, log: Log, columns: EstimateColumns, target: str, suffix: str) -> None:
         if "latitude" not in columns.geodetic_names:
             raise KalmanrtError(f'{target} needs a map that has [estimates] north = "STATE", east = "STATE".')
-        self._log, self._columns = log, columns
+        self._log, self._columns, self._write = log, columns, _FORMATS[suffix]
         self._points: defaultdict[int, array[float]] = defaultdict(lambda: array("d"))
 
     def write(self, block: Block, estimates: Estimates) -> None:
@@ -40,7 +41,11 @@ class TrackFile:
         for rows in block.rows_by_track():
             self._points[int(block.tracks[rows[0]])].frombytes(table[rows][~np.isnan(table[rows, 1])].tobytes())
 
-    def tracks(self) -> Iterator[Track]:
+    def save(self, path: Path) -> None:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            self._write(file, self._tracks())
+
+    def _tracks(self) -> Iterator[Track]:
         for number, numbers in self._points.items():
             if len(points := np.array(numbers).reshape(-1, 4)):
                 order = slice(None) if np.isnan(points[:, 0]).any() else np.argsort(points[:, 0], kind="stable")
@@ -77,4 +82,4 @@ def _write_geojson(file: TextIO, tracks: Iterable[Track]) -> None:
     file.write("\n")
 
 
-FORMATS: dict[str, Callable[[TextIO, Iterable[Track]], None]] = {".gpx": _write_gpx, ".geojson": _write_geojson}
+_FORMATS: dict[str, Callable[[TextIO, Iterable[Track]], None]] = {".gpx": _write_gpx, ".geojson": _write_geojson}

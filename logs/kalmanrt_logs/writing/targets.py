@@ -1,12 +1,13 @@
-"""Where estimates go: a CSV file, a map file, an MQTT topic or a data frame."""
+"""Where estimates go: a file in the format of its extension, an MQTT topic or a data frame."""
 
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,16 +18,19 @@ from kalmanrt_logs.block import Block
 from kalmanrt_logs.frames import LogSource, frame_of, is_path, like
 from kalmanrt_logs.libraries import importing
 from kalmanrt_logs.live.address import scheme_of
-from kalmanrt_logs.output import text_output
+from kalmanrt_logs.output import ESTIMATES_SUFFIXES, PathLike, replacing, suffix_of, text_output
 from kalmanrt_logs.reading.reader import Log
 from kalmanrt_logs.writing.columns import EstimateColumns, EstimatesWriter
-from kalmanrt_logs.writing.geographic import FORMATS, TrackFile
+from kalmanrt_logs.writing.geographic import TrackFile
+from kalmanrt_logs.writing.parquet import ParquetFile, write_parquet
+from kalmanrt_logs.writing.pose_files import pose_output
 
 Target = str | os.PathLike[str] | None
 
 
 class Writer(Protocol):
-    def write(self, block: Block, estimates: Estimates) -> None: ...
+    @property
+    def write(self) -> Callable[[Block, Estimates], None]: ...
 
 
 @contextmanager
@@ -42,15 +46,56 @@ def estimates_output(
             from kalmanrt_logs.live.mqtt import Connection
         with closing(Connection(str(target), log.warn, subscribes=False)) as connection:
             yield _Publisher(connection, log, columns)
-    elif target is not None and (suffix := Path(target).suffix.lower()) in FORMATS:
-        tracks = TrackFile(log, columns, str(target))
-        with text_output(target, *inputs) as file:
-            yield tracks
-            FORMATS[suffix](file, tracks.tracks())
-    else:
-        # What a bus or a broker has sent cannot be read again, so its estimates go straight to their file.
-        with text_output(target, *inputs, is_direct=bool(scheme_of(log.path))) as file:
+    elif (suffix := suffix_of(target, ESTIMATES_SUFFIXES)) == ".csv" or target is None:
+        with text_output(target, *inputs, is_direct=log.is_live) as file:
             yield EstimatesWriter(file, log, columns)
+    elif suffix in (".tum", ".mcap"):
+        with pose_output(target, suffix, log, model, inputs) as writer:
+            yield writer
+    elif suffix == ".parquet" and not log.is_live:
+        with replacing(target, *inputs) as draft, closing(ParquetFile(draft)) as table:
+            yield _Calling(lambda block, estimates: table.write(_labels(log, block) | columns.of(estimates)))
+    else:
+        whole = _KeptRows(log, columns) if suffix == ".parquet" else TrackFile(log, columns, str(target), suffix)
+        with replacing(target, *inputs) as draft:
+            yield _Resaving(whole, target) if log.is_live else whole
+            whole.save(draft)
+
+
+class _Calling(NamedTuple):
+    write: Callable[[Block, Estimates], None]
+
+
+def _labels(log: Log, block: Block) -> dict[str, Any]:
+    labels = {"track": np.array(log.track_names, object)[block.tracks]} if log.has_track else {}
+    return labels | ({"time": block.times} if log.has_time else {})
+
+
+class _KeptRows:
+    def __init__(self, log: Log, columns: EstimateColumns) -> None:
+        self._log, self._columns, self._parts = log, columns, list[dict[str, Any]]()
+
+    def write(self, block: Block, estimates: Estimates) -> None:
+        self._parts.append(_labels(self._log, block) | self._columns.of(estimates))
+
+    def save(self, path: Path) -> None:
+        if parts := self._parts:
+            self._parts = [{name: np.concatenate([part[name] for part in parts]) for name in parts[0]}]
+        write_parquet(path, self._parts)
+
+
+class _Resaving:
+    """A format that is written whole is written anew as a live source goes on, in a twentieth of the time at most."""
+
+    def __init__(self, whole: _KeptRows | TrackFile, target: PathLike) -> None:
+        self._whole, self._target, self._due = whole, target, 0.0
+
+    def write(self, block: Block, estimates: Estimates) -> None:
+        self._whole.write(block, estimates)
+        if (began := time.monotonic()) >= self._due:
+            with replacing(self._target) as draft:
+                self._whole.save(draft)
+            self._due = began + max(1.0, 20 * (time.monotonic() - began))
 
 
 class _Publisher:
@@ -62,9 +107,9 @@ class _Publisher:
     def write(self, block: Block, estimates: Estimates) -> None:
         log, found = self._log, {name: column.tolist() for name, column in self._columns.of(estimates).items()}
         for row in np.flatnonzero(~np.isnan(estimates.mean[:, 0])):
-            values = {"time": float(block.times[row])} if log.has_time else {}
+            values = {"time": float(block.times[row])} if log.has_time or block.time_texts[row] else {}
             values |= {name: column[row] for name, column in found.items()}
-            track = {"track": log.track_names[block.tracks[row]]} if log.has_track else {}
+            track = {"track": name} if (name := log.track_names[block.tracks[row]]) or log.has_track else {}
             content = json.dumps(
                 track | {name: value if math.isfinite(value) else None for name, value in values.items()}
             )
@@ -77,8 +122,7 @@ def estimates_frame(
     """A frame like `source`. Its `time` is the source's own column if the rows are the same, and else in seconds."""
     block, found = Block.joined([block for block, _ in parts]), [columns.of(estimates) for _, estimates in parts]
     given: Mapping[str, Any] = {} if is_path(source) else frame_of(source).columns
-    labels = {"track": np.array(log.track_names, object)[block.tracks]} if log.has_track else {}
-    labels |= {"time": block.times} if log.has_time else {}
+    labels = _labels(log, block)
     labels |= {name: given[name] for name in labels if name in given and log.is_plain}
     values = {name: np.concatenate([part[name] for part in found]) for name in columns.names}
     return like(source, labels | values, has_same_rows=log.is_plain)

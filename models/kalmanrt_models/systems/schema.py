@@ -119,6 +119,7 @@ class State(Shaped):
 
 class Sensed(Shaped):
     when: Formulas | None = None
+    optional: bool = False  # a log or a map need not have it
 
 
 class Observation(Sensed):
