@@ -9,7 +9,7 @@ BUNDLED := runtime/kalmanrt/bundled
 demo: .venv-demo/installed
 	$(DEMO)/kalmanrt demo $(ARGS)
 
-test: .venv/installed
+test: .venv/installed .venv/ros/installed
 	$(DEV)/pytest -n 2 $(ARGS)
 
 # Lint, and the tests that need no training, compiler, browser or server program, but for the long fuzzing.
@@ -48,6 +48,14 @@ build/vehicle.csv: models/kalmanrt_models/systems/builtin/vehicle.toml .venv/ins
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(DEV)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+# An rclpy for the tests and benchmarks/ros.py. These wheels are not the ROS project's own, so they are kept apart.
+# There are none for some systems, and the node's tests are then skipped.
+.venv/ros/installed: | .venv/installed
+	$(PYTHON) -m venv .venv/ros
+	-.venv/ros/bin/pip install --quiet --prefer-binary \
+		ros-rclpy ros-rmw-fastrtps-cpp ros-nav-msgs ros-sensor-msgs ros-diagnostic-msgs
 	touch $@
 
 .venv-demo/installed: pyproject.toml

@@ -26,10 +26,20 @@ def _checked_target(target: str | None) -> str | None:
     return target
 
 
+def _without_ros_args(args: list[str]) -> list[str]:
+    kept, is_ours = [], True
+    for argument in args:
+        kept += [argument] * (is_ours and argument != "--ros-args")
+        is_ours = argument != "--ros-args" if is_ours else argument == "--"
+    return kept
+
+
 class Command(TyperCommand):
     """An option that takes one value, and is given twice, would keep only the last."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if "--ros-args" in args and "ros2://" in args:  # rclpy reads them itself
+            args = _without_ros_args(args)
         flags = [argument.partition("=")[0] for argument in takewhile(lambda argument: argument != "--", args)]
         for option in self.params:
             if not (option.multiple or getattr(option, "is_flag", True)) and sum(map(flags.count, option.opts)) > 1:
@@ -56,7 +66,8 @@ LogArgument = Annotated[str, typer.Argument(metavar="LOG", help="A log, a record
 SourceOrLog = Annotated[
     str,
     typer.Argument(
-        metavar="LOG", help="A log, a recording, - for a pipe, can://INTERFACE/CHANNEL or mqtt://HOST:PORT/TOPIC."
+        metavar="LOG",
+        help="A log, a recording, - for a pipe, can://INTERFACE/CHANNEL, mqtt://HOST:PORT/TOPIC or ros2://.",
     ),
 ]
 EstimatesOutput = Annotated[

@@ -1,9 +1,11 @@
 """The variables of a model's system file, as far as a map needs them. It reads the text, and so needs no torch."""
 
+import ast
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 from kalmanrt.description import Description, Quantity
@@ -25,10 +27,35 @@ class Variable(NamedTuple):
         """The names in its expressions under these keys."""
         return re.findall(r"[^\W\d]\w*", " ".join(str(self.entry.get(key, "")) for key in keys))
 
+    def terms(self, *keys: str) -> Iterator[str]:
+        """Those of them that are added as they are, or times dt or a number."""
+        for given in (self.entry[key] for key in keys if key in self.entry):
+            for text in given if isinstance(given, list) else [given]:
+                with suppress(SyntaxError, ValueError, RecursionError):
+                    yield from _terms(ast.parse(" ".join(str(text).split()), mode="eval").body)
+
+
+def _terms(node: ast.expr) -> Iterator[str]:
+    match node:
+        case ast.Name(name) | ast.Subscript(ast.Name(name)):
+            yield name
+        case ast.List(parts):
+            yield from chain.from_iterable(map(_terms, parts))
+        case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+            yield from chain(_terms(left), _terms(right))
+        case ast.BinOp(left, ast.Mult() | ast.Div(), right):
+            for own, factor in ((left, right), (right, left)):
+                if {part.id for part in ast.walk(factor) if isinstance(part, ast.Name)} <= {"dt"}:
+                    yield from _terms(own)
+
 
 def variables_of(model: Description) -> list[Variable]:
     sections = {"states": model.states, "observations": model.observations, "controls": model.controls}
     return variables_in(model.system, sections | {"outputs": model.outputs})
+
+
+def optional_controls(model: Description) -> set[str]:
+    return {*model.input_names[len(model.observations) :]} - {*needed_inputs(model)}
 
 
 def needed_inputs(model: Description) -> list[str]:

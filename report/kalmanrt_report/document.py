@@ -65,7 +65,7 @@ def _joined(*files: Path) -> str:
 
 def _table_html(rows: Sequence[Sequence[str]], left: int) -> str:
     def line(cells: Sequence[str], tag: str) -> str:
-        kinds = (' class="name"' * (index < left) for index in range(len(cells)))
+        kinds = (' class="name"' if at < left else f' data-label="{escape(name)}"' for at, name in enumerate(rows[0]))
         return "".join(f"<{tag}{kind}>{escape(cell)}</{tag}>" for cell, kind in zip(cells, kinds, strict=True))
 
     lines = (f"<tr>{line(row, 'td' if index else 'th')}</tr>" for index, row in enumerate(rows))

@@ -28,7 +28,7 @@ function showTrack() {
   byId("about-track").textContent = notes.join(" ");
   board.zoomOut();
   board.show(traces, { outages: [...sensors.values()].flatMap(({ spans }) => spans) });
-  byId("no-sensors").hidden = sensorPlots.show(traces) > 0;
+  sensorPlots.show(traces);
   byId("networks").hidden = !traces.some(({ learned }) => learned.length);
   networkPlots.show(traces);
 }
@@ -57,6 +57,16 @@ function showCalibration(curves) {
   byId("curve-legend").append(...curves.map(named), legendEntry("truth", "honest", "truth"));
 }
 
+/** A table that is wider than the page has each row's cells in lines instead, under their own labels. */
+function fitTables() {
+  for (const holder of document.querySelectorAll(".wide")) {
+    holder.classList.remove("stacked");
+    holder.classList.toggle("stacked", holder.scrollWidth > holder.clientWidth);
+  }
+}
+
+addEventListener("resize", fitTables);
+fitTables();
 offer(byId("track"), data.tracks.map(({ log, name }, place) => [String(place), name ? `${log}, track ${name}` : log]));
 byId("track").onchange = showTrack;
 showTrack();

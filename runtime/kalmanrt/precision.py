@@ -1,7 +1,7 @@
 """Noticing values that float32 cannot hold finely enough."""
 
 import math
-import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,8 +20,8 @@ class PrecisionWarning(UserWarning):
 class CoarsenessWatch:
     """Warns once for a model. To cost a step nothing, it is shown only the values beyond its `limits`."""
 
-    def __init__(self, model: Description, name: str) -> None:
-        self._model, self._name, self._coarse = model, name, coarse_limits(model)
+    def __init__(self, model: Description, name: str, warn: Callable[..., None]) -> None:
+        self._model, self._name, self._coarse, self._tell = model, name, coarse_limits(model), warn
         self._open = [float(np.finfo(model.precision).max)] * len(model.input_names)
         self.limits = [-1.0] * len(self._coarse) + self._open[len(self._coarse) :]  # so that it sees each first value
         self._suspects: dict[int, float] = {}
@@ -50,7 +50,7 @@ class CoarsenessWatch:
 
     def _warn(self, message: str) -> None:
         self.limits[:], self.is_over = self._open, True
-        warnings.warn(f"{self._name}: {message}", PrecisionWarning, stacklevel=6)
+        self._tell(f"{self._name}: {message}", PrecisionWarning, stacklevel=6)
 
 
 def coarse_limits(model: Description) -> list[float]:

@@ -1,7 +1,7 @@
 """Noticing a step that the system's motion cannot take."""
 
 import math
-import warnings
+from collections.abc import Callable
 
 from kalmanrt.description import Description
 
@@ -15,9 +15,9 @@ class StepWarning(UserWarning):
 class StepWatch:
     """Warns once for a model. To cost a step nothing, it is shown only those outside `shortest` to `longest`."""
 
-    def __init__(self, model: Description, name: str, longest: float) -> None:
+    def __init__(self, model: Description, name: str, longest: float, warn: Callable[..., None]) -> None:
         """Steps beyond `longest` are of interest to the caller anyway."""
-        self._model, self._name, self._longest = model, name, longest
+        self._model, self._name, self._longest, self._warn = model, name, longest, warn
         self.shortest = (1 - _JITTER) * model.dt if model.untimed else 0.0
         self._limit = (1 + _JITTER) * model.dt if model.untimed else model.longest_step or math.inf
         self.longest = min(self._limit, longest)
@@ -26,7 +26,7 @@ class StepWatch:
         if self.shortest * (1 - 1e-3) <= step <= self._limit * (1 + 1e-3):  # times are rounded
             return
         self.shortest, self._limit, self.longest = 0.0, math.inf, self._longest
-        warnings.warn(f"{self._name}: a step is {step:.6g} s. {step_note(self._model)}", StepWarning, stacklevel=5)
+        self._warn(f"{self._name}: a step is {step:.6g} s. {step_note(self._model)}", StepWarning, stacklevel=5)
 
 
 def step_note(model: Description) -> str:

@@ -1,6 +1,8 @@
 """An engine, with all that a track needs to know of its model."""
 
 import math
+import warnings
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +18,7 @@ from kalmanrt.step_lengths import StepWatch
 
 
 class Stepper:
-    def __init__(self, engine: Engine, name: str) -> None:
+    def __init__(self, engine: Engine, name: str, warn: Callable[..., None] = warnings.warn) -> None:
         self.engine = engine
         self.name = name
         self.description = engine.description
@@ -27,10 +29,10 @@ class Stepper:
         self.states = self.description.state_names
         self.shown = self.states + self.description.output_names
         self.inputs = self.description.input_names
-        self.coarseness = CoarsenessWatch(self.description, name)
+        self.coarseness = CoarsenessWatch(self.description, name, warn)
         self.build_row = RowBuilder(self.description, self.coarseness).build
         self.recovery = Recovery(engine)
-        self.steps = StepWatch(self.description, name, self.recovery.long_step)
+        self.steps = StepWatch(self.description, name, self.recovery.long_step, warn)
 
     @cached_property
     def forecaster(self) -> Forecaster:

@@ -51,7 +51,7 @@ def create_app(
     app.add_middleware(Sockets, dispatchers, settings)
     app.add_middleware(Guard, settings)  # the last one added comes first
     app.include_router(routes(dispatchers, settings))
-    app.include_router(page_routes(bool(settings.token)))
+    app.include_router(page_routes(bool(settings.token), models[0]))
     collected = metrics_of(dispatchers)
 
     @app.exception_handler(ReadingError)

@@ -25,11 +25,11 @@ class Reading(BaseModel):
 
 
 class Estimate(BaseModel):
-    track: str | None
-    seq: int
-    time: float | None
+    track: str | None = Field(description="null for a socket's private track.")
+    seq: int = Field(description="The count of the track's readings so far.")
+    time: float | None = Field(description="Of the track's latest reading.")
     mean: list[float] | None = Field(description="null until the track has started.")
-    covariance: list[list[float]] | None
+    covariance: list[list[float]] | None = Field(description="Row by row. null if the filter has none.")
     outputs: dict[str, float] | None = Field(default=None, description="There only if the system file has some.")
     healthy: bool = Field(default=True, description="There only while the covariance is not to be believed.")
     restarted: bool = Field(default=False, description="There only if the track started afresh with this reading.")
@@ -37,8 +37,8 @@ class Estimate(BaseModel):
 
 
 class Error(BaseModel):
-    code: str
-    message: str
+    code: str = Field(description="The cause, for programs.")
+    message: str = Field(description="The cause, for people.")
     expected: int | None = Field(default=None, description="The next seq, for `duplicate` and `gap`.")
 
 
@@ -51,16 +51,16 @@ class Refusal(BaseModel):
 class ModelDescription(BaseModel):
     format: int
     name: str
-    identity: str
+    identity: str = Field(description="The SHA-256 of its ONNX file.")
     filter: str
-    dt: float
+    dt: float = Field(description="The usual seconds between readings.")
     states: list[Quantity]
     observations: list[Quantity]
     controls: list[Quantity]
     covariance: bool
     precision: str
     state_layout: StateLayout
-    system: str
+    system: str = Field(description="The text of its system file.")
     observation_std: list[float]
     errors: list[Quantity] = Field(default=[], description="The covariance's axes, in format 2.")
     outputs: list[Quantity] = []

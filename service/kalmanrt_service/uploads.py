@@ -1,7 +1,10 @@
 """Turning a log that is dropped on the page into readings, with the reader that every command uses."""
 
+import tempfile
 import zlib
+from collections import deque
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +12,16 @@ import orjson
 
 from kalmanrt.errors import LogError, ReadingError
 from kalmanrt.model import Model
+from kalmanrt_logs.maps.merging import needs_a_map
 from kalmanrt_logs.reading.reader import Log, LogOptions
+from kalmanrt_logs.recordings.formats import reader_for
+from kalmanrt_logs.running.replay import replay
+from kalmanrt_logs.running.summary import Summary
 from kalmanrt_logs.writing.columns import EstimateColumns, estimates_header, leading_columns
 from kalmanrt_report.plots.sightings import Sightings
 
 _GZIP = b"\x1f\x8b"
+_TELLING_BYTES = 1 << 16
 _MOST_CELLS = 2_000_000  # a short line can stand for a long row of absent values
 
 
@@ -28,8 +36,16 @@ def readings_of(
     warnings: list[str] = []
     model = served.description
     try:
-        log = Log(name, model, LogOptions(columns, time_unit, warnings.append), content=_unpacked(content, limit))
+        if _is_recording(content := _unpacked(content, limit)):
+            raise needs_a_map(name, model.input_names)
+        log = Log(name, model, LogOptions(columns, time_unit, warnings.append), content=content)
         block = log.whole(_MOST_CELLS // (len(model.input_names) + 2 * len(model.states)))
+        own = Model(
+            served.engine, served.name, lambda fact, *_, **__: warnings.append(fact)
+        )  # it has warned of nothing
+        summary = Summary(log, model)
+        deque(replay(own, log, summary=summary, blocks=[block]), 0)
+        warnings += summary.notes() + summary.warnings()
     except LogError as error:
         raise ReadingError("bad_log", str(error)) from None
     leads = zip(*leading_columns(log, block), [""] * len(block.lines), strict=True)
@@ -45,6 +61,13 @@ def readings_of(
         "truth": block.truth,
     }
     return orjson.dumps(found, default=np.ndarray.tolist, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _is_recording(content: bytes) -> bool:
+    """It is only told by how it begins. A server does not open it."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "log")).write_bytes(content[:_TELLING_BYTES])
+        return not content.startswith(b"PK") and reader_for(path) is not None
 
 
 def _unpacked(content: bytes, limit: int) -> bytes:

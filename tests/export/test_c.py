@@ -11,6 +11,7 @@ import pytest
 from kalmanrt import KalmanrtError, Model, ReadingError, bundled
 from kalmanrt.engines import native_file
 from kalmanrt_client import Client
+from kalmanrt_export.c.names import macro_words
 from kalmanrt_export.c.sources import c_sources
 from kalmanrt_models.systems.simulation import simulate
 from kalmanrt_models.systems.system import load_system
@@ -235,3 +236,9 @@ def test_the_covariance_is_sound_through_a_million_steps(kalmanrt, path):
         assert not refused.any()
     assert (covariances == covariances.transpose(0, 2, 1)).all()
     assert np.linalg.eigvalsh(covariances.astype(np.float64)).min() > 0
+
+
+@pytest.mark.parametrize("order", ["xX", "Xx"])
+def test_names_that_differ_only_by_case_have_macros_that_are_spelt_alike(order):
+    words = dict(zip(order, macro_words(order), strict=True))
+    assert words["X"] == ["X"] and words["x"][0] == "x"

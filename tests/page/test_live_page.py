@@ -12,7 +12,8 @@ from kalmanrt_service.app import create_app
 from kalmanrt_service.server import Server
 from kalmanrt_service.settings import Settings
 from tests.page.looking import drawing, fits, pixels
-from tests.servers import eventually
+from tests.recordings.test_formats import ULOG
+from tests.servers import eventually, free_port
 from tests.systems import CART, WALK, made_model, model_bytes, read_columns
 
 MARKUP = '<img src=x onerror=alert(1)> &"#?'
@@ -112,3 +113,51 @@ def test_a_dropped_log_is_read_as_the_commands_read_it_and_its_faults_are_told(p
     expect(page.locator("#notes")).to_contain_text("<u>.csv, line 3, column place: 'far'")
     expect(page.locator("#download")).to_be_hidden()
     assert "422" in page.errors.pop()
+
+
+def serving(port, system, token=None):
+    models = [made_model(system, name="own"), made_model(WALK, name="other")]
+    return Server(create_app(models, Settings(token=token)), port=port).in_background()
+
+
+def test_the_page_follows_a_restart_with_another_model_and_another_token(page):
+    with serving(port := free_port(), CART) as server, Client(server.stream_url("own"), track="a") as client:
+        client.step({"place": 1.0})
+        page.goto(server.page_url)
+        expect(page.locator("#model-rate")).to_contain_text("messages/s")
+        page.select_option("#model", "other")
+        expect(page.locator("#track")).to_have_text("none yet")
+        page.select_option("#model", "own")
+        expect(page.locator("#track")).to_have_text("a")
+    expect(page.locator("#model-rate")).to_have_text("-")
+    drop(page, "log.csv", "place\n1\n")
+    expect(page.locator("#notes")).to_contain_text("The server does not answer")
+    with serving(port, WALK):
+        expect(page.locator("#states .caption b")).to_have_text(["level"])
+    with serving(port, WALK, "new"):
+        expect(page.locator("#status")).to_contain_text("token has changed")
+        page.fill("#token", "new")
+        page.click("#sign-in button")
+        expect(page.locator("#model-rate")).to_contain_text("messages/s")
+        page.goto(f"{server.page_url}healthz")
+    page.errors[:] = [error for error in page.errors if not re.search("ERR_CONNECTION|401|WebSocket", error)]
+
+
+def test_a_dropped_log_gets_what_run_says_and_the_field_takes_its_advice(page):
+    with serving(0, CART) as server:
+        page.goto(f"{server.page_url}?model=other")
+        page.set_input_files("#file", {"name": "px4.ulg", "mimeType": "text/plain", "buffer": ULOG})
+        expect(page.locator("#notes")).to_contain_text("px4.ulg: a map must name a field for gauge")
+        drop(page, "log.csv", "my level\n" + "".join(f"{100 * (-1) ** k}\n" for k in range(40)))
+        expect(page.locator("#notes")).to_contain_text("--column gauge=HEADER")
+        page.fill("#columns", "--column 'gauge=my level'")
+        page.press("#columns", "Enter")
+        expect(page.locator("#notes")).to_contain_text("the track was unhealthy, with large innovations of gauge")
+        expect(page.locator("#download")).to_be_visible()
+        page.select_option("#model", "own")
+        expect(page.locator("#download")).to_be_hidden()
+        page.goto(f"{server.page_url}docs")
+        for text in ("own/tracks/first/readings", "Authorization: Bearer", "/own/stream", "null is absent"):
+            expect(page.locator("main")).to_contain_text(text)
+        assert subprocess.check_output(page.inner_text("pre >> nth=0"), shell=True).startswith(b'{"track":"first"')
+    page.errors[:] = [error for error in page.errors if "422" not in error]

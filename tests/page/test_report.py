@@ -61,3 +61,20 @@ def test_it_takes_unlike_models_no_truth_and_markup_for_names(page, kalmanrt):
     expect(page.locator("#curve-legend")).to_contain_text(f"{name}, by its forecasts")
     expect(page.locator("table")).to_contain_text(name)
     expect(page.locator("#states canvas")).to_have_count(3)
+
+
+def test_a_long_dated_log_has_dates_on_its_axes_and_its_scores_fit_a_phone(page, kalmanrt):
+    Path("walk.onnx").write_bytes(model_bytes(WALK))
+    Path("log.csv").write_text(
+        "time,gauge,level\n" + "".join(f"{1772409600 + 200 * k},{k % 3},0\n" for k in range(4320))
+    )
+    kalmanrt("evaluate", "walk.onnx", "--log", "log.csv", "--report", "report.html", "--innovations")
+    page.add_init_script("window.texts = []; CanvasRenderingContext2D.prototype.fillText = (text) => texts.push(text)")
+    page.goto(Path("report.html").absolute().as_uri())
+    expect(page.locator("#sensor-plots .legend")).to_have_text("walk")
+    texts = eventually(lambda: page.evaluate("() => texts.filter((text) => /^2026-03-0[45]$/.test(text))[1] && texts"))
+    assert not [text for text in texts if "e+9" in text or text == "00:00:00"]
+    page.set_viewport_size({"width": 320, "height": 740})
+    eventually(
+        lambda: page.locator(".wide").evaluate_all("all => all.every((own) => own.scrollWidth <= own.clientWidth)")
+    )

@@ -71,7 +71,8 @@ def write_bag(path, messages, form="mcap", compressed=False):
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=store)
             message = filled(store, kind)
-            message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
+            if stamp is not None:
+                message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
             for field, value in fields.items():
                 *parents, last = field.split(".")
                 setattr(functools.reduce(getattr, parents, message), last, value)

@@ -15,6 +15,8 @@ from kalmanrt_cli.options import (
 )
 from kalmanrt_cli.terminal import progress_bar, say
 
+_ROS_DELAY = 0.2  # seconds: the stamps of different topics seldom arrive in order
+
 
 def run(
     model: ModelArgument,
@@ -26,7 +28,7 @@ def run(
     time_unit: TimeUnit = None,
     max_delay: Annotated[
         float | None,
-        typer.Option(min=0, max=1e10, metavar="SECONDS", help="Refuse later rows. [default: sort a file, 0 when live]"),
+        typer.Option(min=0, max=1e10, metavar="SECONDS", help="Refuse later rows. [default: none; 0 live; 0.2 in ROS]"),
     ] = None,
     diagnostics: Annotated[
         bool, typer.Option("--diagnostics", help="Add each reading's innovations, log-likelihood and health.")
@@ -34,21 +36,28 @@ def run(
 ) -> None:
     """Run a model over a log, and write an estimate for each row.
 
-    From a pipe, a CAN bus or an MQTT topic it writes each estimate at once, until Ctrl-C.
+    From a pipe, a CAN bus, MQTT or ROS 2 it writes each estimate at once, until Ctrl-C. --ros-args go to rclpy.
 
     \b
     Example: kalmanrt run car.onnx drive.csv -o estimates.csv
              kalmanrt run car.onnx drive.mcap --map car-map.toml -o track.gpx
+             kalmanrt run robot.onnx ros2:// --map map.toml -o ros2:///odometry/filtered
     """
     from kalmanrt.model import Model
     from kalmanrt_cli.estimating import keeping_what_is_written, open_readings, tell_origin, until_stopped
+    from kalmanrt_logs.live.address import scheme_of
+    from kalmanrt_logs.ros_node import run_node
     from kalmanrt_logs.running.replay import follow, replay
     from kalmanrt_logs.running.summary import Summary
     from kalmanrt_logs.running.tracks import Wanted
     from kalmanrt_logs.writing.targets import estimates_output
 
     loaded, refused = Model.load(model), 0
+    if scheme_of(log) == "ros2" and max_delay is None:
+        max_delay = _ROS_DELAY
     with until_stopped(log):
+        if scheme_of(log) == scheme_of(output) == "ros2":
+            return run_node(loaded, str(output), log_options(columns, time_unit, map_), max_delay or 0.0)
         opened = open_readings(log, loaded.description, log_options(columns, time_unit, map_))
         is_shown = not opened.is_live and (output is not None or not sys.stdout.isatty())
         summary, wanted = Summary(opened, loaded.description), Wanted(diagnostics=diagnostics)

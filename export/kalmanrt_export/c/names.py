@@ -20,14 +20,18 @@ def prefix_for(stem: str) -> str:
     return word if word[:1].isalpha() and word.lower() not in _HEADERS.split() else f"model_{word}".rstrip("_")
 
 
-def macro_words(names: Sequence[str]) -> list[str]:
-    """A distinct upper-case word for each name."""
-    words: list[str] = []
-    for index, name in enumerate(names):
-        word = _word(name).upper() or str(index)
-        while word in words:
-            word += f"_{index}"
-        words.append(word)
+def macro_words(names: Sequence[str]) -> list[list[str]]:
+    """Distinct words for each name: in upper case, and where names differ only by their case, also as it is spelt."""
+    uppers, words = [_word(name).upper() for name in names], [list[str]() for _ in names]
+    # The name that is in upper case itself has the first claim, and then the last one.
+    order = sorted(enumerate(reversed(range(len(names)))), key=lambda pair: names[pair[1]] != uppers[pair[1]])
+    for number, index in order:
+        word = uppers[index] or str(number)
+        while [word] in words:
+            word += f"_{number}"
+        words[index] = [word]
+    for name, upper, own in zip(names, uppers, words, strict=True):
+        own[:0] = [name] * (uppers.count(upper) > 1 and name == _word(name) != upper)
     return words
 
 

@@ -162,7 +162,7 @@ def _recovery_values(model: Model, max_delay: float | None) -> dict[str, object]
 
 def _header_values(prefix: str, description: Description) -> dict[str, object]:
     def indices(role: str, quantities: tuple[Quantity, ...]) -> str:
-        words = names.macro_words([quantity.name for quantity in quantities[::-1]])[::-1]
+        words = names.macro_words([quantity.name for quantity in quantities])
         notes = (
             names.comment(
                 ", ".join(filter(None, (q.name, q.unit or "rad" * q.angle or "no unit stated", "an angle" * q.angle)))
@@ -171,7 +171,8 @@ def _header_values(prefix: str, description: Description) -> dict[str, object]:
         )
         return "\n".join(
             f"#define {prefix.upper()}_{role}_{word} {index} /* {note} */"
-            for index, (word, note) in enumerate(zip(words, notes, strict=True))
+            for index, (own, note) in enumerate(zip(words, notes, strict=True))
+            for word in own
         )
 
     return {

@@ -8,8 +8,8 @@ _FIRST_WAIT, _LONGEST_WAIT = 0.1, 2.0  # seconds
 
 
 def scheme_of(source: object) -> str | None:
-    """can, mqtt or mqtts. A `Path` is never an address."""
-    match = re.match(r"(can|mqtts?)://", source) if isinstance(source, str) else None
+    """can, mqtt, mqtts or ros2. A `Path` is never an address."""
+    match = re.match(r"(can|mqtts?|ros2)://", source) if isinstance(source, str) else None
     return match[1] if match else None
 
 

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -11,27 +11,33 @@ from kalmanrt.errors import LogError, quoted
 from kalmanrt_logs.live.sources import Live
 from kalmanrt_logs.maps.applying import check_degrees, datum_of, geoid_heights, geoid_paths
 from kalmanrt_logs.maps.fields import find_fields, paths_by_group, with_parts
-from kalmanrt_logs.maps.map_file import Position
+from kalmanrt_logs.maps.geodesy import LocalFrame
+from kalmanrt_logs.maps.map_file import Map, Position
 from kalmanrt_logs.maps.merging import Request, inputs_of
 from kalmanrt_logs.maps.timing import seconds_texts
 from kalmanrt_logs.recordings.recording import SECOND, Message, VoidChecks
 from kalmanrt_logs.text.table import Row, Table
 
 
-class LiveMap:
-    """Turns one message into the columns that a map makes for a model."""
+def live_inputs(live: Live, request: Request) -> Map:
+    """The part of the map that makes the model's inputs."""
+    assert request.model
+    mapping = inputs_of(with_parts(request.mapping, [live], request.model), request.model, live)
+    for entry in mapping.entries if live.is_open_ended else ():
+        if entry.part is not None and isinstance(entry.field, str):
+            fault = f"a stream does not tell how it spells the parts of {quoted(entry.field)}. List them"
+            raise LogError(f'{mapping.name}, {entry.key}: {fault}, as in field = ["gx", "gy", "gz"].')
+    return mapping
 
-    def __init__(self, live: Live, request: Request) -> None:
-        assert request.model
-        self._live, self._frame = live, request.frame
-        mapping = inputs_of(with_parts(request.mapping, [live], request.model), request.model, live)
-        for entry in mapping.entries if live.is_open_ended else ():
-            if entry.part is not None and isinstance(entry.field, str):
-                fault = f"a stream does not tell how it spells the parts of {quoted(entry.field)}. List them"
-                raise LogError(f'{mapping.name}, {entry.key}: {fault}, as in field = ["gx", "gy", "gz"].')
+
+class LiveMap:
+    """Turns one message into the columns that a map makes."""
+
+    def __init__(self, live: Live, mapping: Map, frame: LocalFrame) -> None:
+        self._live, self._frame = live, frame
         self._fields, self._positions, self.names = find_fields(live, mapping), mapping.positions, mapping.names
-        self.units = [self._fields[entry].unit for entry in mapping.columns.values()]
-        self.units += ["m"] * (len(self.names) - len(self.units))
+        units = chain((self._fields[entry].unit for entry in mapping.columns.values()), repeat("m"))
+        self.headers = [f"{name} ({unit})" if unit else name for name, unit in zip(self.names, units, strict=False)]
         paths = paths_by_group(self._fields)
         for found in self._fields.values():
             paths[found.group] += geoid_paths(datum_of(live, found))
@@ -99,12 +105,11 @@ class LiveMap:
 
 def live_table(live: Live, request: Request) -> Table:
     """Where the source does not say what it carries, the first reading tells whether to write times and tracks."""
-    mapped = LiveMap(live, request)
+    mapped = LiveMap(live, live_inputs(live, request), request.frame)
     messages = (message for message in live.messages(mapped.wanted) if message.group in mapped.wanted)
     first = next(messages, None) if live.is_bare else Message("", 0, {})
     if first is None:
         raise LogError(f"{live.name} ended with no message that the map could read.")
-    header = [f"{name} ({unit})" if unit else name for name, unit in zip(mapped.names, mapped.units, strict=True)]
 
     def rows() -> Iterator[Row]:
         for number, (group, time, given, track) in enumerate(chain([first] * live.is_bare, messages), 1):
@@ -121,4 +126,4 @@ def live_table(live: Live, request: Request) -> Table:
             yield Row(number, [track or "", stamp, *("" if math.isnan(own) else repr(float(own)) for own in values)])
 
     unannounced = ["track"] * (first.track is None) + ["time (s)"] * (first.time is None)
-    return Table(["track", "time (s)", *header], "json", rows(), unannounced)
+    return Table(["track", "time (s)", *mapped.headers], "json", rows(), unannounced)

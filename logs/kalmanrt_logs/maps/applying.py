@@ -1,6 +1,6 @@
 """A map's columns, from one recording, each at the times of its own messages."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ class Applied(NamedTuple):
 _GEOID, _LEADING = 1, 2
 
 
-def apply_map(recording: Recording, mapping: Map, frame: LocalFrame) -> Applied:
+def apply_map(recording: Recording, mapping: Map, frame: LocalFrame, may_be_empty: Collection[str] = ()) -> Applied:
     fields = find_fields(recording, mapping)
     places = {
         entry: _LEADING + [own for own in fields if fields[own].group == found.group].index(entry)
@@ -60,7 +60,7 @@ def apply_map(recording: Recording, mapping: Map, frame: LocalFrame) -> Applied:
         columns |= _position(recording, position, fields, places, groups, frame)
     filled = {group: _are_filled(own.spool) for group, own in groups.items()}
     for name, (group, place, *_) in columns.items():
-        if not filled[group][place] and any(own.spool.size for own in groups.values()):
+        if not (filled[group][place] or name in may_be_empty) and any(own.spool.size for own in groups.values()):
             why = "each is absent or marked as invalid" if groups[group].spool.size else "its group has no messages"
             recording.warn(f"the column {name} gets no values: {why}.")
     return Applied(groups, columns)

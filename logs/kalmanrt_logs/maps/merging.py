@@ -22,7 +22,7 @@ from kalmanrt_logs.maps.truth import Truth
 from kalmanrt_logs.recordings.formats import open_recording
 from kalmanrt_logs.recordings.recording import Context, Nanoseconds, Recording, TimeRule, Values, same_group
 from kalmanrt_logs.recordings.tables import TableFile
-from kalmanrt_logs.variables import needed_inputs
+from kalmanrt_logs.variables import needed_inputs, optional_controls
 
 
 class Merged:
@@ -112,7 +112,8 @@ def merge(source: LogSource, request: Request) -> Merged:
                 raise LogError(f"{request.mapping.name}, times: {fault}")
         mapping = with_parts(request.mapping, [recording, *filter(None, [other])], request.model)
         of_readings, of_truth = _shared_out(request._replace(mapping=mapping), recording, other)
-        applied, truth = apply_map(recording, of_readings, request.frame), None
+        may_be_empty = optional_controls(request.model) if request.model else ()  # as a variance that is unknown
+        applied, truth = apply_map(recording, of_readings, request.frame, may_be_empty), None
     if request.model and request.model.input_names:
         is_filled = any(group.spool.size for group in applied.groups.values())
         if is_filled and not any(
@@ -142,6 +143,11 @@ def _by_own_names(mapping: Map, recording: Recording, names: Collection[str]) ->
     return replace(mapping, columns={**mapping.columns, **found})
 
 
+def needs_a_map(name: str, inputs: Collection[str]) -> LogError:
+    advice = "`kalmanrt init --map RECORDING --system SYSTEM` writes a first guess, to edit and pass with --map."
+    return LogError(f"{name}: a map must name a field for {', '.join(inputs)}. {advice}")
+
+
 def inputs_of(mapping: Map, model: Description, recording: Recording) -> Map:
     """The part of `mapping` that makes the model's inputs, all of which it must make but the optional."""
     found = _by_own_names(only(mapping, model.input_names), recording, model.input_names)
@@ -149,11 +155,10 @@ def inputs_of(mapping: Map, model: Description, recording: Recording) -> Map:
         name for name in (needed_inputs(model) if found.names else model.input_names) if name not in found.names
     ]:
         spare = [name for name in mapping.names if name not in (*model.input_names, *model.state_names)]
-        advice = "`kalmanrt init --map RECORDING --system SYSTEM` writes a first guess, to edit and pass with --map."
-        if mapping.names:
-            advice = f"It makes {', '.join(spare)}, which the model lacks." if spare else "Add it under [columns]."
-        whose = mapping.name if mapping.names else "a map"
-        raise LogError(f"{recording.name}: {whose} must name a field for {', '.join(lacking)}. {advice}")
+        if not mapping.names:
+            raise needs_a_map(recording.name, lacking)
+        advice = f"It makes {', '.join(spare)}, which the model lacks." if spare else "Add it under [columns]."
+        raise LogError(f"{recording.name}: {mapping.name} must name a field for {', '.join(lacking)}. {advice}")
     # A map may serve several models, so only a name that looks like a slip is warned of.
     for name in (name for name in mapping.names if name not in (*model.input_names, *model.state_names)):
         if near := get_close_matches(name, {*model.state_names, *model.input_names} - {*mapping.names}, 1, 0.75):

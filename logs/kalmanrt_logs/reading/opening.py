@@ -66,7 +66,7 @@ def open_log(
     if scheme_of(source) or (is_mapped and path == PIPE):
         if options.truth is not None:
             raise LogError(f"--truth goes with a recording, and {name_of(source)} is a live source.")
-        if is_mapped or scheme_of(source) == "can":
+        if is_mapped or scheme_of(source) in ("can", "ros2"):
             return _live(str(source), model, options, frame)
         return _json_messages(str(source), model, options)
     if is_mapped or (path and reader_for(path)):
@@ -114,7 +114,7 @@ def _json_messages(address: str, model: Description, options: LogOptions) -> Ope
     return Opened(losses.name, header, "json", lambda indices: rows, lambda: 0.0, options, True, True, unannounced)
 
 
-def _with_columns(options: LogOptions) -> Map:
+def with_columns(options: LogOptions) -> Map:
     """The map, with what --column says."""
     mapping, columns = options.map, dict(options.columns)
     track, time = columns.pop("track", mapping.track), columns.pop("time", None)
@@ -136,7 +136,7 @@ def _recording(
 ) -> Opened:
     from kalmanrt_logs.maps.merging import Request, merge
 
-    mapping, truth, unit = _with_columns(options), options.truth, options.time_unit
+    mapping, truth, unit = with_columns(options), options.truth, options.time_unit
     merged = merge(source, Request(mapping, frame, options.warn, model, truth, with_truth, unit, options.report))
     header = ["track"] * merged.has_tracks + ["time (s)"] * merged.has_times
     header += [f"{name} ({column.unit})" if column.unit else name for name, column in merged.columns.items()]
@@ -156,11 +156,15 @@ def _recording(
 
 def _live(source: str, model: Description, options: LogOptions, frame: LocalFrame) -> Opened:
     from kalmanrt_logs.live.mapping import live_table
+    from kalmanrt_logs.live.ros.subscribing import ros_table
     from kalmanrt_logs.live.sources import open_live
     from kalmanrt_logs.maps.merging import Request, context_of
 
-    request = Request(_with_columns(options), frame, options.warn, model, time_unit=options.time_unit)
-    live = open_live(source, [str(entry.field) for entry in request.mapping.entries], context_of(request))
-    header, delimiter, rows, unannounced = live_table(live, request)
-    rest = _rest(options, header)
-    return Opened(live.name, header, delimiter, lambda indices: rows, lambda: 0.0, rest, True, False, unannounced)
+    request = Request(with_columns(options), frame, options.warn, model, time_unit=options.time_unit)
+    if scheme_of(source) == "ros2":
+        table = ros_table(request)
+    else:
+        fields = [str(entry.field) for entry in request.mapping.entries]
+        table = live_table(open_live(source, fields, context_of(request)), request)
+    (header, delimiter, rows, unannounced), rest = table, _rest(options, table.header)
+    return Opened(name_of(source), header, delimiter, lambda indices: rows, lambda: 0.0, rest, True, False, unannounced)

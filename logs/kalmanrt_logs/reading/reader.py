@@ -20,9 +20,9 @@ from kalmanrt_logs.live.address import scheme_of
 from kalmanrt_logs.maps.geodesy import LocalFrame
 from kalmanrt_logs.maps.map_file import Map, MapSource, load_map
 from kalmanrt_logs.reading.cautions import Cautions
-from kalmanrt_logs.reading.column_units import column_conversion
 from kalmanrt_logs.reading.opening import LogOptions as LogOptions
 from kalmanrt_logs.reading.opening import name_of, open_log
+from kalmanrt_logs.text.column_units import column_conversion
 from kalmanrt_logs.text.headers import Headers, split_unit, time_like
 from kalmanrt_logs.text.numbers import CellError, Numbers
 from kalmanrt_logs.text.source import legacy_text

@@ -32,12 +32,12 @@ from kalmanrt_logs.recordings.recording import (
     Wanted,
     series_of,
 )
+from kalmanrt_logs.recordings.ros_messages import LONGEST_LISTED
 from kalmanrt_logs.recordings.ros_mounts import mounts_of
 from kalmanrt_logs.recordings.ros_storage.opening import Storages
 from kalmanrt_logs.recordings.ros_storage.storage import Topic
 from kalmanrt_logs.recordings.senders import Senders, kind_of_group
 
-_LONGEST_LISTED = 36  # of an array's entries
 _FIRST_TRANSFORMS = 200  # messages
 _MOUNTED = re.compile(r"/(Imu|MagneticField|NavSatFix|Odometry|Twist(WithCovariance)?Stamped)$")
 _RELEASES = (Stores.LATEST, Stores.ROS2_HUMBLE, Stores.ROS2_FOXY)  # some standard types have changed between them
@@ -126,7 +126,7 @@ class Bag(Recording):
 
     def stored(self, wanted: Wanted) -> Iterator[Series]:
         senders, topics = Senders(wanted, self.warn), {kind_of_group(group) for group in wanted}
-        decoders = {topic: (self._decoder(topic), _frame_getter(self.fields(topic))) for topic in topics}
+        decoders = {topic: (self._decoder(topic), ros_messages.frame_getter(self.fields(topic))) for topic in topics}
         gathered = {group: _Gathering(group, paths, self._stamp_path(group)) for group, paths in wanted.items()}
         for topic, recorded, data in self._storages.messages(topics, self.losses, self.context.report):
             decode, frame_of = decoders[topic]
@@ -145,10 +145,7 @@ class Bag(Recording):
                 self.warn(f"{fact}. They get the time at which they were recorded.")
 
     def _stamp_path(self, group: str) -> str | None:
-        found = ros_messages.stamp_path(rule := self.context.rule(group).field, self.fields(group))
-        if rule not in (None, ros_messages.RECORDED) and not found:
-            raise LogError(f"{self.name}: {group} has no stamp {quoted(rule)}. Name one, or {ros_messages.RECORDED!r}.")
-        return found
+        return ros_messages.stamp_path(self.context.rule(group).field, self.fields(group), group)
 
 
 class _Gathering:
@@ -175,14 +172,6 @@ class _Gathering:
         return series_of(self._group, np.where(is_unset, recorded + self._shift, stamps), numbers, self._paths)
 
 
-def _frame_getter(listed: Mapping[str, str]) -> Callable[[Any], str]:
-    if "transforms[0].transform.rotation.w" in listed:
-        return lambda message: message.transforms[0].child_frame_id.lstrip("/") if message.transforms else ""
-    if "header.stamp.sec" in listed:
-        return lambda message: getattr(message.header, "frame_id", "").lstrip("/")
-    return lambda message: ""
-
-
 @cache
 def _store(topic: Topic, release: Stores) -> Typestore | None:
     if topic.encoding not in ("ros1", "cdr"):
@@ -207,7 +196,7 @@ def _paths(store: Typestore, message_type: str) -> Iterator[str]:
         indices = [""]
         if kind in (Nodetype.ARRAY, Nodetype.SEQUENCE):
             node, length = node[1]
-            indices = [f"[{at}]" for at in range(length if kind == Nodetype.ARRAY and length <= _LONGEST_LISTED else 1)]
+            indices = [f"[{at}]" for at in range(length if kind == Nodetype.ARRAY and length <= LONGEST_LISTED else 1)]
         if node[0] == Nodetype.NAME:
             yield from (f"{name}{index}.{path}" for index in indices for path in _paths(store, node[1]))
         elif "string" not in node[1][0]:

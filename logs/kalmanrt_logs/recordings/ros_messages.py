@@ -2,12 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
+from kalmanrt.errors import LogError, quoted
 from kalmanrt_logs.recordings.recording import Datum, Void
 
+LONGEST_LISTED = 36  # of an array's entries
 RECORDED = "recorded"  # as the field of a rule for times
 
 
@@ -81,10 +83,13 @@ def is_listed(path: str, listed: Any) -> bool:
     return first in listed and (path in listed or second not in listed)
 
 
-def stamp_path(rule: str | None, listed: Any) -> str | None:
+def stamp_path(rule: str | None, listed: Any, topic: str) -> str | None:
     """The stamp that a map's `rule` for times asks for, or else the usual one, if the message has it."""
     choices = [] if rule == RECORDED else [rule] if rule else ["header.stamp", "stamp"]
-    return next((path for path in choices if f"{path}.nanosec" in listed), None)
+    found = next((path for path in choices if f"{path}.nanosec" in listed), None)
+    if rule and choices and not found:
+        raise LogError(f"The map's times: {topic} has no stamp {quoted(rule)}. Name one, or {RECORDED!r}.")
+    return found
 
 
 def getter_of_all(paths: Sequence[str]) -> Callable[[Any], Sequence[float]]:
@@ -105,3 +110,12 @@ def _getter(path: str) -> Callable[[Any], float]:
         return of_entry(entries[at]) if at < len(entries) else math.nan
 
     return get
+
+
+def frame_getter(listed: Mapping[str, str]) -> Callable[[Any], str]:
+    """Of the frame that tells a message's sender."""
+    if "transforms[0].transform.rotation.w" in listed:
+        return lambda message: message.transforms[0].child_frame_id.lstrip("/") if message.transforms else ""
+    if "header.stamp.sec" in listed:
+        return lambda message: getattr(message.header, "frame_id", "").lstrip("/")
+    return lambda message: ""

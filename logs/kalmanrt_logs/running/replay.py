@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -51,11 +51,13 @@ def replay(
     wanted: Wanted = _PLAIN,
     summary: Summary | None = None,
     cut: Callable[[Block], Block] | None = None,
+    blocks: Iterable[Block] | None = None,
 ) -> Iterator[Replayed]:
     """Each block of `log` with its estimates, for which each track takes its rows in the order of their times.
 
     A refused reading has no estimate, and is warned of. So is one that is later than `max_delay`, and a
-    restart, unless a `summary` is to tell of it. The model gets the rows as `cut` leaves them.
+    restart, unless a `summary` is to tell of it. The model gets the rows as `cut` leaves them. `blocks` are
+    those of a log that has been read already.
     """
     tracks, refusals = Tracks(model, log.path, wanted, cut), Refusals(log)
     window: deque[_Waiting] = deque()
@@ -75,7 +77,7 @@ def replay(
         started = started or not np.isnan(estimates.mean[:, 0]).all()
         return Replayed(block, estimates, results.forecasts, results.weighings)
 
-    for block in log:
+    for block in log if blocks is None else blocks:
         allowed = math.inf if max_delay is None else max_delay + 2 * np.spacing(np.abs(block.times))
         for line in block.lines[is_late := block.delays > allowed]:
             refusals.add(line, f"The reading is later than --max-delay {max_delay:g} allows, so it was refused.")

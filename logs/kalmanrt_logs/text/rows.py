@@ -26,15 +26,13 @@ def reading_rows(
                 row.line == source.unended_line if source.is_pipe else next(rows, None) is None
             )
         elif table.delimiter != "json" and last != indices.get("track"):
-            # An absent value does no harm, but an absent time does.
             cell = row.cells[last].strip()
-            is_cut = (
-                row.line == source.unended_line and bool(cell or last == indices.get("time")) and _is_stump(cell, above)
-            )
+            is_cut = row.line == source.unended_line and _is_stump(cell, above)
             above.append(cell)
         else:
             is_cut = False
-        is_lost = is_cut and bool(row.fault or last in indices.values())
+        # An absent value does no harm, but an absent time does.
+        is_lost = is_cut and bool(row.fault or last == indices.get("time") or (cell and last in indices.values()))
         if is_cut:
             source.losses.add(f"line {row.line}", "the last line is cut off", amount=is_lost, unit="line")
         if not is_lost:

@@ -58,6 +58,9 @@ class Poses:
                     self._errors[first : first + 3, errors.index(part.name)] = column
         if "attitude" in self.parts:
             self._values[12:, [names.index(part.name) for part in self.parts["attitude"]]] = self._of_attitudes
+        first, side = len(model.states), len(errors) * model.covariance
+        self._layout = first, side, first + side * side
+        self._shown = np.array([*range(first), *range(-len(model.outputs), 0)])
         self._quarter = math.pi / 2 * (mapping.frames.world == "NED")  # from north to east
 
     def _parts(self, key: str, names: Sequence[str]) -> list[Quantity]:
@@ -84,9 +87,16 @@ class Poses:
         variables, names = variables_of(self._model), {key: {q.name for q in own} for key, own in self.parts.items()}
         if any(re.search("north|east", name) for name in names["velocity"]):
             return True
-        read = {n for v in variables if names.get("position", set()) & {*v.names} for n in v.reads("rate", "next")}
-        is_read = all({name, v.name} & read for v in variables for name in names["velocity"] & {*v.names})
-        return is_read and not read & {"rotate", "cos", "sin"}
+        moving = (own for own in variables if names.get("position", set()) & {*own.names})
+        terms = {name for own in moving for name in own.terms("rate", "next")}
+        return all({name, own.name} & terms for own in variables for name in names["velocity"] & {*own.names})
+
+    def of_raw(self, raw: Any) -> Pose | None:
+        """Of an engine's single step: the mean, the covariance and the outputs end to end. None before the start."""
+        first, side, end = self._layout
+        if raw[0] != raw[0]:
+            return None
+        return self.of(raw[self._shown], raw[first:end].reshape(side, side) if side else None)
 
     def of(self, values: Any, covariance: Any) -> Pose:
         """`values` has the states and then the outputs."""

@@ -41,6 +41,10 @@ def estimates_output(
     columns = EstimateColumns(log, model, full_covariance, diagnostics)
     if scheme_of(target) == "can":
         raise KalmanrtError("Estimates go to a file or to mqtt://, and not to a CAN bus.")
+    if scheme_of(target) == "ros2":
+        raise KalmanrtError(
+            "A ROS topic gets the estimates of `run MODEL ros2://`. From others, write a .mcap to play."
+        )
     if scheme_of(target):
         with importing("mqtt://"):
             from kalmanrt_logs.live.mqtt import Connection

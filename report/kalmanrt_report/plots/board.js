@@ -1,9 +1,8 @@
+import { isDated } from "./canvas.js";
 import { element, legendEntry, offer } from "./elements.js";
 import { Plane } from "./plane.js";
 import { Strip } from "./strip.js";
 import { isKnown, labelOf, shadeOf } from "./trace.js";
-
-const UNIX_TIMES = 1e9;
 
 /** The plane beside the strips, with their legend and their choices. */
 export class Board {
@@ -36,17 +35,17 @@ export class Board {
     this.#shown = { traces, outages, pathTraces };
     const states = [...new Map(traces.toReversed().flatMap((trace) => trace.states.map((state) => [state.name, state]))).values()];
     const has = (key) => states.filter((state) => state[key].some(isKnown));
-    const isDated = traces[0]?.time[0] > UNIX_TIMES;
-    const layout = JSON.stringify([traces.map(({ name, shade }) => [name, shade]), states.map(labelOf), isDated]);
+    const firstTime = traces[0]?.time[0];
+    const layout = JSON.stringify([traces.map(({ name, shade }) => [name, shade]), states.map(labelOf), isDated(firstTime)]);
     if (layout !== this.#layout) {
       this.#layout = layout;
       this.#strips.forEach((strip) => strip.destroy());
       this.#stripHolder.replaceChildren();
-      this.#strips = states.map(({ name }) => new Strip(this.#stripHolder, name, traces, isDated));
+      this.#strips = states.map(({ name }) => new Strip(this.#stripHolder, name, traces, firstTime));
       const [first, second = first] = [states[0], states.slice(1).find(({ unit }) => unit === states[0].unit) ?? states[1]];
       const usual = /north|^lat/i.test(first?.name) ? [second, first] : [first, second];
       [this.#x, this.#y].forEach((select, k) => offer(select, states.map((state) => [state.name, labelOf(state)]), usual[k]?.name));
-      this.#timeNote.textContent = `${isDated ? "Time in UTC" : "Time in seconds"}. Drag to zoom in, and double-click to zoom out.`;
+      this.#timeNote.textContent = `${isDated(firstTime) ? "Time in UTC" : "Time in seconds"}. Drag to zoom in, and double-click to zoom out.`;
     }
     this.#lessTruthLabel.hidden = !has("truth").length;
     this.#legend.replaceChildren(

@@ -63,3 +63,18 @@ export function bulk(values) {
   const cut = Math.floor(0.02 * sorted.length);
   return sorted.length ? [sorted[cut], sorted[sorted.length - 1 - cut]] : [];
 }
+
+const [UNIX_TIMES, DAY] = [1e9, 86400];
+export const isDated = (time) => time > UNIX_TIMES;
+
+/** Dated times are in UTC, with their day if the ticks are of several. */
+export function timeAxis(firstTime, more = {}) {
+  const dates = (plot, ticks, ...rest) => {
+    const texts = ticks.map((tick) => new Date(1000 * tick).toISOString().replace("T", " "));
+    const [step, hasDays] = [rest[2], texts[0]?.slice(0, 10) !== texts.at(-1)?.slice(0, 10)];
+    return texts.map((text) => (step >= DAY ? text.slice(0, 10) : hasDays && step >= 60 ? text.slice(5, 16) : text.slice(11, step < 1 ? 23 : 19)));
+  };
+  return axis(AXIS.bottom, { space: 90, ...(isDated(firstTime) && { values: dates }), ...more });
+}
+
+export const inUtc = (seconds) => uPlot.tzDate(new Date(1000 * seconds), "Etc/UTC");

@@ -1,4 +1,4 @@
-import { AXIS, axis, clipped, color, extent, FONT, mounted } from "./canvas.js";
+import { AXIS, axis, clipped, color, extent, FONT, inUtc, isDated, mounted, timeAxis } from "./canvas.js";
 import { element } from "./elements.js";
 import { shadeOf } from "./trace.js";
 
@@ -19,11 +19,12 @@ export class NetworkPlots {
         const caption = element("div", { className: "row caption" }, element("b", {}, output.name), element("span", { className: "faint" }, trace.name));
         const areas = [0, 1].map(() => element("div", { className: "plot" }));
         this.#holder.append(caption, element("div", { className: "pair" }, ...areas));
-        return [this.#scatter(areas[0], output, output.time, "time, s", trace), this.#scatter(areas[1], output, output.inputs, output.input, trace)];
+        return [this.#scatter(areas[0], output, output.time, null, trace), this.#scatter(areas[1], output, output.inputs, output.input, trace)];
       }),
     );
   }
 
+  /** With no `label`, it is along time. */
   #scatter(area, { values, areOutside }, along, label, trace) {
     const dots = (plot, ctx) => {
       const [usual, outside, size] = [color(shadeOf(trace)), color("faint"), 2 * devicePixelRatio];
@@ -35,8 +36,9 @@ export class NetworkPlots {
     const ranges = [extent(along), extent(values)];
     const options = {
       series: [{}, { show: false }],
-      scales: { x: { time: false, range: () => ranges[0] }, y: { range: () => ranges[1] } },
-      axes: [axis(AXIS.bottom, { label, labelFont: FONT, labelSize: 18, space: 70 }), axis(AXIS.left, { space: 24 })],
+      tzDate: inUtc,
+      scales: { x: { time: !label && isDated(along[0]), range: () => ranges[0] }, y: { range: () => ranges[1] } },
+      axes: [timeAxis(label ? 0 : along[0], { label: label ?? (isDated(along[0]) ? "time, UTC" : "time, s"), labelFont: FONT, labelSize: 18 }), axis(AXIS.left, { space: 24 })],
       cursor: { show: false },
       hooks: { draw: [(plot) => clipped(plot, (ctx) => dots(plot, ctx))] },
     };

@@ -1,5 +1,5 @@
-import { AXIS, axis, clipped, color, mounted } from "./canvas.js";
-import { element } from "./elements.js";
+import { AXIS, axis, clipped, color, inUtc, isDated, mounted, timeAxis } from "./canvas.js";
+import { element, legendEntry } from "./elements.js";
 import { isKnown, labelOf, shadeOf } from "./trace.js";
 
 /** For each sensor, the noise that each filter gave it over time, with a tick at each reading that was gated. */
@@ -13,14 +13,14 @@ export class SensorPlots {
 
   show(traces) {
     this.#plots.forEach((plot) => plot.destroy());
-    this.#holder.replaceChildren();
+    const entry = (trace) => legendEntry(shadeOf(trace), `${trace.name}${trace.sensors.length ? "" : " (its file does not hold this: export it again)"}`);
+    this.#holder.replaceChildren(element("div", { className: "row legend" }, ...traces.map(entry)));
     const names = new Set(traces.flatMap((trace) => trace.sensors.map(({ name }) => name)));
     const span = [Math.min(...traces.map(({ time }) => time[0])), Math.max(...traces.map(({ time }) => time.at(-1)))];
     this.#plots = [...names].map((name) => {
       const owns = traces.flatMap((trace) => trace.sensors.filter((sensor) => sensor.name === name).map((sensor) => ({ ...sensor, shade: shadeOf(trace) })));
       return this.#draw(owns, span);
     });
-    return names.size;
   }
 
   #draw(owns, span) {
@@ -40,8 +40,9 @@ export class SensorPlots {
       });
     const options = {
       series: [{}, ...owns.map(({ shade }) => ({ stroke: () => color(shade), width: 1.25, spanGaps: true, points: { show: false } }))],
-      scales: { x: { time: false }, y: { distr: 3, range: noises.length ? [Math.min(...noises) / 2, Math.max(...noises) * 4] : [1, 10] } },
-      axes: [axis(AXIS.bottom, { space: 80 }), axis(AXIS.left, { space: 20, values: (_, all) => all.map((tick) => (isKnown(tick) ? String(Number(tick.toPrecision(2))) : "")) })],
+      tzDate: inUtc,
+      scales: { x: { time: isDated(span[0]) }, y: { distr: 3, range: noises.length ? [Math.min(...noises) / 2, Math.max(...noises) * 4] : [1, 10] } },
+      axes: [timeAxis(span[0]), axis(AXIS.left, { space: 20, values: (_, all) => all.map((tick) => (isKnown(tick) ? String(Number(tick.toPrecision(2))) : "")) })],
       cursor: { y: false, points: { show: false }, sync: { key: "states" } },
       hooks: { draw: [(plot) => clipped(plot, (ctx) => ticks(plot, ctx))] },
     };

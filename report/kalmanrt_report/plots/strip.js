@@ -1,4 +1,4 @@
-import { AXIS, axis, bulk, clipped, color, extent, mounted, spelt } from "./canvas.js";
+import { AXIS, axis, bulk, clipped, color, extent, inUtc, isDated, mounted, spelt, timeAxis } from "./canvas.js";
 import { element } from "./elements.js";
 import { isKnown, labelOf, shadeOf, stateOf } from "./trace.js";
 
@@ -21,7 +21,7 @@ export class Strip {
   #outages = [];
   #plot;
 
-  constructor(holder, name, traces, isDated) {
+  constructor(holder, name, traces, firstTime) {
     this.#name = name;
     const area = element("div", { className: "plot" });
     holder.append(this.#caption, area);
@@ -32,12 +32,12 @@ export class Strip {
       series.push(line(shadeOf(trace), { width: 0 }), line(shadeOf(trace), { width: 0 }), line(shadeOf(trace), { width: 1.25, spanGaps: true }));
       return { series: [series.length - 3, series.length - 2], fill: () => `${color(shadeOf(trace))}${traces.length > 3 ? "14" : "2b"}` };
     });
-    const dated = (plot, ticks, ...rest) => ticks.map((tick) => new Date(1000 * tick).toISOString().slice(11, rest[2] < 1 ? 23 : 19));
     const options = {
       series,
       bands,
-      scales: { x: { time: isDated }, y: { range: (plot) => this.#range(plot) } },
-      axes: [axis(AXIS.bottom, { space: 80, ...(isDated && { values: dated }) }), axis(AXIS.left, { space: 20 })],
+      tzDate: inUtc,
+      scales: { x: { time: isDated(firstTime) }, y: { range: (plot) => this.#range(plot) } },
+      axes: [timeAxis(firstTime), axis(AXIS.left, { space: 20 })],
       cursor: { y: false, points: { show: false }, sync: { key: "states" } },
       hooks: { drawClear: [(plot) => clipped(plot, () => this.#shade(plot))] },
     };

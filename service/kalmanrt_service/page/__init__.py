@@ -4,6 +4,7 @@ from pathlib import Path
 
 from fastapi import APIRouter, HTTPException, Request, Response
 
+from kalmanrt.model import Model
 from kalmanrt_report import plots
 from kalmanrt_service.page.reference import reference_html
 
@@ -18,7 +19,7 @@ _HEADERS = {
 }
 
 
-def page_routes(needs_token: bool) -> APIRouter:
+def page_routes(needs_token: bool, example: Model) -> APIRouter:
     """The files are open to all. What they show comes from `/v1`, with the token."""
     router = APIRouter(include_in_schema=False)
     files = {path.name: path for folder in _FOLDERS[::-1] for path in folder.glob("*") if path.suffix in _TYPES}
@@ -33,7 +34,11 @@ def page_routes(needs_token: bool) -> APIRouter:
     @router.get("/docs")
     @router.get("/redoc")
     async def show_reference(request: Request) -> Response:
-        return Response(reference_html(request.app.openapi()), headers=_HEADERS, media_type="text/html")
+        return Response(
+            reference_html(request.app.openapi(), example, str(request.base_url)),
+            headers=_HEADERS,
+            media_type="text/html",
+        )
 
     @router.get("/page/{name}")
     def show_file(name: str) -> Response:

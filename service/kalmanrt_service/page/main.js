@@ -9,15 +9,17 @@ import { Rates } from "./rates.js";
 import { Service } from "./service.js";
 
 const LIST_MS = 2000;
+const RETRY_MS = 500;
 const LEAST_STRIP = 300; // readings: the strips show more of the past than a close view of the path does
 const [LIVE, LOG] = ["live:", "log:"]; // before a track's name, in its option's value
 
-const asked = new URLSearchParams(location.search);
+let asked = new URLSearchParams(location.search);
 let service, models, board;
 let histories = []; // the model's, then that of the one beside it
 let stops = [];
 let dropped = null; // { file, options, runs: a DroppedLog by its model's name, abort }
 let isDrawDue = false;
+let isLost = true; // until the server has said which models it has
 
 const modelIn = (id) => models.find(({ name }) => name === byId(id).value);
 const chosenModels = () => [modelIn("model"), modelIn("beside")].filter(Boolean);
@@ -44,33 +46,76 @@ function drawSoon() {
   });
 }
 
-/** Watch what is chosen now. */
+/** Show what is chosen now. */
 function follow() {
-  const [live, logged, rates] = [chosenTrack(LIVE), chosenTrack(LOG), new Rates()];
-  stops.forEach((stop) => stop());
+  const logged = chosenTrack(LOG);
   histories = chosenModels().map((model) => dropped?.runs.get(model.name)?.histories.get(logged) ?? new History(model));
+  if (!isLost) watchHistories();
+  board.zoomOut();
+  drawSoon();
+}
+
+function stopWatching() {
+  stops.splice(0).forEach((stop) => stop());
+}
+
+function watchHistories() {
+  const [live, rates] = [chosenTrack(LIVE), new Rates()];
+  stopWatching();
   stops = histories.slice(0, live === null ? 1 : 2).map((history, place) =>
     watch(service.streamUrl(history.model), {
       track: live ?? "",
       token: service.token,
-      onLost: () => say("The connection is lost. Trying again…", true),
+      onLost: reconnect,
       onFrame({ estimates, totals }) {
         history.add(estimates);
         if (estimates.length && !isPaused()) drawSoon();
         if (place) return;
-        const texts = rates.after(totals, history.latest?.seq);
-        ["track-rate", "model-rate", "step-time"].forEach((id, k) => (byId(id).textContent = texts[k]));
+        showRates(rates.after(totals, history.latest?.seq));
         if (history.latest) say(`Reading ${history.latest.seq.toLocaleString("en")}`);
         else say(live === null ? "No named track is live. Stream one, or drop a log here." : "Waiting for a reading.");
       },
     }),
   );
-  board.zoomOut();
-  drawSoon();
 }
 
-function offerTracks(names) {
-  const kept = chosenTrack(LIVE) ?? asked.get("track"); // it stays on offer while it is out of the server's memory
+function showRates(texts) {
+  ["track-rate", "model-rate", "step-time"].forEach((id, k) => (byId(id).textContent = texts[k] ?? "-"));
+}
+
+/** The server that comes back may have other models or another token, so nothing is watched until it has said. */
+async function reconnect() {
+  isLost = true;
+  stopWatching();
+  showRates([]);
+  say("The connection is lost. Trying again…", true);
+  let found;
+  while (!Array.isArray(found)) {
+    await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+    found = await service.models().catch((error) => error);
+    if (found.code === "unauthorized") return askForToken("The server's token has changed.");
+  }
+  if (JSON.stringify(found) !== JSON.stringify(models)) return start(service.token);
+  isLost = false;
+  watchHistories();
+}
+
+function askForToken(why) {
+  sessionStorage.removeItem("token");
+  byId("sign-in").hidden = false;
+  document.querySelector("main").hidden = true;
+  say(why, true);
+}
+
+function forgetLog() {
+  dropped?.abort.abort();
+  dropped = null;
+  byId("notes").replaceChildren();
+  byId("download").hidden = byId("progress").hidden = true;
+}
+
+/** The track that is `kept` stays on offer while it is out of the server's memory. */
+function offerTracks(names, kept = chosenTrack(LIVE)) {
   const live = [...new Set([...names, ...(kept ? [kept] : [])])].sort((a, b) => a.localeCompare(b, undefined, { numeric: true }));
   const logged = [...(dropped?.runs.values().next().value?.histories.keys() ?? [])];
   const choices = [...live.map((name) => [LIVE + name, name]), ...logged.map((name) => [LOG + name, `${dropped.file.name} ${name}`.trim()])];
@@ -82,36 +127,48 @@ function offerBeside(otherwise = "") {
   offer(byId("beside"), [["", "nothing"], ...others], otherwise);
 }
 
-async function listTracks() {
+async function listTracks(isOfAnotherModel = false) {
+  if (isLost) return;
   const [model, before] = [modelIn("model"), byId("track").value];
   const names = await service.tracks(model).catch(() => null); // the watcher tells of a lost connection
   if (!names || model !== modelIn("model") || before !== byId("track").value) return;
-  offerTracks(names);
+  offerTracks(names, isOfAnotherModel && !names.includes(chosenTrack(LIVE)) ? null : chosenTrack(LIVE));
   if (byId("track").value !== before) follow();
+  if (isOfAnotherModel) remember();
 }
 
 function remember() {
   const chosen = { model: byId("model").value, track: chosenTrack(LIVE) ?? "", beside: byId("beside").value };
-  history.replaceState(null, "", `?${new URLSearchParams(chosen)}`);
+  history.replaceState(null, "", `?${(asked = new URLSearchParams(chosen))}`);
+}
+
+/** The field takes the options as the messages advise them, too. */
+function typedOptions() {
+  const [typed, unit] = [byId("columns").value, /--time-unit[ =]+(\w+)/];
+  const pairs = typed.replace(unit, "").split(typed.includes("--column") ? /--column[ =]/ : ",");
+  const columns = pairs.map((pair) => pair.trim().replace(/,$/, "").replace(/^(['"])(.*)\1$/, "$2")).filter(Boolean);
+  return { columns, timeUnit: typed.match(unit)?.[1] ?? byId("time-unit").value };
 }
 
 async function runLog(file) {
-  dropped?.abort.abort();
+  forgetLog();
   const own = (dropped = { file, options: logOptions(), runs: new Map(), abort: new AbortController() });
   const note = (text, className = "") => own === dropped && byId("notes").append(element("li", { className }, text));
-  const columns = byId("columns").value.split(",").filter((pair) => pair.trim());
-  byId("notes").replaceChildren();
-  byId("download").hidden = true;
+  const { columns, timeUnit } = typedOptions();
+  const told = new Set();
   byId("progress").hidden = false;
   byId("progress").removeAttribute("value");
   try {
     for (const [place, model] of chosenModels().entries()) {
-      const log = await service.readLog(model, file, columns, byId("time-unit").value);
+      const log = await service.readLog(model, file, columns, timeUnit);
       own.abort.signal.throwIfAborted();
       const run = new DroppedLog(service, model, log);
       own.runs.set(model.name, run);
+      for (const warning of log.warnings) {
+        if (!told.has(warning)) note(place ? `${model.name}: ${warning}` : warning);
+        told.add(warning);
+      }
       if (!place) {
-        log.warnings.forEach((warning) => note(warning));
         offerTracks([...byId("track").options].filter(({ value }) => value.startsWith(LIVE)).map(({ value }) => value.slice(LIVE.length)));
         byId("track").value = LOG + log.tracks[0].name;
         byId("length").value = "5000";
@@ -140,7 +197,8 @@ function listen() {
       remember();
       follow();
       if (chosenTrack(LOG) !== null && id !== "track") runLog(dropped.file);
-      if (id === "model") listTracks();
+      else if (id === "model") forgetLog();
+      if (id === "model") listTracks(true);
     };
   }
   byId("length").onchange = drawSoon;
@@ -171,23 +229,26 @@ async function start(token) {
     models = await service.models();
     lists = new Map(await Promise.all(models.map(async (model) => [model, await service.tracks(model)])));
   } catch (error) {
-    byId("sign-in").hidden = !("needsToken" in document.body.dataset);
-    return say(error.code === "unauthorized" ? "That token is wrong." : error.message, true);
+    if (error.code === "unauthorized") return askForToken(token ? "That token is wrong." : "The server needs a token.");
+    say(`${error.message} Trying again…`, true);
+    return setTimeout(start, LIST_MS, token);
   }
   if (token) sessionStorage.setItem("token", token);
   byId("sign-in").hidden = true;
   document.querySelector("main").hidden = false;
-  board = new Board(byId("board"));
-  const model = models.find(({ name }) => name === asked.get("model")) ?? models.find((own) => lists.get(own).length) ?? models[0];
+  forgetLog();
+  isLost = false;
+  board ??= new Board(byId("board"));
+  const model = modelIn("model") ?? models.find(({ name }) => name === asked.get("model")) ?? models.find((own) => lists.get(own).length) ?? models[0];
   offer(byId("model"), models.map(({ name }) => [name, name]), model.name);
-  offerTracks(lists.get(model));
+  offerTracks(lists.get(model), chosenTrack(LIVE) ?? asked.get("track"));
   const isBeside = (other) => (asked.has("beside") ? other.name === asked.get("beside") : lists.get(other).includes(chosenTrack(LIVE)));
   offerBeside(models.find((other) => other !== model && isBeside(other))?.name);
-  listen();
   follow();
-  setInterval(listTracks, LIST_MS);
 }
 
+listen();
+setInterval(listTracks, LIST_MS);
 byId("sign-in").onsubmit = (event) => {
   event.preventDefault();
   byId("sign-in").hidden = true;

@@ -32,7 +32,10 @@ export class Service {
   }
 
   async #ask(path, options = {}) {
-    const response = await fetch(path, { ...options, headers: this.token ? { Authorization: `Bearer ${this.token}` } : {} });
+    const headers = this.token ? { Authorization: `Bearer ${this.token}` } : {};
+    const response = await fetch(path, { ...options, headers }).catch(() => {
+      throw new Refusal({ code: "unreachable", message: "The server does not answer. Is it still running?" });
+    });
     if (response.ok) return response.json();
     const body = await response.json().catch(() => ({}));
     throw new Refusal(body.error ?? { message: `The server answered with HTTP status ${response.status}.` });

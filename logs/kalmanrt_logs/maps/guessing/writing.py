@@ -116,18 +116,33 @@ class _Guessing:
         for name, field in fields.items():
             yield f"{_key(name)} = {_text({'field': field} | more if more else field)}{others and f'  # or {others}'}"
 
-    def spread_line(self, name: str, spread: Spread, match: Match) -> str | None:
+    def spread_line(self, name: str, spread: Spread, match: Match, is_whole: bool = False) -> str | None:
         sensor, axes = match.sensor, [match.axes[min(part, len(match.axes) - 1)] for part in spread.parts]
         frame = sensor.frame.rpartition("/")[2]
         if sensor.covariance:
             field, side, first = sensor.covariance
-            entry = {"field": f"{field}[{(first + axes[0]) * side + first + axes[1]}]"} | self._turning(sensor, frame)
+            index = f"[{(first + axes[0]) * side + first + axes[1]}]" * (not is_whole)
+            entry = {"field": field + index} | self._turning(sensor, frame)
             entry |= {} if spread.is_variance else {"power": 0.5}
         elif axes[0] == axes[1] and len(sensor.deviations) > (axis := self._theirs(frame, axes[0])):
             entry = {"field": sensor.deviations[axis]} | ({"power": 2} if spread.is_variance else {})
         else:
             return None
         return f"{_key(name)} = {_text(entry if len(entry) > 1 else entry['field'])}"
+
+    def variances_line(
+        self, variable: Variable, spreads: dict[str, Spread], matches: dict[str, list[Match]]
+    ) -> str | None:
+        """One line for a vector that is the start of a covariance's diagonal."""
+        first = spreads.get(variable.names[0])
+        if not (first and variable.names[1:] and first.of.name in matches):
+            return None
+        match, count = matches[first.of.name][0], len(variable.names)
+        is_diagonal = [spreads.get(name) for name in variable.names] == [
+            first._replace(parts=(k, k)) for k in range(count)
+        ]
+        is_first = match.sensor.covariance and not match.sensor.covariance[2] and match.axes[:count] == [*range(count)]
+        return self.spread_line(variable.name, first, match, True) if is_diagonal and is_first else None
 
     def position_lines(self, placed: Sequence[tuple[Variable, Sequence[Match]]]) -> Iterator[str]:
         for sensor in {id(matches[0].sensor): matches[0].sensor for _, matches in placed}.values():
@@ -159,6 +174,9 @@ def guess_map(recording: Recording, system: str, variables: Sequence[Variable], 
             placed.append((variable, matches[variable.name]))
         elif variable.name in matches:
             columns += guessing.lines(variable, matches[variable.name])
+        elif line := guessing.variances_line(variable, spreads, matches):
+            columns.append(line)
+            continue
         for name in variable.names if variable.name not in matches else ():
             spread = spreads.get(name)
             match = matches[spread.of.name][0] if spread and spread.of.name in matches else None

@@ -1,0 +1,1 @@
+"""ROS 2, through the rclpy of the user's own installation."""
