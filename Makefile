@@ -39,7 +39,7 @@ bundled-adaptive: SETTINGS := --set correct=false
 
 bundled-%: build/vehicle.csv
 	$(DEV)/kalmanrt train vehicle $< --filter $* $(SETTINGS) -o build/vehicle-$*.safetensors
-	$(DEV)/kalmanrt export build/vehicle-$*.safetensors -o $(BUNDLED)/vehicle-$*.onnx
+	$(DEV)/kalmanrt export build/vehicle-$*.safetensors --succeeds $(BUNDLED)/vehicle-$*.onnx -o $(BUNDLED)/vehicle-$*.onnx
 
 build/vehicle.csv: models/kalmanrt_models/systems/builtin/vehicle.toml .venv/installed
 	mkdir -p build

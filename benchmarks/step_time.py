@@ -1,4 +1,4 @@
-"""The time of one step on every path, beside FilterPy's."""
+"""The time of one step on every path, beside FilterPy's and OpenCV's."""
 
 import ctypes
 import math
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 import torch
 from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
@@ -50,6 +51,23 @@ def filterpy_linear(values: Floats) -> Run:
             kalman.predict()
             kalman.update(position)
         return len(positions)
+
+    return run
+
+
+def opencv_constant_velocity(values: Floats) -> Run:
+    """The built-in `constant-velocity`. Its readings are arrays already, which is OpenCV's quickest way."""
+    readings = [*values.astype(np.float32)[:, :, None]]
+
+    def run() -> int:
+        kalman: Any = cv2.KalmanFilter(4, 2)
+        kalman.transitionMatrix = np.eye(4, dtype=np.float32) + np.eye(4, k=2, dtype=np.float32)
+        kalman.measurementMatrix = np.eye(2, 4, dtype=np.float32)
+        kalman.processNoiseCov = 0.01 * np.eye(4, dtype=np.float32)
+        for reading in readings:
+            kalman.predict()
+            kalman.correct(reading)
+        return len(readings)
 
     return run
 
@@ -133,7 +151,9 @@ def torch_run(filter_: Filter[Any], readings: Floats) -> Run:
     return run
 
 
-def report(name: str, content: bytes, filter_: Filter[Any], filterpy: Callable[[Floats], Run]) -> None:
+def report(
+    name: str, content: bytes, filter_: Filter[Any], peer: Callable[[Floats], Run], title: str = "FilterPy"
+) -> None:
     model = Model(OnnxEngine(content, name), name)
     sources = c_sources(content, model)
     native = Model(NativeEngine(native_library(sources, model).content, name), name)
@@ -141,7 +161,7 @@ def report(name: str, content: bytes, filter_: Filter[Any], filterpy: Callable[[
     values = values[~np.isnan(values).any(axis=1)][:STEPS]  # FilterPy takes no absent values
     readings = np.column_stack([values, np.full(len(values), model.dt)]).astype(np.float32)
     runs = {
-        "FilterPy": filterpy(values),
+        title: peer(values),
         "Track.step, onnxruntime": track_run(model, values),
         "Track.step, native": track_run(native, values),
         "the C step alone": c_run(sources, readings),
@@ -149,12 +169,14 @@ def report(name: str, content: bytes, filter_: Filter[Any], filterpy: Callable[[
         f"a batch of {BATCH}, native": batch_run(native, values),
         "our torch step": torch_run(filter_, readings),
     }
-    rows = [[path, f"{time.microseconds:.1f}", f"{time.ratio:.3f}"] for path, time in paired(runs).items()]
-    print(table([[name, "µs", "× FilterPy"], *rows]), end="\n\n", flush=True)
+    rows = [[path, f"{time.microseconds:.2f}", f"{time.ratio:.3f}"] for path, time in paired(runs).items()]
+    print(table([[name, "µs", f"× {title}"], *rows]), end="\n\n", flush=True)
 
 
 def main() -> None:
     torch.set_num_threads(1)
+    plain = build_filter("ekf", load_system("constant-velocity")).requires_grad_(False)
+    report("constant-velocity", export_onnx(plain), plain, opencv_constant_velocity, "OpenCV")
     report("reference RKN", export_onnx(reference_rkn()), reference_rkn(), filterpy_linear)
     for name in ("ekf", "adaptive", "rkn"):
         filter_ = build_filter(name, load_system("vehicle")).requires_grad_(False)

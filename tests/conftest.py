@@ -1,3 +1,4 @@
+import os
 import sys
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from kalmanrt_service.server import Server
 from tests.systems import CART, ROBOT, made_model
 
 torch.set_num_threads(1)
+os.environ["KALMANRT_ENGINE"] = "onnxruntime"  # or each server would compile, and the user's cache would count
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")
 

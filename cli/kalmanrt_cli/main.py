@@ -1,5 +1,6 @@
 """The commands, and how a mistake ends them."""
 
+import gc
 import io
 import os
 import sys
@@ -53,9 +54,9 @@ app.command(cls=Command)(bench.bench)
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
+        from kalmanrt.version import VERSION
 
-        print(f"kalmanrt {version('kalmanrt')}")
+        print(f"kalmanrt {VERSION}")
         raise typer.Exit
 
 
@@ -67,6 +68,7 @@ def _options(
 
 
 def main() -> None:
+    gc.set_threshold(100_000, 20, 20)  # or each block of a log's rows is searched for cycles many times
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # as in a file, whatever the locale
     try:

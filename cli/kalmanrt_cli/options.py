@@ -100,6 +100,14 @@ EngineOption = Annotated[
         "--engine", help="compiled is many times faster, and needs a C compiler. auto takes it if there is one."
     ),
 ]
+RunningEngine = Annotated[
+    Literal["auto", "native", "onnxruntime"],
+    typer.Option(
+        "--engine",
+        envvar="KALMANRT_ENGINE",
+        help="native is several times as fast, and is compiled once. auto takes it where it works and pays.",
+    ),
+]
 Covariance = Annotated[bool, typer.Option("--covariance", help="Add the covariance's upper triangle.")]
 Report = Annotated[
     Path | None,

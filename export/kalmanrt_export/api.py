@@ -12,10 +12,12 @@ from kalmanrt.extras import check_installed
 from kalmanrt.file_kind import is_model
 from kalmanrt.model import Model
 from kalmanrt_compiler.c.weights import Storage
+from kalmanrt_compiler.toolchain import ADVICE, find_compiler
 from kalmanrt_export.c.building import native_library, run_self_test
 from kalmanrt_export.c.rounding import Readings, rounding_cost
 from kalmanrt_export.c.sources import Sources, c_sources
 from kalmanrt_export.expectation import Expectation, Opened, agreeing
+from kalmanrt_export.succession import succeeding
 from kalmanrt_logs.frames import LogSource
 from kalmanrt_logs.maps.map_file import MapSource
 from kalmanrt_logs.output import PathLike, replacing
@@ -36,6 +38,7 @@ def export(
     weights: Storage = "float32",
     max_delay: float | None = None,
     target: str | None = None,
+    succeeds: PathLike | None = None,
     system: PathLike | None = None,
     variant: str | None = None,
     log: LogSource | None = None,
@@ -62,6 +65,7 @@ def export(
     with ExitStack() as stack:
         draft = output if form == "c" else stack.enter_context(replacing(output, *inputs))
         content, assurance = _opened(source, str(system) if system else None, variant, warn, expected)
+        content = succeeding(content, Model.load(succeeds)) if succeeds else content
         name = Path(str(source)).stem if is_file and form != "onnx" else output.stem
         model, size = Model(OnnxEngine(content, str(source) if is_file else name), name), len(content)
         if form == "onnx":
@@ -88,6 +92,13 @@ def export(
     if form == "native":
         return sources.rounded or model if target or not output.is_file() else Model.load(output)
     return model
+
+
+def compiled(content: bytes, model: Model) -> bytes:
+    """The native library for this processor, of a model and its `.onnx` file's content."""
+    if find_compiler() is None:
+        raise KalmanrtError(f"The native engine needs a C compiler, which CC may name. {ADVICE}")
+    return native_library(c_sources(content, model), model).content
 
 
 def _check(form: str, weights: str, max_delay: float | None, target: str | None, has_log: bool, expects: bool) -> None:

@@ -1,6 +1,7 @@
 """The live node: a message in, a step, and odometry out, in one callback."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,13 @@ from kalmanrt_logs.writing.poses import Poses
 from kalmanrt_logs.writing.ros_topics import Publishers
 
 
-def run_node(model: Model, target: str, options: LogOptions, max_delay: float) -> None:
+def run_node(model: Model, target: str, options: LogOptions, max_delay: float, on_start: Callable[[], None]) -> None:
     """Until it is stopped. `target` is ros2:///TOPIC, or ros2://TOPIC within the node's namespace."""
     mapping, description = with_columns(options), model.description
     request = Request(mapping, LocalFrame(mapping.origin, description.origin, options.warn), options.warn, description)
     with ros_node() as node:
         filtering = _Filtering(node, model, request, target.removeprefix("ros2://") or ODOMETRY_TOPIC[1:], max_delay)
+        on_start()
         deque(filtering.subscriptions.spinning(), 0)
 
 

@@ -10,12 +10,14 @@ from kalmanrt.batch import Batch
 from kalmanrt.errors import KalmanrtError, LogError, ModelError, ReadingError
 from kalmanrt.estimate import Estimate
 from kalmanrt.expected import Expected
+from kalmanrt.extras import check_installed
 from kalmanrt.fleet import Estimates
 from kalmanrt.lazy import lazily
 from kalmanrt.model import Model
 from kalmanrt.precision import PrecisionWarning
 from kalmanrt.step_lengths import StepWarning
 from kalmanrt.track import Track
+from kalmanrt.version import VERSION
 
 if TYPE_CHECKING:
     from kalmanrt_export.api import export as export
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from kalmanrt_models.training.api import train as train
     from kalmanrt_report.api import evaluate as evaluate
 
+__version__ = VERSION
 __all__ = [
     "Batch",
     "Estimate",
@@ -63,4 +66,11 @@ def _run_log(*arguments: Any, **options: Any) -> Any:
     return run_model(*arguments, **options)
 
 
-Model._run_log = _run_log
+def _compile(content: bytes, model: Model) -> bytes:
+    check_installed("compile")
+    from kalmanrt_export.api import compiled
+
+    return compiled(content, model)
+
+
+Model._run_log, Model._compile = _run_log, _compile

@@ -26,6 +26,7 @@ _OPTIONAL = (
     "screened",
     "held",
     "module",
+    "succeeds",
 )
 
 
@@ -77,6 +78,9 @@ class Description:
     longest_step: float | None = None  # in seconds: the motion is unstable over a longer one
     untimed: tuple[str, ...] = ()  # the states whose `next` ignores dt
     module: ModuleFacts | None = None
+    succeeds: tuple[
+        tuple[str, int], ...
+    ] = ()  # the identity and the state's size of each model whose tracks it resumes
 
     @cached_property
     def space(self) -> Space:
@@ -156,6 +160,7 @@ class Description:
                 longest_step=float(field({"longest_step": 0} | fields, "longest_step", float, int)) or None,
                 untimed=_listed({"untimed": []} | fields, "untimed", str),
                 module=_module(field(fields, "module", dict)) if "module" in fields else None,
+                succeeds=tuple(map(_earlier, _listed({"succeeds": []} | fields, "succeeds", list))),
             )
             description._check(fields["format"])
         except (ValueError, OverflowError, RecursionError) as error:
@@ -240,6 +245,11 @@ def _network(fields: dict[str, Any]) -> NetworkFacts:
 def _module(fields: dict[str, Any]) -> ModuleFacts:
     paths, sizes, guards = _listed(fields, "paths", str), _listed(fields, "sizes", int), _listed(fields, "guards", str)
     return ModuleFacts(paths, sizes, guards, field(fields, "takes_absent", bool), field(fields, "takes_start", bool))
+
+
+def _earlier(pair: list[Any]) -> tuple[str, int]:
+    named = dict(zip(("identity", "size"), pair, strict=True))
+    return field(named, "identity", str), field(named, "size", int)
 
 
 def _listed(fields: dict[str, Any], key: str, kind: type) -> tuple[Any, ...]:

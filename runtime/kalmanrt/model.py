@@ -3,13 +3,13 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from kalmanrt import saved_track
 from kalmanrt.batch import Batch
-from kalmanrt.errors import KalmanrtError, ModelError
+from kalmanrt.errors import KalmanrtError, ModelError, quoted, suggestion
 from kalmanrt.file_kind import FileKind, kind_of
 from kalmanrt.readings import number
 from kalmanrt.recent import Recent
@@ -20,25 +20,43 @@ from kalmanrt.track import Track
 class Model(Stepper):
     """A filter, ready to run any number of tracks."""
 
-    # The readers of logs stand above this package, so the front door supplies this.
+    # The readers of logs and the compiler stand above this package, so the front door supplies these.
     _run_log: ClassVar[Callable[..., Any]]
+    _compile: ClassVar[Callable[[bytes, "Model"], bytes]]
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Model":
-        """Load a `.onnx` or a `.so` file. The model is named by the file's stem."""
+    def load(cls, path: str | os.PathLike[str], engine: Literal["onnxruntime", "native"] = "onnxruntime") -> "Model":
+        """Load a model file. The model is named by the file's stem.
+
+        Args:
+            path: A `.onnx` file, or a `.so` file, which always runs natively.
+            engine: With `"native"`, a `.onnx` file is compiled once, and its library is kept in the user's cache.
+                That needs the `compile` extra and a C compiler.
+
+        Raises:
+            ModelError: The file cannot be read, or is no model.
+        """
+        from kalmanrt.engines import cache
+        from kalmanrt.engines.native_engine import NativeEngine
+
+        if engine not in (choices := ("onnxruntime", "native")):
+            raise KalmanrtError(f"Unknown engine {quoted(engine)}. {suggestion(engine, choices)}")
         file = Path(path)
         try:
             content = file.read_bytes()
         except OSError as error:
             raise ModelError(f"Cannot read the model {file}: {error.strerror}.") from None
-        # Each engine is imported when it is needed: onnxruntime is large, and a native model does without it.
         if kind_of(content) is FileKind.NATIVE:
-            from kalmanrt.engines.native_engine import NativeEngine
-
             return cls(NativeEngine(content, str(file)), file.stem)
-        from kalmanrt.engines.onnx_engine import OnnxEngine
+        if engine == "native" and (found := cache.cached(content, str(file))):
+            return cls(found, file.stem)
+        from kalmanrt.engines.onnx_engine import OnnxEngine  # it is large, and a native model does without it
 
-        return cls(OnnxEngine(content, str(file)), file.stem)
+        model = cls(OnnxEngine(content, str(file)), file.stem)
+        if engine == "onnxruntime":
+            return model
+        cache.keep(model.engine.identity, library := Model._compile(content, model))
+        return cls(NativeEngine(library, str(file)), file.stem)
 
     def track(
         self,

@@ -24,6 +24,7 @@ LONG, ENDLESS = 100, 1e5  # usual steps
 UNKNOWN = 1 / 6  # of a turn: an angle with a larger standard deviation is unknown
 BUFFERED = 1.0  # seconds, or `PATIENCE` usual steps: a reading that is no later than this says nothing of the clock
 STD_PER_NOISE = 100  # stands in for the standard deviation of a filter that has none
+_QUIET = HEALTHY / 4  # a score: any outlier adds more
 
 Result = tuple[bytes, bytes]  # as from `Engine.step`
 
@@ -69,6 +70,8 @@ class Recovery:
         first = model.checks.first if model.checks and model.checks.is_tested else None
         self._score = None if first is None else state_reader(model, first + SCORE)
         self.restarts = None if first is None else state_reader(model, first + RESTARTS)
+        at = ((first or 0) + RESTARTS) * engine.dtype.itemsize
+        self._restart_bytes = slice(at, at + engine.dtype.itemsize)
 
     def is_healthy(self, state: bytes, refusals: Refusals | None) -> bool:
         return not ((self._score and self._score(state)[0] > HEALTHY) or (refusals and refusals.has_failing_sensor))
@@ -86,9 +89,14 @@ class Recovery:
     def present(self, row: Sequence[float]) -> int:
         return sum(1 << index for index, value in enumerate(row[: self._count]) if value == value)
 
+    def is_quiet(self, before: bytes, after: bytes) -> bool:
+        """The step had no outlier, and did not restart the track. False if the model cannot tell."""
+        at = self._restart_bytes
+        return self._score is not None and self._score(after)[0] < _QUIET and before[at] == after[at]
+
     def is_calm(self, before: bytes, after: bytes) -> bool:
-        """The estimate moved too little for its reading to be wild. Each step asks this, so it is plain Python."""
-        if self._score and self._score(after)[0] < HEALTHY / 4:  # any outlier adds more
+        """The estimate moved too little for its reading to be wild. It is asked often, so it is plain Python."""
+        if self._score and self._score(after)[0] < _QUIET:
             return True
         old, new = self._mean(before), self._mean(after)
         variances = self._variances(after) or self._plain_variances

@@ -41,7 +41,7 @@ def pack(model: Stepper, saved: Saved) -> bytes:
     if refusals:
         body += _REFUSALS.pack(refusals.length, refusals.newest, refusals.suspects.to_bytes(16, "little"))
     if recent:
-        entry = _entry(model)
+        entry = _entry(model, model.description.state_layout.size)
         body += _MAX_DELAY.pack(recent.max_delay) + b"".join(
             entry.pack(kept.time, _or_nan(kept.time_before), *kept.values, _swapped(model, kept.state_before))
             for kept in recent.kept
@@ -58,21 +58,28 @@ def unpack(model: Stepper, saved: bytes) -> Saved:
     check_format("The saved track", "track", version, VERSION)
     if saved[-4:] != _checksum(saved[:-4]):
         raise ModelError("The saved track is cut off or damaged.")
-    if not model.engine.identity.startswith(identity):
+    description, is_ours = model.description, model.engine.identity.startswith(identity)
+    sizes = [size for earlier, size in description.succeeds if earlier.startswith(identity.hex())]
+    if not (is_ours or sizes):
         raise OtherModelError(
             f"The track was saved by another model ({identity.hex()[:12]}), "
             f"not by {model.name} ({model.identity[:12]})."
         )
-    end, recent, refusals = _HEADER.size + _state_bytes(model), None, None
+    size = description.state_layout.size if is_ours else sizes[0]
+    end, recent, refusals = _HEADER.size + size * model.dtype.itemsize, None, None
+
+    def state_of(stored: bytes) -> bytes:
+        return _swapped(model, stored) if is_ours else _migrated(model, _swapped(model, stored))
+
     state, rest = saved[_HEADER.size : end], saved[end:-4]
     if version > 2:
         length, newest, suspects = _REFUSALS.unpack_from(rest)
         refusals, rest = Refusals(length, newest, int.from_bytes(suspects, "little")), rest[_REFUSALS.size :]
     if rest:
-        entries = _entry(model).iter_unpack(rest[_MAX_DELAY.size :])
-        kept = [Kept(at, values, _or_none(before), _swapped(model, old)) for at, before, *values, old in entries]
+        entries = _entry(model, size).iter_unpack(rest[_MAX_DELAY.size :])
+        kept = [Kept(at, values, _or_none(before), state_of(old)) for at, before, *values, old in entries]
         recent = Recent(_MAX_DELAY.unpack_from(rest)[0], kept)
-    return Saved(_swapped(model, state), _or_none(time), recent, refusals)
+    return Saved(state_of(state), _or_none(time), recent, refusals)
 
 
 def state_and_rest(saved: bytes) -> bytes:
@@ -80,13 +87,19 @@ def state_and_rest(saved: bytes) -> bytes:
     return saved[_HEADER.size :]
 
 
-def _entry(model: Stepper) -> struct.Struct:
+def _entry(model: Stepper, size: int) -> struct.Struct:
     """A kept reading: its time, the time before it or NaN, its values, and the state before it."""
-    return struct.Struct(f"<{2 + len(model.inputs)}d{_state_bytes(model)}s")
+    return struct.Struct(f"<{2 + len(model.inputs)}d{size * model.dtype.itemsize}s")
 
 
-def _state_bytes(model: Stepper) -> int:
-    return model.description.state_layout.size * model.dtype.itemsize
+def _migrated(model: Stepper, earlier: bytes) -> bytes:
+    """Every flat state begins with the estimate, the flags, the controls and the covariance. The rest starts anew."""
+    description, old = model.description, np.frombuffer(earlier, model.dtype)
+    state, shared = model.new_state(), slice(description.triangle_indices.stop)
+    if old[description.running_index]:
+        state = model.running_state(old[: len(model.states)], None, old[description.control_indices])
+    state[shared] = old[shared]
+    return state.tobytes()
 
 
 def _swapped(model: Stepper, state: bytes) -> bytes:

@@ -90,17 +90,27 @@ class Track:
 
     def take(self, row: list[float], time: float | None) -> bytes:
         """`step` for a checked row and time. Gives the estimate as an engine does."""
-        model, before = self.model, self.time
+        model, before, state = self.model, self.time, self.state
         if time is None or before is None:
             dt = model.dt
         elif (dt := time - before) < 0:
             return self._take_old(row, time, before)
-        result, recovery = None if dt > model.largest else model.engine.step([*row, dt], self.state), model.recovery
-        is_usual = model.steps.shortest <= dt <= model.steps.longest and not self.refusals
-        if result is None or not is_usual or not recovery.is_calm(self.state, result[1]):
+        if self.refusals or not model.steps.shortest <= dt <= model.steps.longest:
+            result = None if dt > model.largest else model.engine.step([*row, dt], state)
             return self._take_unusual(row, time, dt, result)
-        self.move_to(result[1], row, time)
-        return result[0]
+        if (result := model.engine.step([*row, dt], state)) is None:
+            return self._take_unusual(row, time, dt, None)
+        raw, after = result
+        if model.recovery.is_quiet(state, after) and not (self.recent or self._holds_start_std):
+            self.state, self.time = after, time  # all that `move_to` would do, for the most of a step's time
+            model.coarseness.countdown -= 1
+            if model.coarseness.countdown <= 0:
+                model.coarseness.look_at_estimate(after)
+        elif model.recovery.is_calm(state, after):
+            self.move_to(after, row, time)
+        else:
+            return self._take_unusual(row, time, dt, result)
+        return raw
 
     def move_to(self, state: bytes, row: list[float], time: float | None) -> None:
         """Accept the result of a step."""

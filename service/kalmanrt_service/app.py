@@ -4,7 +4,6 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
-from importlib.metadata import version
 
 from fastapi import FastAPI, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
@@ -12,6 +11,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from kalmanrt.engines.engine import Floats
 from kalmanrt.errors import KalmanrtError, ReadingError, quoted
 from kalmanrt.model import Model
+from kalmanrt.version import VERSION
 from kalmanrt_service.dispatcher import Dispatcher
 from kalmanrt_service.guard import Guard, refusal
 from kalmanrt_service.metrics import metrics_of
@@ -41,17 +41,13 @@ def create_app(
     dispatchers = {model.name: Dispatcher(model, link, settings, truth) for model in models}
     shelves = [dispatcher.registry.shelf for dispatcher in dispatchers.values()]
     app = FastAPI(
-        title="kalmanrt",
-        version=version("kalmanrt"),
-        lifespan=lambda _: _running(shelves, link),
-        docs_url=None,
-        redoc_url=None,
+        title="kalmanrt", version=VERSION, lifespan=lambda _: _running(shelves, link), docs_url=None, redoc_url=None
     )
     app.state.settings, app.state.room_for_sockets = settings, settings.max_connections
     app.add_middleware(Sockets, dispatchers, settings)
     app.add_middleware(Guard, settings)  # the last one added comes first
     app.include_router(routes(dispatchers, settings))
-    app.include_router(page_routes(bool(settings.token), models[0]))
+    app.include_router(page_routes(bool(settings.token), next(iter(models), None)))
     collected = metrics_of(dispatchers)
 
     @app.exception_handler(ReadingError)

@@ -44,7 +44,12 @@ def _json(content: bytes, status: int = 200) -> Response:
 
 def _described(dispatcher: Dispatcher) -> dict[str, Any]:
     model = dispatcher.model
-    described = {**model.description.to_dict(), "name": model.name, "identity": model.identity}
+    described = {
+        **model.description.to_dict(),
+        "name": model.name,
+        "identity": model.identity,
+        "engine": model.engine.name,
+    }
     turns = [state.turn for state in model.description.states]
     return described | ({"turns": turns} if set(turns) - {0, math.tau} else {})
 

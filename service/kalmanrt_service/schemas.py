@@ -52,6 +52,7 @@ class ModelDescription(BaseModel):
     format: int
     name: str
     identity: str = Field(description="The SHA-256 of its ONNX file.")
+    engine: str = Field(description="native or onnxruntime")
     filter: str
     dt: float = Field(description="The usual seconds between readings.")
     states: list[Quantity]

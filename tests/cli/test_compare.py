@@ -1,6 +1,7 @@
 """`compare`, and the training schemes."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,7 @@ def test_the_table_scores_the_kept_checkpoints_on_rows_that_training_never_saw(k
     assert list(errors.values()) == sorted(errors.values())
     report = Path("report.html").read_text()
     assert all(
-        f'"name">{name}</td><td>{error:#.4g}<' in report and f'"name":"{name}"' in report
+        re.search(f'"name">{name}</td><td[^>]*>{error:#.4g}<', report) and f'"name":"{name}"' in report
         for name, error in errors.items()
     )
     is_unseen = ~np.isin(log["level"], np.concatenate([rows.truth for rows in seen]))

@@ -21,7 +21,7 @@ def last_estimate(name, kind):
     """The mean and the standard deviations, after a short track with gaps and uneven steps."""
     flat, (values, times) = FlatFilter(made_filter(built_in_text(name), kind)), gappy_track(built_in_text(name), 12)
     values[0] = np.nan_to_num(values[0], nan=1)
-    state = torch.zeros(1, flat.describe().state_layout.size)
+    state = torch.zeros(1, flat.describe().state_layout.size, dtype=getattr(torch, flat.describe().precision))
     for row in np.column_stack([values, np.diff(times, prepend=np.nan)]):
         mean, covariance, *_, state = flat(torch.tensor(row[None], dtype=state.dtype), state)
     return [mean[0].tolist(), covariance[0].diagonal().sqrt().tolist()]

@@ -98,7 +98,7 @@ def test_a_guess_goes_by_the_systems_units_and_models(kalmanrt):
     result = kalmanrt("init", "--map", robot_bag(), "--system", "robot.toml")
     found, _ = converted(kalmanrt, "bag", result.out)
     assert "open" not in result.err and "is mounted" in result.err
-    assert last(found, "w_x", "w_y", "twist_var_x", "twist_var_y", "hacc", "fix_north") == [1, -2, 1, 2, 2, 0]
+    assert last(found, "w_x", "w_y", "twist_var_0", "twist_var_1", "hacc", "fix_north") == [1, -2, 1, 2, 2, 0]
     assert {"a_z", "wheels_y", "ahrs_w"} < found.keys()
 
 

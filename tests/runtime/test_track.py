@@ -157,7 +157,7 @@ def with_metadata(change):
         (lambda: model_bytes(CART)[:2000], "cut off"),
         (lambda: b"", "cut off"),
         (lambda: b"time,place\n", "not an ONNX model"),
-        (lambda: b"PK\x03\x04 and so on", "looks like a checkpoint"),
+        (lambda: b"PK\x03\x04 archive/data.pkl", "looks like a checkpoint"),
         (lambda: with_metadata(lambda text: None), "not a kalmanrt model"),
         (lambda: with_metadata(lambda text: text[:50]), "damaged"),
         (lambda: with_metadata(lambda text: text.replace('"size": ', '"size": 1')), "damaged"),

@@ -9,6 +9,7 @@ from kalmanrt_cli.options import (
     MapOption,
     ModelsArgument,
     Report,
+    RunningEngine,
     TimeUnit,
     Truths,
     outage_seconds,
@@ -49,6 +50,7 @@ def evaluate(
     truths: Truths = None,
     columns: Columns = None,
     time_unit: TimeUnit = None,
+    engine: RunningEngine = "auto",
 ) -> None:
     """Score models against ground truth, or by their innovations on a log that has none.
 
@@ -58,10 +60,12 @@ def evaluate(
     Example: kalmanrt evaluate car.onnx plain.onnx --log friday.csv saturday.csv --report report.html
     """
     import kalmanrt_report
+    from kalmanrt_cli.engines import are_long, load_model
 
+    loaded = [load_model(path, engine, are_long(logs))[0] for path in models]
     with report_output(report, *models, *logs, map_, *truths or ()) as file, progress_bar() as advance:
         found = kalmanrt_report.evaluate(
-            models,
+            loaded,
             logs,
             map=map_,
             truth=truths,

@@ -27,6 +27,9 @@ def export(
     target: Annotated[
         str | None, typer.Option(metavar="TRIPLE", help="Build the library for this, such as aarch64-linux-gnu.")
     ] = None,
+    succeeds: Annotated[
+        Path | None, typer.Option(metavar="MODEL", help="Let the new model resume the saved tracks of this one.")
+    ] = None,
     system: SystemOption = None,
     variant: Variant = None,
     expect: Annotated[
@@ -65,6 +68,7 @@ def export(
             weights=weights,
             max_delay=max_delay,
             target=target,
+            succeeds=succeeds,
             system=system,
             variant=variant,
             log=log,

@@ -9,6 +9,7 @@ from kalmanrt_cli.options import (
     EstimatesOutput,
     MapOption,
     ModelArgument,
+    RunningEngine,
     SourceOrLog,
     TimeUnit,
     log_options,
@@ -33,6 +34,7 @@ def run(
     diagnostics: Annotated[
         bool, typer.Option("--diagnostics", help="Add each reading's innovations, log-likelihood and health.")
     ] = False,
+    engine: RunningEngine = "auto",
 ) -> None:
     """Run a model over a log, and write an estimate for each row.
 
@@ -43,7 +45,7 @@ def run(
              kalmanrt run car.onnx drive.mcap --map car-map.toml -o track.gpx
              kalmanrt run robot.onnx ros2:// --map map.toml -o ros2:///odometry/filtered
     """
-    from kalmanrt.model import Model
+    from kalmanrt_cli.engines import are_long, load_model
     from kalmanrt_cli.estimating import keeping_what_is_written, open_readings, tell_origin, until_stopped
     from kalmanrt_logs.live.address import scheme_of
     from kalmanrt_logs.ros_node import run_node
@@ -52,12 +54,13 @@ def run(
     from kalmanrt_logs.running.tracks import Wanted
     from kalmanrt_logs.writing.targets import estimates_output
 
-    loaded, refused = Model.load(model), 0
+    (loaded, engine_line), refused = load_model(model, engine, are_long([log])), 0
     if scheme_of(log) == "ros2" and max_delay is None:
         max_delay = _ROS_DELAY
     with until_stopped(log):
         if scheme_of(log) == scheme_of(output) == "ros2":
-            return run_node(loaded, str(output), log_options(columns, time_unit, map_), max_delay or 0.0)
+            options = log_options(columns, time_unit, map_)
+            return run_node(loaded, str(output), options, max_delay or 0.0, lambda: say(engine_line))
         opened = open_readings(log, loaded.description, log_options(columns, time_unit, map_))
         is_shown = not opened.is_live and (output is not None or not sys.stdout.isatty())
         summary, wanted = Summary(opened, loaded.description), Wanted(diagnostics=diagnostics)
@@ -69,6 +72,7 @@ def run(
             progress_bar(is_shown) as advance,
             keeping_what_is_written(opened),
         ):
+            say(engine_line)  # not before now, so that bad input gets its one line alone
             for block, estimates, *_ in steps:
                 writer.write(block, estimates)
                 advance(opened.share_read(), f"line {block.lines[-1]:,}")

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from kalmanrt_cli.extras import require
-from kalmanrt_cli.options import environment_token
+from kalmanrt_cli.options import RunningEngine, environment_token
 from kalmanrt_cli.terminal import say
 from kalmanrt_service.settings import Settings
 
@@ -23,10 +23,18 @@ def _seconds(name: str, meaning: str) -> Any:
     return _option(f"{name}-seconds", meaning, min=0.001, max=1e10, metavar="S")
 
 
+def _models_in(given: Path) -> list[Path]:
+    return sorted(own for own in given.iterdir() if own.suffix in (".onnx", ".so")) if given.is_dir() else [given]
+
+
 def serve(
     models: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="MODEL...", envvar="KALMANRT_MODELS", help=".onnx or .so files. [default: bundled]"),
+        typer.Argument(
+            metavar="MODEL...",
+            envvar="KALMANRT_MODELS",
+            help=".onnx or .so files, or folders of them. [default: bundled]",
+        ),
     ] = None,
     host: Annotated[str, _option("host", "The address to listen on.", metavar="H")] = "127.0.0.1",
     port: Annotated[int, _option("port", "0 takes any free port.", min=0, max=65535, metavar="N")] = 8000,
@@ -55,6 +63,7 @@ def serve(
     tracks: Annotated[int, _limit("tracks", "Named tracks in memory, for each model.")] = Settings.max_tracks,
     log_bytes: Annotated[int, _limit("log-bytes", "In a log that is dropped on the page.")] = Settings.max_log_bytes,
     level: Annotated[Literal["debug", "info", "warning", "error"], _option("log-level", "What to log.")] = "info",
+    engine: RunningEngine = "auto",
 ) -> None:
     """Serve models over WebSocket and HTTP, with a live page. Each is named by its file's stem.
 
@@ -66,7 +75,8 @@ def serve(
     """
     require("serve")
     from kalmanrt import bundled
-    from kalmanrt.model import Model
+    from kalmanrt.errors import KalmanrtError
+    from kalmanrt_cli.engines import load_model
     from kalmanrt_service.app import create_app
     from kalmanrt_service.server import Server
 
@@ -92,9 +102,14 @@ def serve(
         carry_over=carry_over,
         request_seconds=request,
     )
-    loaded = [Model.load(path) for path in models or bundled.MODELS]
+    paths = [path for given in models or bundled.MODELS for path in _models_in(given)]
+    if not paths:
+        raise KalmanrtError(f"There is no .onnx or .so file in {', '.join(map(str, models or ()))}.")
+    loaded, engine_lines = zip(*(load_model(path, engine, True) for path in paths), strict=True)
     server = Server(create_app(loaded, settings), host, port, allow_no_token=no_token)
     for model in loaded:
         say(f"Serving {server.stream_url(model.name)}")
+    for line in engine_lines:
+        say(line)
     say(f"The live page is at {server.page_url}")
     server.run()

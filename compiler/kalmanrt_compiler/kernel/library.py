@@ -1,5 +1,6 @@
 """A kernel's C, compiled once and kept in the user's cache folder under a digest of all that went into it."""
 
+import atexit
 import ctypes
 import functools
 import hashlib
@@ -7,6 +8,7 @@ import math
 import os
 import platform
 import re
+import shutil
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -43,13 +45,12 @@ def load(real: str, programs: Mapping[str, Program], tables: Mapping[str, Sequen
 @functools.cache
 def _loaded(content: bytes) -> ctypes.CDLL:
     """A private copy, which no other process can replace or clear away."""
-    with tempfile.NamedTemporaryFile(suffix=f"-{hashlib.sha256(content).hexdigest()[:16]}.so") as copy:
-        copy.write(content)
-        copy.flush()
-        try:
-            return ctypes.CDLL(copy.name)
-        except OSError as error:
-            raise CompileError(f"A compiled kernel cannot be loaded: {error}") from None
+    atexit.register(shutil.rmtree, folder := tempfile.mkdtemp(), ignore_errors=True)
+    (copy := Path(folder, "kernel.so")).write_bytes(content)
+    try:
+        return ctypes.CDLL(str(copy))
+    except OSError as error:
+        raise CompileError(f"A compiled kernel cannot be loaded: {error}") from None
 
 
 def loops(real: str) -> bytes:

@@ -23,8 +23,10 @@ def prefix_for(stem: str) -> str:
 def macro_words(names: Sequence[str]) -> list[list[str]]:
     """Distinct words for each name: in upper case, and where names differ only by their case, also as it is spelt."""
     uppers, words = [_word(name).upper() for name in names], [list[str]() for _ in names]
-    # The name that is in upper case itself has the first claim, and then the last one.
-    order = sorted(enumerate(reversed(range(len(names)))), key=lambda pair: names[pair[1]] != uppers[pair[1]])
+    # The step and a name that is in upper case itself have the first claim, and among equals the last one has.
+    order = sorted(
+        enumerate(reversed(range(len(names)))), key=lambda pair: names[pair[1]] not in ("dt", uppers[pair[1]])
+    )
     for number, index in order:
         word = uppers[index] or str(number)
         while [word] in words:

@@ -73,7 +73,7 @@ def _asc_events(lines: Iterator[str], source: Source, is_relative: bool) -> Iter
             where = f"line {source.number}"
             source.losses.add(where, "the later times count from there", amount=sum(1 for _ in lines), unit="line")
             return
-    if is_open and not source.unended_line:
+    if is_open:
         source.losses.add(f"line {source.number}", "the file is cut off, and whatever followed is lost", amount=0)
 
 

@@ -1,8 +1,11 @@
 """Spelling names and numbers as the cells of a CSV file."""
 
 import re
+from collections.abc import Iterable
+from itertools import groupby
 
 import numpy as np
+import orjson
 
 from kalmanrt.engines.engine import Floats
 
@@ -14,14 +17,27 @@ def name_cell(name: str) -> str:
     return in_quotes(_inert(name))
 
 
-def number_columns(table: Floats, digits: int | None = None) -> list[list[str]]:
-    """Each column as text, by default with the digits to read back the same numbers. NaN is an empty cell."""
-    spell = f"{{:.{digits or 9}g}}".format if digits or table.dtype in (np.float32, np.bool_) else repr
-    return [[spell(value) if value == value else "" for value in column] for column in table.T.tolist()]
+def number_rows(columns: Iterable[Floats]) -> list[list[str]]:
+    """The rows' cells, joined for each run of columns of one type. NaN is an empty cell.
+
+    A number has the fewest digits that read back the same. orjson finds those ten times as fast as Python does.
+    """
+    runs = []
+    for _, alike in groupby(columns, lambda column: column.dtype):
+        table = np.ascontiguousarray(np.column_stack([*alike]))
+        text = orjson.dumps(
+            table.astype(np.int8) if table.dtype == np.bool_ else table, option=orjson.OPT_SERIALIZE_NUMPY
+        ).decode()
+        runs.append(text.replace("null", "").replace(".0,", ",").replace(".0]", "]")[2:-2].split("],[")[: len(table)])
+    return runs
 
 
 def in_quotes(text: str) -> str:
     return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
+
+
+def all_in_quotes(texts: list[str]) -> list[str]:
+    return [*map(in_quotes, texts)] if _NEEDS_QUOTES.search("".join(texts)) else texts
 
 
 def _inert(name: str) -> str:

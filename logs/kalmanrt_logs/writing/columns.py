@@ -13,7 +13,7 @@ from kalmanrt.units import conversion
 from kalmanrt_logs.block import Block
 from kalmanrt_logs.reading.reader import Log
 from kalmanrt_logs.running.diagnostics import diagnostic_names
-from kalmanrt_logs.text.cells import in_quotes, name_cell, number_columns
+from kalmanrt_logs.text.cells import all_in_quotes, name_cell, number_rows
 
 
 class EstimateColumns:
@@ -80,8 +80,7 @@ class EstimatesWriter:
         if self._header:  # not before now: a log that fails in its first block prints nothing
             self._file.write(",".join(self._header) + "\n")
             self._header = None
-        columns = leading_columns(self._log, block)
-        columns += [number_columns(column[:, None])[0] for column in self._columns.of(estimates).values()]
+        columns = leading_columns(self._log, block) + number_rows(self._columns.of(estimates).values())
         self._file.write("".join([(",".join(cells) or '""') + "\n" for cells in zip(*columns, strict=True)]))
         self._file.flush()
 
@@ -94,7 +93,9 @@ def leading_columns(log: Log, block: Block) -> list[list[str]]:
     """The cells of `track` and of `time`, as far as the log has them."""
     columns = []
     if log.has_track:
-        columns.append([name_cell(log.track_names[track]) for track in block.tracks.tolist()])
+        tracks = block.tracks.tolist()
+        cells = {track: name_cell(log.track_names[track]) for track in set(tracks)}
+        columns.append([cells[track] for track in tracks])
     if log.has_time:
-        columns.append([*map(in_quotes, block.time_texts.tolist())])
+        columns.append(all_in_quotes(block.time_texts.tolist()))
     return columns

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kalmanrt.errors import KalmanrtError
-from kalmanrt_logs.text.cells import number_columns
 from kalmanrt_models.systems.correlations import noise_matrix
 from kalmanrt_models.systems.function import Function
 from kalmanrt_models.systems.motion import Motion
@@ -168,9 +167,10 @@ def write_simulated_log(file: TextIO, system: System, tracks: int, steps: int, s
     """Write a log with ground truth. Yields the count of tracks written so far."""
     writer = csv.writer(file, lineterminator="\n")
     times = [f"{(step + 1) * system.dt:.12g}" for step in range(steps)]
-    digits = 10 if system.precision == "float32" else None
+    spell = "{:.10g}".format if system.precision == "float32" else repr
     for track, table in enumerate(simulated_tables(system, tracks, steps, seed)):
         if track == 0:
             writer.writerow(["track", "time", *system.input_names, *system.state_names])
-        writer.writerows(zip([track] * steps, times, *number_columns(table, digits), strict=True))
+        columns = ([spell(value) if value == value else "" for value in column] for column in table.T.tolist())
+        writer.writerows(zip([track] * steps, times, *columns, strict=True))
         yield track + 1

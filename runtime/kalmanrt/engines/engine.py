@@ -23,6 +23,7 @@ class Outputs(NamedTuple):
 
 
 class Engine(Protocol):
+    name: str  # native or onnxruntime
     description: Description
     identity: bytes  # SHA-256 of the ONNX file
     sensors: str  # in base64, an ONNX graph of what the sensors should read in a state; empty if the model has none

@@ -1,11 +1,14 @@
 """The engine for `.so` files: a model's C, compiled for this machine."""
 
+import atexit
 import ctypes
 import functools
 import os
+import shutil
 import struct
 import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,8 @@ from kalmanrt.errors import ModelError
 
 
 class NativeEngine:
+    name = "native"
+
     def __init__(self, content: bytes, source: str) -> None:
         library, self.description, self.identity, self.sensors, self.max_delay = native_file.unpack(content, source)
         self.dtype: np.dtype[Any] = np.dtype(self.description.precision)
@@ -25,7 +30,8 @@ class NativeEngine:
         except OSError as error:
             raise ModelError(f"Cannot load {source}: {error}") from None
         # A single step is too short for releasing the GIL to pay; many are not.
-        self._one = ctypes.PYFUNCTYPE(ctypes.c_int, *[ctypes.c_char_p] * 3)(("krt_native_one", loaded))
+        # Its three pointers are not declared, as checking their types would take as long as a small filter's step.
+        self._one = ctypes.PYFUNCTYPE(ctypes.c_int)(("krt_native_one", loaded))
         self._arrays = 7 + bool(self.description.checks)
         pointers = [ctypes.c_void_p] * self._arrays
         self._many = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *pointers)(("krt_native_many", loaded))
@@ -37,13 +43,13 @@ class NativeEngine:
         self._new_output = ctypes.c_char * (self._state_bytes + estimate_bytes)
 
     def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
-        if len(state) != self._state_bytes:
+        if type(state) is not bytes or len(state) != (size := self._state_bytes):
             raise ValueError("The state is of another model.")
         output = self._new_output()
         if self._one(self._pack(*reading), state, output):
             return None
         raw = output.raw
-        return raw[self._state_bytes :], raw[: self._state_bytes]
+        return raw[size:], raw[:size]
 
     def step_batch(self, readings: Floats, states: Floats) -> Outputs:
         return self.step_log(readings, np.arange(len(states)), states)
@@ -68,7 +74,7 @@ def _load(library: bytes) -> ctypes.CDLL:
         with open(descriptor, "wb", closefd=False) as file:
             file.write(library)
         return ctypes.CDLL(f"/proc/self/fd/{descriptor}")
-    with tempfile.NamedTemporaryFile(suffix=".so") as copy:
-        copy.write(library)
-        copy.flush()
-        return ctypes.CDLL(copy.name)
+    # Windows loads no file that is open, and deletes none that is loaded.
+    atexit.register(shutil.rmtree, folder := tempfile.mkdtemp(), ignore_errors=True)
+    (copy := Path(folder, "model.so")).write_bytes(library)
+    return ctypes.CDLL(str(copy))

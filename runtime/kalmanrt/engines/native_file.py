@@ -80,6 +80,11 @@ def unpack(content: bytes, source: str) -> NativeFile:
     return NativeFile(body[:start], description, identity, sensors, max_delay)
 
 
+def processor() -> str:
+    """What a library that is built here may depend on."""
+    return " ".join([_platform(), *sorted(_instructions() or [platform.node()])])
+
+
 def _platform() -> str:
     return f"{platform.system()} on {platform.machine()}"
 

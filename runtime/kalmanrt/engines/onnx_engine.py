@@ -42,6 +42,8 @@ class _Graph:
 
 
 class OnnxEngine:
+    name = "onnxruntime"
+
     def __init__(self, content: bytes, source: str) -> None:
         session = open_session(content, source)
         metadata = session.get_modelmeta().custom_metadata_map

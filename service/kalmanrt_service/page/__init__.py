@@ -19,7 +19,7 @@ _HEADERS = {
 }
 
 
-def page_routes(needs_token: bool, example: Model) -> APIRouter:
+def page_routes(needs_token: bool, example: Model | None) -> APIRouter:
     """The files are open to all. What they show comes from `/v1`, with the token."""
     router = APIRouter(include_in_schema=False)
     files = {path.name: path for folder in _FOLDERS[::-1] for path in folder.glob("*") if path.suffix in _TYPES}

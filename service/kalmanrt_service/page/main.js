@@ -24,6 +24,7 @@ let isLost = true; // until the server has said which models it has
 const modelIn = (id) => models.find(({ name }) => name === byId(id).value);
 const chosenModels = () => [modelIn("model"), modelIn("beside")].filter(Boolean);
 const logOptions = () => `${byId("time-unit").value} ${byId("columns").value}`;
+const namesOf = (listed) => JSON.stringify(listed.map(({ name, identity }) => [name, identity]));
 const isPaused = () => byId("pause").ariaPressed === "true";
 const chosenTrack = (kind) => (byId("track").value.startsWith(kind) ? byId("track").value.slice(kind.length) : null);
 
@@ -95,7 +96,7 @@ async function reconnect() {
     found = await service.models().catch((error) => error);
     if (found.code === "unauthorized") return askForToken("The server's token has changed.");
   }
-  if (JSON.stringify(found) !== JSON.stringify(models)) return start(service.token);
+  if (namesOf(found) !== namesOf(models)) return start(service.token);
   isLost = false;
   watchHistories();
 }

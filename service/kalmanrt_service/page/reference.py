@@ -14,7 +14,7 @@ Schema = dict[str, Any]
 _INLINE = {"Reading": Reading.model_json_schema()}  # the routes spell it out
 
 
-def reference_html(spec: Schema, model: Model, address: str) -> str:
+def reference_html(spec: Schema, model: Model | None, address: str) -> str:
     """The examples are for `model`, on the server at `address`."""
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
@@ -25,7 +25,15 @@ def reference_html(spec: Schema, model: Model, address: str) -> str:
     routes = (_route(verb, path, route) for path, verbs in spec["paths"].items() for verb, route in verbs.items())
     shapes = (_shape(name, schema) for name, schema in (spec["components"]["schemas"] | _INLINE).items())
     return "\n".join(
-        [head, _introduction(model, address), "<h2>Routes</h2>", *routes, "<h2>Shapes</h2>", *shapes, "</main></html>"]
+        [
+            head,
+            _introduction(model, address) if model else "",
+            "<h2>Routes</h2>",
+            *routes,
+            "<h2>Shapes</h2>",
+            *shapes,
+            "</main></html>",
+        ]
     )
 
 

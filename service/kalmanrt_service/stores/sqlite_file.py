@@ -64,14 +64,19 @@ class SqliteFile:
 
     def _take_lock(self) -> None:
         """On a file of its own, as SQLite has its uses for the locks on the database."""
-        if sys.platform == "win32" or not self._path.exists():
+        if not self._path.exists():
             return
-        import fcntl
-
         self._release_lock()
         self._lock = os.open(self._beside(".lock"), os.O_RDWR | os.O_CREAT, 0o644)
         try:
-            fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(self._lock, msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError:
             raise StoreError(
                 f"Another server is using {self._name}. A SQLite store serves one: replicas need Redis."
