@@ -4,7 +4,7 @@ DEV := .venv/bin
 DEMO := .venv-demo/bin
 BUNDLED := runtime/kalmanrt/bundled
 
-.PHONY: demo test quick lint installs bundled
+.PHONY: demo test quick lint docs installs bundled
 
 demo: .venv-demo/installed
 	$(DEMO)/kalmanrt demo $(ARGS)
@@ -26,6 +26,10 @@ lint: .venv/installed
 	$(DEV)/ruff format --check
 	$(DEV)/mypy
 	$(DEV)/lint-imports
+
+# Writes the manual to build/manual. A broken link fails it.
+docs: .venv/installed
+	$(DEV)/mkdocs build --strict
 
 installs:
 	$(PYTHON) .ci/installs.py $(ARGS)

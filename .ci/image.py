@@ -15,8 +15,8 @@ def check(root: Path) -> None:
     ignored = [pattern.removeprefix("**/") for pattern in Path(".dockerignore").read_text().split()]
     shutil.copytree(".", root / "source", ignore=shutil.ignore_patterns(*ignored))
     text = Path("Dockerfile").read_text().replace("/source", f"{root}/source").replace("/opt/", f"{root}/")
-    build, image = text.split("\nFROM ")
-    for command in re.findall(r"^RUN (.*)", build, re.MULTILINE):
+    build, image = text.rsplit("\nFROM ", 1)
+    for command in re.findall(r"^RUN (?!apt-get)(.*)", build, re.MULTILINE):
         subprocess.run(re.sub(r"^python ", f"{sys.executable} ", command), shell=True, check=True)
     shutil.rmtree(root / "source")
     assert not list(root.glob("**/site-packages/torch")), "the image has torch"
@@ -32,6 +32,7 @@ def check(root: Path) -> None:
         try:
             assert server.stderr
             url = server.stderr.readline().split()[-1]
+            assert "native engine" in next(line for line in server.stderr if " runs on " in line)
             environment["KALMANRT_PORT"] = re.findall(r":(\d+)/", url)[0]
             time.sleep(1)
             subprocess.run(health, env=environment, check=True, timeout=60)

@@ -11,9 +11,15 @@ from benchmarks.papers.experiments import Row
 COLUMNS = ("row", "paper", "its baselines", "ours", "training", "our baselines", "adaptive", "goal")
 _OPENING = """# The papers' experiments
 
+This page repeats the experiments of the papers on KalmanNet, RTSNet and CAN-Kalman-MLE. Each row has a name:
+
+```sh
+python -m benchmarks.papers --list
+```
+
 `python -m benchmarks.papers` runs each row of `benchmarks/papers/experiments.toml` that this page lacks, and adds it.
-`python -m benchmarks.papers ROW...` runs those again, `--only ours` or `--only adaptive` one part, and `--list`
-names them all. Each training is on one core, within a time limit: `adaptive` has one to three minutes. Differences of
+`python -m benchmarks.papers ROW...` runs those again, and `--only ours` or `--only adaptive` one part.
+Each training is on one core, within a time limit: `adaptive` has one to three minutes. Differences of
 about 0.1 dB vary from seed to seed.
 
 Each figure is a mean squared error in dB, on test tracks that are drawn apart from the training ones. In a row's name,

@@ -50,11 +50,28 @@ def export(
     tell: Callable[[str], None] = lambda fact: None,
     show: Callable[[str], None] = lambda figures: None,
 ) -> Model:
-    """Write a model to `path`, after checking that it computes what `source` does, and return it loaded.
+    """Write a model, after checking that it computes what its source does, and return it loaded.
 
-    `source` is what `train` gave, or the path of a checkpoint, a system or a `.onnx` file. For C, `path` is a folder.
     For C, and for a library that cannot run here, the model that is returned computes the same on onnxruntime.
-    The keywords are the options of `kalmanrt export`. `tell` gets what was written, and `show` what the C needs.
+
+    Args:
+        source: What `train` gave, or the path of a checkpoint, a system or a `.onnx` file.
+        path: The file to write, or for C the folder.
+        format: By default `native` for a `.so`, and else `onnx`.
+        weights: How the C stores a network.
+        max_delay: The seconds by which a reading may be late, in the C.
+        target: Build the library for any processor of this kind, such as `aarch64-linux-gnu`.
+        succeeds: An earlier model, whose saved tracks this one is to resume.
+        system: For a research checkpoint, its system file. For ours, one that replaces its expressions.
+        variant: `older` or `current`, for a KalmanNet 2 or an RTSNet.
+        log: The readings for `expect`, or on which to measure what `weights` costs.
+        expect: What your own code estimates from `log`. The model must agree.
+        map: A map file, or a dict with what it would hold.
+        columns: The log's header for each name that it spells otherwise.
+        time_unit: The unit of the log's times: ns, us, ms, s, min, h or d.
+        warn: Gets each warning.
+        tell: Gets what was written.
+        show: Gets the flash, RAM and arithmetic that the C needs.
     """
     output, is_file = Path(path), not hasattr(source, "filter")
     form = format or ("native" if output.suffix == ".so" else "onnx")

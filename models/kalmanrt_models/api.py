@@ -27,7 +27,14 @@ from kalmanrt_models.systems.system import load_system
 
 
 def simulate(system: PathLike, *, tracks: int = 1, steps: int = 300, seed: int = 0) -> dict[str, NDArray[Any]]:
-    """A log with ground truth, as the columns that `kalmanrt simulate` writes."""
+    """Draw a log with ground truth, as the columns that `kalmanrt simulate` writes.
+
+    Args:
+        system: A system file, or the name of a built-in system.
+        tracks: How many tracks.
+        steps: The rows in each.
+        seed: The same seed gives the same log.
+    """
     if not (tracks >= 1 and steps >= 1 and seed >= 0):
         raise KalmanrtError("`tracks` and `steps` are 1 or more, and `seed` is 0 or more.")
     loaded = load_system(Path(system))
@@ -47,9 +54,17 @@ def smooth(
     time_unit: str | None = None,
     warn: Callable[[str], None] = warnings.warn,
 ) -> Any:
-    """Estimate each row of `log` from all its readings, the later ones too. The result is as that of `Model.run`.
+    """Estimate each row from all its track's readings, the later ones too. The result is like that of `Model.run`.
 
-    `source` is what `train` gave, a checkpoint's path, or a system, which gives its EKF.
+    Args:
+        source: What `train` gave, a checkpoint's path, or a system, which gives its EKF.
+        log: A path, a pandas or Polars frame, or a mapping of columns.
+        covariance: Add a column `cov_A_B` for each entry of the covariance's upper triangle.
+        engine: `compiled` runs as C, `torch` needs no compiler, and `auto` takes the first if it can.
+        map: A map file, or a dict with what it would hold.
+        columns: The log's header for each name that it spells otherwise.
+        time_unit: The unit of the log's times: ns, us, ms, s, min, h or d.
+        warn: Gets each warning.
     """
     if isinstance(source, Checkpoint):
         filter_ = source.filter

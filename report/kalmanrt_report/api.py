@@ -40,6 +40,11 @@ class Report:
         return report_html(subject, self._tables(), shown)
 
     def save(self, path: PathLike) -> None:
+        """Write the report as one HTML file.
+
+        Args:
+            path: Where.
+        """
         with replacing(path) as draft:
             draft.write_text(self.html(), encoding="utf-8", errors="replace", newline="")
 
@@ -89,10 +94,20 @@ def evaluate(
     warn: Callable[[str], None] = warnings.warn,
     progress: Callable[[float, str], None] = lambda share, model: None,
 ) -> Report:
-    """Score each of `models` against ground truth, or by its innovations on a log that has none.
+    """Score models against ground truth, or by their innovations on a log that has none.
 
-    A log is a path, a pandas or Polars frame, or a mapping of columns. `innovations` gives those beside truth too.
-    `outages` is `--outage`. With no `plots` it is quicker. The other keywords are the options of `kalmanrt evaluate`.
+    Args:
+        models: A `Model` or its path, or a list of those.
+        logs: A path, a pandas or Polars frame, or a mapping of columns. Or a list of those.
+        map: A map file, or a dict with what it would hold.
+        truth: Recordings with the ground truth: one for all logs, or one for each.
+        innovations: Score the innovations beside the truth too.
+        outages: By observation, the seconds of the gaps to cut into it. The scores then cover those gaps.
+        plots: Without them it is quicker.
+        columns: The log's header for each name that it spells otherwise.
+        time_unit: The unit of the log's times: ns, us, ms, s, min, h or d.
+        warn: Gets each warning.
+        progress: Gets the share that is done, and the model's name.
     """
     listed = models if isinstance(models, list | tuple) else [models]
     loaded = [given if isinstance(given, Model) else Model.load(given) for given in listed]  # type: ignore[arg-type]

@@ -25,10 +25,11 @@ class Batch:
         return len(self._fleet.states)
 
     def step(self, values: ArrayLike | Mapping[str, ArrayLike], time: ArrayLike | None = None) -> Estimates:
-        """Step every track.
+        """Step every track. Bad input raises `ReadingError`, and then no track changes.
 
-        `values` is tracks × (observations + controls), or maps names to columns. `time` is one number,
-        or one for each track. NaN is absent. Bad input raises `ReadingError`, and no track changes.
+        Args:
+            values: An array of tracks × inputs, or columns by name. NaN is absent.
+            time: In seconds: one number, or one for each track.
         """
         model, fleet = self.model, self._fleet
         table = self._table(values)
@@ -61,7 +62,11 @@ class Batch:
         return times, steps
 
     def track(self, index: int) -> Track:
-        """A copy of one track, to step alone or to save."""
+        """A copy of one track, to step alone or to save.
+
+        Args:
+            index: Its row in the batch.
+        """
         return self._fleet.track(index)
 
     def _table(self, values: ArrayLike | Mapping[str, ArrayLike]) -> Floats:

@@ -36,10 +36,12 @@ class Estimate:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The states, in the order of `mean`."""
         return self._model.states
 
     @cached_property
     def mean(self) -> Floats:
+        """A value for each state."""
         return np.frombuffer(self._raw, self._model.dtype, len(self.names)).copy()
 
     @cached_property
@@ -58,10 +60,12 @@ class Estimate:
 
     @property
     def std(self) -> Floats | None:
+        """The roots of the covariance's diagonal. None if the filter has no covariance."""
         return None if self.covariance is None else standard_deviations(self.covariance)
 
     @property
     def started(self) -> bool:
+        """False while the track waits for the observations that its `start` reads."""
         return not np.isnan(self.mean[0])
 
     def __getitem__(self, name: str) -> float:

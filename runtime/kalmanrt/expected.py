@@ -30,14 +30,22 @@ class Expected:
         return float(self.mean[state_index(name, self.names, "observation")])
 
     def innovation(self, values: Values) -> Floats:
-        """The observations among `values` minus `mean`, the shorter way round. NaN is absent."""
+        """The observations minus `mean`, with angles the shorter way round. NaN is absent.
+
+        Args:
+            values: A reading, as for `Track.step`.
+        """
         is_short = not hasattr(values, "keys") and len(values) == len(self.names)
         row = self._model.build_row(dict(zip(self.names, values, strict=True)) if is_short else values)  # type: ignore[arg-type]
         space: Space = self._model.forecaster.space
         return space.minus(space.whole(np.array(row[: len(self.names)])), self.mean)
 
     def log_likelihood(self, values: Values) -> float:
-        """The log of the Gaussian density of the observations among `values`. Those that are absent do not count."""
+        """The log of the Gaussian density of the observations that are present.
+
+        Args:
+            values: A reading, as for `Track.step`.
+        """
         if self.covariance is None:
             raise KalmanrtError(f"The filter {self._model.description.filter} has no covariance, so no likelihood.")
         innovation = self.innovation(values)

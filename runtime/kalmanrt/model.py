@@ -65,10 +65,14 @@ class Model(Stepper):
         max_delay: float | None = None,
         start_std: Mapping[str, float] | None = None,
     ) -> Track:
-        """A new track, or with `resume` a saved one. `start` and `start_std` replace the system's, for some states.
+        """Start a track, or resume a saved one.
 
-        A reading may be up to `max_delay` seconds older than the latest. By default that is 0, or as the track was
-        saved, or as a native library was exported.
+        Args:
+            start: Values that replace the system's `start`, for some states.
+            resume: What `Track.save` gave.
+            max_delay: The seconds by which a reading may be older than the latest. By default 0, or as the track was
+                saved, or as a native library was exported.
+            start_std: Values that replace the system's `start_std`.
         """
         if resume is not None and (start is not None or start_std is not None):
             raise KalmanrtError("Give `start` or `resume`, not both.")
@@ -84,7 +88,12 @@ class Model(Stepper):
         return track
 
     def batch(self, size: int, start: Mapping[str, float] | None = None) -> Batch:
-        """`size` new tracks that step together."""
+        """Start many tracks that step together.
+
+        Args:
+            size: How many.
+            start: Values that replace the system's `start`, in every track.
+        """
         if size < 1:
             raise KalmanrtError(f"A batch needs one track or more, not {size}.")
         return Batch(self, np.tile(self.new_state(start), (size, 1)))
@@ -100,10 +109,18 @@ class Model(Stepper):
         max_delay: float | None = None,
         diagnostics: bool = False,
     ) -> Any:
-        """The estimates for each row of `log`, as columns with the names that `kalmanrt run` writes.
+        """The estimates for each row of a log, with the columns that `kalmanrt run` writes.
 
-        `log` is a path, a pandas or Polars frame, or a mapping of columns. A frame gives a frame of its own kind, and
-        the others a dict of arrays. The keywords are the options of `kalmanrt run`.
+        A frame gives a frame of its own kind, and any other log a dict of arrays.
+
+        Args:
+            log: A path, a pandas or Polars frame, or a mapping of columns.
+            map: A map file, or a dict with what it would hold.
+            covariance: Add a column `cov_A_B` for each entry of the covariance's upper triangle.
+            columns: The log's header for each name that it spells otherwise.
+            time_unit: The unit of the log's times: ns, us, ms, s, min, h or d.
+            max_delay: Refuse rows that are later than this many seconds. By default all are sorted.
+            diagnostics: Add the innovations, the log-likelihood and `healthy`.
         """
         return Model._run_log(
             self, log, covariance, diagnostics, max_delay, map=map, columns=columns, time_unit=time_unit

@@ -40,10 +40,12 @@ class Track:
     def step(self, values: Values, time: float | None = None) -> Estimate:
         """Predict up to `time`, then correct with the observations among `values`.
 
-        `values` maps names to numbers, or lists the observations and then the controls. None and NaN
-        are absent. A reading that is late by no more than the track's `max_delay` is put in its place, and
-        the estimate is then that for the latest time. Raises `ReadingError`, and then leaves the track as it was.
-        A run of such refusals starts the track afresh: see `Estimate.restarted`.
+        A bad reading raises `ReadingError`, and leaves the track as it was. A run of those starts the track afresh.
+
+        Args:
+            values: Numbers by name, or in the order of `Model.inputs`. None and NaN are absent.
+            time: In seconds. Without one, the step is the model's `dt`. A reading that is late by no more than the
+                track's `max_delay` is put in its place, and the estimate is then that for the latest time.
         """
         restarts = self.restarts
         raw = self.take(self.model.build_row(values), None if time is None else checked_time(time))
@@ -55,7 +57,11 @@ class Track:
         return self.model.recovery.is_healthy(self.state, self.refusals)
 
     def expect(self, time: float | None = None) -> Expected:
-        """What the sensors should read at `time`, or a usual step on, with the latest controls. It changes nothing."""
+        """What the sensors should read, with the latest controls. The track does not change.
+
+        Args:
+            time: When, in seconds. By default one `dt` after the latest reading.
+        """
         model, time = self.model, checked_time(time)
         dt = model.dt if time is None or self.time is None else time - self.time
         if dt < 0 and time is not None and self.time is not None:
@@ -67,7 +73,11 @@ class Track:
         return Expected(model, means[0], None if covariances is None else covariances[0], time)
 
     def forecast(self, seconds: float) -> Estimate:
-        """What a step of that length would give if the controls held and nothing were observed. It changes nothing."""
+        """The estimate if the controls held and nothing were observed. The track does not change.
+
+        Args:
+            seconds: How far ahead of the latest reading.
+        """
         ahead = number("seconds", seconds, self.model.largest)
         if not ahead >= 0:
             raise ReadingError("time_backwards", f"A forecast is for 0 seconds ahead or more; got {seconds}.")
@@ -78,10 +88,11 @@ class Track:
         )
 
     def reset(self, values: Named, std: Named = None) -> None:
-        """Give some states new values. The other states keep their estimates.
+        """Give some states new values. No late reading can be placed before a reset.
 
-        A state with a `std` loses its correlations, and one without keeps its uncertainty. No late reading can be
-        placed before a reset.
+        Args:
+            values: By state. The others keep their estimates.
+            std: By state. One that has a new standard deviation loses its correlations, and the rest keep theirs.
         """
         state = np.frombuffer(self.state, self.model.dtype)
         self.state = with_values(self.model.engine, state, values, std, ("values", "std")).tobytes()
@@ -229,9 +240,10 @@ class Track:
         self._refuse(result, row)
 
     def save(self, with_refusals: bool = False) -> bytes:
-        """All that the track remembers, for `Model.track(resume=...)` on the same model.
+        """All that the track remembers, for `Model.track(resume=...)`.
 
-        `with_refusals` adds the run of refused readings, for a program that resumes the track for every reading.
+        Args:
+            with_refusals: Add the run of refused readings, for a program that resumes the track for every reading.
         """
         refusals = self.refusals if with_refusals else None
         return saved_track.pack(self.model, saved_track.Saved(self.state, self.time, self.recent, refusals))

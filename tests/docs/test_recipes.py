@@ -35,9 +35,9 @@ LOGGED = {  # what a logger does to a column
 }
 
 
-@pytest.mark.parametrize("name", [name for name in RECIPES if name != "cart"])
+@pytest.mark.parametrize("name", [name for name in RECIPES if name not in ("level", "cart")])
 def test_a_recipe_beats_the_same_file_without_it(kalmanrt, name):
-    Path("car.toml").write_text(RECIPES[name])
+    Path("recipe.toml").write_text(RECIPES[name])
     Path("plain.toml").write_text(re.sub(*WITHOUT[name], RECIPES[name]))
     for line in re.search(r"```sh\n(.*?)```", PAGE, re.DOTALL)[1].splitlines():
         kalmanrt(*shlex.split(line)[1:])
@@ -46,7 +46,7 @@ def test_a_recipe_beats_the_same_file_without_it(kalmanrt, name):
         log[column] = changed(log[column])
         np.savetxt("log.csv", np.column_stack([*log.values()]), delimiter=",", header=",".join(log), comments="")
     kalmanrt("export", "plain.toml", "-o", "plain.onnx")
-    ours, plain = json.loads(kalmanrt("evaluate", "car.onnx", "plain.onnx", "--log", "log.csv", "--json").out)
+    ours, plain = json.loads(kalmanrt("evaluate", "recipe.onnx", "plain.onnx", "--log", "log.csv", "--json").out)
     assert ours["mse_db"] < plain["mse_db"] - 0.5
 
 

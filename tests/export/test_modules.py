@@ -387,7 +387,7 @@ def test_bad_arguments_are_named(options, expected, export):
 
 
 def test_the_manuals_example_runs(tmp_path, monkeypatch):
-    text = (Path(__file__).parents[2] / "docs/importing.md").read_text().split("## Your own filter")[1]
+    text = (Path(__file__).parents[2] / "docs/importing.md").read_text()
     monkeypatch.chdir(tmp_path)
     exec(text.split("```python")[1].split("```")[0], names := {})
     assert (

@@ -12,7 +12,16 @@ from kalmanrt_client.session import CONNECTION_ERRORS, Exchange, Result, Session
 
 
 class AsyncClient:
-    """As `Client`. It connects in `async with`, or at its first step. Steps from several tasks go in turn."""
+    """As `Client`. It connects in `async with`, or at its first step. Steps from several tasks go in turn.
+
+    Args:
+        url: Such as `ws://127.0.0.1:8000/v1/models/car/stream`.
+        timeout: The seconds to wait for a reply.
+        track: Its name. Without one, the track is private and ends with the client.
+        token: By default `KALMANRT_TOKEN`.
+        retry_seconds: How long to try again after a lost connection.
+        buffer: How many unsaved readings to keep for resending.
+    """
 
     def __init__(
         self,
@@ -29,14 +38,27 @@ class AsyncClient:
         self._turn = asyncio.Lock()
 
     async def describe(self) -> dict[str, Any]:
+        """The model's description, as `GET /v1/models/NAME` gives it."""
         return await asyncio.to_thread(address.describe, self._session.url, self._session.timeout, self._session.token)
 
     async def step(
         self, values: Mapping[str, float | None], time: float | None = None, reset: Reset | None = None
     ) -> Estimate:
+        """The estimate after one reading. A bad one raises `RefusedError`, and the track goes on.
+
+        Args:
+            values: Numbers by name. None is absent.
+            time: In seconds.
+            reset: A (value, std) for some states, which they get before the reading.
+        """
         return only(await self.step_many([Reading(values, time).with_reset(reset)]))
 
     async def forecast(self, seconds: float) -> Estimate:
+        """The estimate of a named track at a later time.
+
+        Args:
+            seconds: How far ahead of its latest reading.
+        """
         session = self._session
         async with self._turn:
             return await asyncio.to_thread(
@@ -44,6 +66,11 @@ class AsyncClient:
             )
 
     async def step_many(self, readings: Sequence[Reading]) -> list[Result]:
+        """An estimate for each reading, or a `RefusedError` in the place of a bad one.
+
+        Args:
+            readings: In their order.
+        """
         async with self._turn:
             return [result for part in self._session.parts(readings) for result in await self._deliver(part)]
 
@@ -73,6 +100,7 @@ class AsyncClient:
             return list(end.value)
 
     async def close(self) -> None:
+        """End the connection. A named track lives on."""
         socket, self._socket = self._socket, None
         if socket:
             await socket.close()

@@ -13,9 +13,15 @@ from kalmanrt_client.session import CONNECTION_ERRORS, Exchange, Result, Session
 
 
 class Client:
-    """One track on the model whose stream is at `url`: a named one, or a private one that ends with the client.
+    """Feeds one track of a served model.
 
-    After a lost connection it tries again for `retry_seconds`, and resends from the last `buffer` readings.
+    Args:
+        url: Such as `ws://127.0.0.1:8000/v1/models/car/stream`.
+        timeout: The seconds to wait for a reply.
+        track: Its name. Without one, the track is private and ends with the client.
+        token: By default `KALMANRT_TOKEN`.
+        retry_seconds: How long to try again after a lost connection.
+        buffer: How many unsaved readings to keep for resending.
     """
 
     def __init__(
@@ -34,24 +40,36 @@ class Client:
         self._deliver([])
 
     def describe(self) -> dict[str, Any]:
+        """The model's description, as `GET /v1/models/NAME` gives it."""
         return address.describe(self._session.url, self._session.timeout, self._session.token)
 
     def step(
         self, values: Mapping[str, float | None], time: float | None = None, reset: Reset | None = None
     ) -> Estimate:
-        """The estimate after one reading. Raises `RefusedError` for a bad one, and the track goes on.
+        """The estimate after one reading. A bad one raises `RefusedError`, and the track goes on.
 
-        `reset` first gives some states a (value, std).
+        Args:
+            values: Numbers by name. None is absent.
+            time: In seconds.
+            reset: A (value, std) for some states, which they get before the reading.
         """
         return only(self._deliver([Reading(values, time).with_reset(reset)]))
 
     def forecast(self, seconds: float) -> Estimate:
-        """The estimate of a named track so long after its latest reading."""
+        """The estimate of a named track at a later time.
+
+        Args:
+            seconds: How far ahead of its latest reading.
+        """
         session = self._session
         return address.forecast(session.url, session.track, seconds, session.timeout, session.token)
 
     def step_many(self, readings: Sequence[Reading]) -> list[Result]:
-        """The result of each reading, in order."""
+        """An estimate for each reading, or a `RefusedError` in the place of a bad one.
+
+        Args:
+            readings: In their order.
+        """
         return [result for part in self._session.parts(readings) for result in self._deliver(part)]
 
     def _deliver(self, readings: Sequence[Reading]) -> list[Result]:
@@ -79,6 +97,7 @@ class Client:
             return list(end.value)
 
     def close(self) -> None:
+        """End the connection. A named track lives on."""
         self._socket = None
         self._opened.close()
 

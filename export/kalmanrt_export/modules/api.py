@@ -55,9 +55,18 @@ def export_module(
 ) -> Model:
     """Write a torch filter that keeps its state in attributes as a model, and return that loaded.
 
-    `net` is the object that holds the state, or a list of them. `reset()` starts a track, and `step(y)`, or
-    `step(y, u)` with controls, takes flat tensors and gives x or (x, P). By default they are `net`'s own methods.
-    `example` has real readings: an array of rows × inputs, or a log. `net` is left as it was found.
+    Args:
+        net: The object that holds the state, or a list of them. It is left as it was found.
+        path: The `.onnx` file to write.
+        example: Real readings to trace and check on: an array of rows × inputs, or a log.
+        reset: Starts a track. By default `net.reset`.
+        step: `step(y)`, or `step(y, u)` with controls, takes flat tensors and gives x or (x, P). By default `net.step`.
+        states: Names for the parts of x.
+        observations: Names for the parts of y.
+        controls: Names for the parts of u.
+        dt: The seconds between readings.
+        warn: Gets each warning.
+        tell: Gets the table of the state that was found.
     """
     named({"states": states, "observations": observations, "controls": controls})
     if isinstance(dt, bool) or not isinstance(dt, int | float) or not 0 < dt < math.inf:

@@ -146,7 +146,7 @@ class Log:
         model, lines = self._model, np.array([line for line, _ in rows])
         columns = zip(*(cells for _, cells in rows), strict=True)
         texts = {name: list(map(str.strip, cells)) for name, cells in zip(self._indices, columns, strict=False)}
-        tracks = [self._track_number(name) for name in texts.pop("track")] if "track" in texts else [0] * len(rows)
+        tracks = self._track_numbers_of(texts.pop("track")) if "track" in texts else [0] * len(rows)
         for name in texts.keys() - {"time"}:
             self._numbers.observe(name, texts[name])
         numbers = {}
@@ -172,6 +172,10 @@ class Log:
         if (too_large := np.abs(values) > float(np.finfo(self._model.precision).max)).any():
             raise CellError(int(too_large.argmax()), "is too large for this model's precision")
         return values
+
+    def _track_numbers_of(self, cells: list[str]) -> list[int]:
+        numbers = {cell: self._track_number(cell) for cell in dict.fromkeys(cells)}
+        return [numbers[cell] for cell in cells]
 
     def _track_number(self, cell: str) -> int:
         number = self._track_numbers.setdefault(cell, len(self.track_names))

@@ -40,7 +40,7 @@ def reading_rows(
 
 
 def _filled(table: Table, indices: Mapping[str, int], name: str, warn: Callable[[str], None]) -> Iterator[Row]:
-    header, width = table.header, 0
+    header, width, plain = table.header, 0, -1
     named = max(at + 1 for at, text in enumerate(header) if text)
     label = indices.get("time", indices.get("track"))
     blanks: list[Row] = []
@@ -49,6 +49,9 @@ def _filled(table: Table, indices: Mapping[str, int], name: str, warn: Callable[
         cells = row.cells
         if row.fault:
             yield row
+            continue
+        if len(cells) == plain and cells[0][:1].isdigit() and cells[label or 0][:1].isdigit() and not blanks:
+            yield row  # as nearly every row is, so none of the tests below is worth its time
             continue
         first = cells[0].strip() if cells else ""
         if not first and not any(map(str.strip, cells)):
@@ -75,6 +78,7 @@ def _filled(table: Table, indices: Mapping[str, int], name: str, warn: Callable[
         # A delimiter may end the header, or every row.
         if not width and len(cells) >= named and not any(map(str.strip, cells[len(header) :])):
             width = len(cells)
+            plain = width if width == len(header) and not header[0][:1].isdigit() else -1
         if len(cells) == width == len(header):
             # A row of units or of notes says nothing in any column that is read.
             is_void = label is not None and cells[label].strip().casefold() in ABSENT

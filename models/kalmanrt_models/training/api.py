@@ -71,11 +71,29 @@ def train(
     progress: Callable[[Status], None] = lambda status: None,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Trained:
-    """Train a filter for a system file or a built-in system: by default `adaptive`, or `ekf` if that has networks.
+    """Fit a filter to logs, and keep each stage only if it helps on held-out rows.
 
-    A log is a path, a pandas or Polars frame, or a mapping of columns. The keywords are the options of
-    `kalmanrt train`: `settings` is `--set`, and `start` is `--from`. `truth` covers `logs` and then `validate`.
-    Once `should_stop` is true, training ends with the best that it has.
+    Args:
+        system: A system file, or the name of a built-in system.
+        logs: A path, a pandas or Polars frame, or a mapping of columns. Or a list of those.
+        filter: By default `adaptive`, or `ekf` for a system that has networks.
+        seed: The same seed gives the same checkpoint.
+        minutes: A time limit.
+        updates: The plan's length in gradient steps. By default it goes by the filter's size.
+        validate: Logs to validate on. Without them, some of `logs` are held out.
+        outages: By observation, the seconds of the gaps to cut into it.
+        settings: The filter's own, such as `{"hidden": 32}`.
+        start: A checkpoint to go on from.
+        scheme: Train on random windows (`chunks`), `whole` tracks, or each one's first window (`truncated`).
+        window: The rows in a window.
+        engine: `compiled` runs as C, `torch` needs no compiler, and `auto` takes the first if it can.
+        map: A map file, or a dict with what it would hold.
+        truth: Recordings with the ground truth: one for all logs, or one for each. Those for `validate` come last.
+        columns: The log's header for each name that it spells otherwise.
+        time_unit: The unit of the log's times: ns, us, ms, s, min, h or d.
+        warn: Gets each warning.
+        progress: Gets the status as training goes on.
+        should_stop: Once it gives true, training ends with the best that it has.
     """
     deadline = math.inf if minutes is None else time.monotonic() + 60 * minutes
     _check(minutes, scheme, {"seed": (seed, 0), "updates": (updates, 1), "window": (window, 2)})
