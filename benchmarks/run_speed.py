@@ -49,7 +49,7 @@ def beside_pandas(folder: Path) -> None:
 
 
 def beside_library(folder: Path, data: Path) -> None:
-    """On the test drive five times over, each as a track."""
+    """On the test drive five times over, each as a track. onnxruntime takes minutes over it."""
     drive, log, model = SETS["rtk-drive"], folder / "drive.csv", folder / "car.onnx"
     header, *rows = subprocess.check_output(["gzip", "-dcf", *drive.logs(data, "test")], text=True).splitlines(True)
     log.write_text(f"track,{header}" + "".join(f"{track},{row}" for track in range(5) for row in rows))

@@ -18,7 +18,6 @@ import uvicorn
 import uvloop
 from fastapi import FastAPI, WebSocket, WebSocketDisconnect
 
-from benchmarks.commands import kalmanrt
 from benchmarks.socket_load import Load, run_load
 from kalmanrt_cli.terminal import table
 
@@ -115,9 +114,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         model = Path(folder, "reference.onnx")
         model.write_bytes(export_onnx(reference_rkn()))
-        kalmanrt("export", model, "-o", model.with_suffix(".so"))
 
-        def serve(*options: str, model: Path = model) -> Running:
+        def serve(*options: str) -> Running:
             return stack.enter_context(
                 started(sys.executable, "-m", "kalmanrt_cli", "serve", model, *options, "--port")
             )
@@ -127,7 +125,7 @@ def main() -> None:
         servers = {
             "echo": stack.enter_context(started(sys.executable, "-m", "benchmarks.service")),
             "memory": serve(),
-            "memory, .so": serve(model=model.with_suffix(".so")),
+            "memory, onnxruntime": serve("--engine", "onnxruntime"),
             "SQLite": serve("--store", f"{folder}/tracks.db"),
             "Redis": serve("--store", f"redis://127.0.0.1:{redis.port}"),
         }

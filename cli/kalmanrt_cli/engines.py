@@ -26,7 +26,7 @@ def load_model(path: Path, engine: str, is_long: bool) -> tuple[Model, str]:
             try:
                 return load_model(path, "native", True)
             except KalmanrtError as error:
-                advice = f"The native engine would be several times as fast. {str(error).splitlines()[0]}"
+                advice = f"Compiled, it would be several times as fast. {str(error).splitlines()[0]}"
     elif engine == "native":
         with busy(f"compiling {path.stem}, unless that has been done"):
             return _told(Model.load(path, "native"))
