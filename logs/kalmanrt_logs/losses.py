@@ -30,6 +30,11 @@ class Losses:
         cause = "the file is cut off, and whatever followed is lost" if is_cut else "the file is damaged"
         self.add(f"byte {first:,}", cause, amount=end - first, unit="byte")
 
+    def begin_with(self, earlier: "Losses") -> None:
+        """Those that were found as the file was opened."""
+        self._amounts, self._places = earlier._amounts.copy(), earlier._places.copy()
+        self._count, self.is_cut = earlier._count, earlier.is_cut
+
     def tell(self) -> None:
         """At the end of a pass over the file. A later pass would only find the same."""
         if self._count and not self._has_told:

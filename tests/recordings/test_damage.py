@@ -16,6 +16,7 @@ from mcap.writer import Writer as McapWriter
 from kalmanrt import bundled
 from kalmanrt_logs.losses import Losses
 from kalmanrt_logs.recordings.ros_storage.opening import Storages
+from tests.recordings import logger_mdf
 from tests.recordings.making import DBC, START, cells, dataflash, gga, imu, ulog, write_bag
 
 COUNT = 3000
@@ -92,6 +93,18 @@ FORMATS = {
     "mdf 3": lambda: mdf("3.30"),
     "mdf 4": lambda: mdf("4.10"),
     "mdf 4 compressed": lambda: mdf("4.10", 2),
+    **{
+        f"mdf of {names}, {state}": lambda names=names, state=state: (
+            logger_mdf.signals(TIMES, np.add(VALUES, 0.1), names, state == "finished"),
+            "a",
+        )
+        for names in ("a", "ab")
+        for state in ("finished", "unfinished")
+    },
+    "mdf of a can logger": lambda: (
+        logger_mdf.can_frames(TIMES, 256, [struct.pack("<Hh", 1, value) for value in VALUES]),
+        "Chassis.yaw_rate",
+    ),
     "nmea": lambda: lines("", lambda time, value: gga(clock(time), f"48{value / 1000:06.3f},N"), "GGA.latitude"),
     "rtklib": lambda: lines(
         "%  UTC  latitude(deg) longitude(deg) height(m) Q ns\n",
@@ -140,8 +153,23 @@ def test_a_damaged_file_gives_what_is_sound_and_says_so(kalmanrt, name):
             ), (kind, said)
             assert set(found) <= set(sound), kind
             if name not in MAY_FAIL:
-                is_resumed = kind == "hole" and name != "csv.gz"
+                is_resumed = kind == "hole" and name not in ("csv.gz", "mdf of a can logger")
                 assert len(found) > COUNT * (0.7 if is_resumed else 0.35), (kind, said)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_loggers_mdf_that_is_cut_and_holed_anywhere_gives_only_its_own_rows(kalmanrt, seed):
+    """Whole numbers have many bytes that look like a record's id."""
+    random, values = np.random.default_rng(seed), np.arange(600) / 64 + 2
+    content = bytearray(logger_mdf.signals(values, -values, "abc", seed % 2))
+    for start in random.integers(3000, len(content) - 1024, 2):
+        content[start : start + 1024] = bytes(1024)
+    Path("log").write_bytes(content[: -random.integers(1, 3000)])
+    Path("map.toml").write_text('columns.a = "a"')
+    result = kalmanrt("convert", "log", "--map", "map.toml")
+    found = {(float(time), value) for time, value in cells(result.out)["a"]}
+    assert found <= {*zip(values, -values, strict=True)} and len(found) > 400
+    assert result.err.count("warning") == 1
 
 
 def test_a_plain_log_with_a_hole_is_run_with_a_warning(kalmanrt):

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import can
@@ -81,8 +82,11 @@ def _blf_frames(path: Path, losses: Losses) -> Iterator[can.Message]:
 
 def _mdf_frames(path: Path, losses: Losses) -> Iterator[can.Message]:
     """A record of zeros is a hole, which may reach into the records on either side."""
+    from kalmanrt_logs.recordings.mdf_mending import mended  # asammdf is slow to load
+
     last, is_after_hole = None, False
-    with can.MF4Reader(path) as frames:  # given an open file, it would copy that into memory
+    # Given an open file, python-can would copy that into memory.
+    with TemporaryDirectory() as folder, can.MF4Reader(mended(path, losses, folder)) as frames:
         for frame in frames:
             if not (frame.arbitration_id or frame.data or frame.is_error_frame):
                 losses.add(f"after {last.timestamp:.3f} s" if last else "there", "a record holds only zeros")

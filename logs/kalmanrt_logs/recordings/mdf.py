@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from asammdf import MDF
 
 from kalmanrt.errors import LogError, quoted
 from kalmanrt.units import SECONDS
+from kalmanrt_logs.losses import Losses
 from kalmanrt_logs.recordings.codes import is_no_value
+from kalmanrt_logs.recordings.mdf_mending import mended
 from kalmanrt_logs.recordings.recording import SECOND, Context, Recording, Series, Values, Wanted
 
 logging.getLogger("asammdf").disabled = True  # it prints a traceback beside each error that it raises
@@ -20,19 +23,20 @@ _RECORDS_AT_ONCE = 1 << 17
 _ALL_INVALID, _HAS_LIMITS = 1, 1 << 4  # flags of a channel in MDF 4
 
 
-def _opened(path: Path, name: str) -> Any:
+def _opened(path: Path, losses: Losses, folder: str) -> Any:
     """An object of asammdf's that failed to open prints a traceback as it is collected."""
     hook, sys.unraisablehook = sys.unraisablehook, lambda failure: None
     try:
         try:
-            return MDF(path.open("rb"))
+            sound = mended(path, losses, folder)
+            return MDF(sound.open("rb" if sound == path else "rb+"))
         except Exception as error:
             cause = " ".join(str(error).split())[:100]
         gc.collect()
     finally:
         sys.unraisablehook = hook
     raise LogError(
-        f"{name} is cut off or damaged where it describes its channels, which is mostly at its end. "
+        f"{losses.name} is cut off or damaged where it describes its channels, which is mostly at its end. "
         f"Without that, none of its data can be read ({cause})."
     )
 
@@ -42,7 +46,8 @@ class MdfFile(Recording):
 
     def __init__(self, path: Path, context: Context) -> None:
         super().__init__(path, context)
-        self._file = _opened(path, self.name)
+        self._mending, self._temporary = Losses(self.name), TemporaryDirectory(ignore_cleanup_errors=True)
+        self._file = _opened(path, self._mending, self._temporary.name)
         self._indices: dict[str, dict[str, tuple[int, int]]] = {}
         groups: list[Any] = list(self._file.groups)
         for number, group in enumerate(groups):
@@ -73,6 +78,7 @@ class MdfFile(Recording):
         return path in self._indices[group]
 
     def stored(self, wanted: Wanted) -> Iterator[Series]:
+        self.losses.begin_with(self._mending)
         for group, paths in wanted.items():
             count = self._file.groups[int(group.split()[1])].channel_group.cycles_nr
             for first in range(0, count, _RECORDS_AT_ONCE):
