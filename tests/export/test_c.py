@@ -238,7 +238,6 @@ def test_the_covariance_is_sound_through_a_million_steps(kalmanrt, path):
     assert np.linalg.eigvalsh(covariances.astype(np.float64)).min() > 0
 
 
-@pytest.mark.parametrize("order", ["xX", "Xx"])
-def test_names_that_differ_only_by_case_have_macros_that_are_spelt_alike(order):
-    words = dict(zip(order, macro_words(order), strict=True))
-    assert words["X"] == ["X"] and words["x"][0] == "x"
+@pytest.mark.parametrize("order", ["xXv", "Xxv"])
+def test_names_that_differ_only_by_case_get_macros_of_their_own_spelling_beside_the_released_ones(order):
+    assert macro_words(order) == [[f"NAMED_{order[0]}", "X_2"], [f"NAMED_{order[1]}", "X"], ["V"]]

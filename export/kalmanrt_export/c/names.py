@@ -21,20 +21,20 @@ def prefix_for(stem: str) -> str:
 
 
 def macro_words(names: Sequence[str]) -> list[list[str]]:
-    """Distinct words for each name: in upper case, and where names differ only by their case, also as it is spelt."""
-    uppers, words = [_word(name).upper() for name in names], [list[str]() for _ in names]
-    # The step and a name that is in upper case itself have the first claim, and among equals the last one has.
-    order = sorted(
-        enumerate(reversed(range(len(names)))), key=lambda pair: names[pair[1]] not in ("dt", uppers[pair[1]])
-    )
-    for number, index in order:
-        word = uppers[index] or str(number)
-        while [word] in words:
+    """Distinct words for each name. Where names differ only by their case, each also has NAMED_ and its own spelling.
+
+    Released programs rely on the upper-case words, in which the last of such names has the first claim.
+    """
+    uppers, words = [_word(name).upper() for name in names], list[str]()
+    for number, upper in enumerate(reversed(uppers)):
+        word = upper or str(number)
+        while word in words:
             word += f"_{number}"
-        words[index] = [word]
-    for name, upper, own in zip(names, uppers, words, strict=True):
-        own[:0] = [name] * (uppers.count(upper) > 1 and name == _word(name) != upper)
-    return words
+        words.insert(0, word)
+    return [
+        [f"NAMED_{name}"] * (uppers.count(upper) > 1 and name == _word(name) and f"NAMED_{name}" not in words) + [word]
+        for name, upper, word in zip(names, uppers, words, strict=True)
+    ]
 
 
 def comment(text: str) -> str:
