@@ -1,9 +1,9 @@
 """Six real data sets: what the system file, tuning and a network each add, beside another method."""
 
 import argparse
+import os
 import re
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -50,9 +50,9 @@ class _Row:
     def _trained(self, column: str, system: Path, kind: str | None) -> str:
         scores = []
         for seed in self._seeds:
-            began, label = time.monotonic(), f"{self._name}-{column}-{seed}"
+            began, label = sum(os.times()[:4]), f"{self._name}-{column}-{seed}"
             trained = kalmanrt.train(system, self._training, filter=kind, seed=seed)
-            took = time.monotonic() - began
+            took = sum(os.times()[:4]) - began  # of the processor, which other work does not lengthen
             trained.save(_BUILD / f"{label}.safetensors")
             scores.append(self._set.score(trained.filter, self._test))
             print(f"{label}, {took:.0f} s: {self._set.worded(scores[-1:])}\n{trained}", file=sys.stderr, flush=True)

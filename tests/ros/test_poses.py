@@ -50,6 +50,14 @@ def test_a_preset_follows_a_circle_through_a_guessed_map_and_evo_and_rosbags_rea
     ] > 0
 
 
+def test_a_guessed_map_converts_a_bag_to_a_table_that_gives_the_same_estimates(kalmanrt):
+    Path("robot.onnx").write_bytes(preset("robot-2d"))
+    kalmanrt("init", "--map", robot_bag("bag", 3, True), "--system", "robot.onnx", "-o", "map.toml")
+    kalmanrt("convert", "bag", "--map", "map.toml", "-o", "log.csv")
+    model = Model.load("robot.onnx")
+    np.testing.assert_allclose(model.run("log.csv")["v_x_std"], model.run("bag", map="map.toml")["v_x_std"], rtol=1e-9)
+
+
 FLYING = """name = "flying"
 dt = 1
 states.position = { size = 3, unit = "km", rate = "velocity", noise_std = 1 }

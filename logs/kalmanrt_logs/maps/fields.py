@@ -173,6 +173,10 @@ def _when(recording: Recording, group: str, entry: Entry) -> tuple[Condition, di
     return condition, paths
 
 
+def usual_parts(name: str, size: int) -> list[str]:
+    return [f"{name}_{part}" for part in ("wxyz" if size == 4 else "xyz"[:size] if size < 4 else range(size))]
+
+
 def with_parts(mapping: Map, recordings: Sequence[Recording], model: Description | None) -> Map:
     """With a line for each part of a vector. The line names the parts, or the model, or they are _x, _y, _z."""
     vectors = {own.name: own.names for own in variables_of(model) if own.names != [own.name]} if model else {}
@@ -184,7 +188,7 @@ def with_parts(mapping: Map, recordings: Sequence[Recording], model: Description
             if whole and model and name in (*model.input_names, *model.state_names):
                 raise LogError(f"{mapping.name}, {entry.key}: {quoted(entry.field)} is a vector, and {name} is not.")
             size = whole.size if whole else 0 if isinstance(entry.field, str) else len(entry.field)
-            parts = [f"{name}_{part}" for part in ("wxyz" if size == 4 else "xyz"[:size] if size < 4 else range(size))]
+            parts = usual_parts(name, size)
         # Each entry of a covariance is turned with its own matrix.
         are_apart = not isinstance(entry.field, str) and all("covariance[" in own for own in entry.field)
         for index, part in enumerate(parts or [name]):

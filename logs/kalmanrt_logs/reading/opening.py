@@ -17,7 +17,7 @@ from kalmanrt_logs.maps.map_file import ALL, Entry, Map
 from kalmanrt_logs.recordings.formats import reader_for
 from kalmanrt_logs.recordings.recording import TimeRule
 from kalmanrt_logs.text.headers import Headers
-from kalmanrt_logs.text.json_lines import json_table
+from kalmanrt_logs.text.json_lines import is_json_line, json_table
 from kalmanrt_logs.text.rows import reading_rows
 from kalmanrt_logs.text.source import PIPE, Source
 from kalmanrt_logs.text.table import Row, delimited_table
@@ -89,9 +89,7 @@ def _text(source: Source, model: Description, options: LogOptions, with_truth: b
         opening.append(line)
         if line.lstrip()[:1] not in ("", "#") or len(opening) > 100:
             break
-    if opening and opening[-1].lstrip().startswith("{"):
-        if opening[-1].strip() == "{":
-            raise LogError(f"{source.name} is one JSON document, and no log. A log has a whole object on each line.")
+    if opening and is_json_line(opening[-1], source.name):
         table = json_table(chain(opening, lines), headers.wanted, model, source.losses, 1 if source.is_pipe else _AHEAD)
     else:
         table = delimited_table(chain(opening, lines), source, headers, options.warn)

@@ -11,6 +11,7 @@ from kalmanrt.errors import LogError
 from kalmanrt.units import is_known
 from kalmanrt_logs.frames import Frame, frame_rows, is_parquet, parquet_rows
 from kalmanrt_logs.losses import Losses
+from kalmanrt_logs.text.json_lines import is_json_line
 from kalmanrt_logs.text.rows import reading_rows
 from kalmanrt_logs.text.source import Source, legacy_text
 from kalmanrt_logs.text.table import COMMENT, Row, Table, cells_of, rows_under
@@ -45,7 +46,7 @@ def text_table(source: Source, most_objects: int) -> Table:
     """Columns with no header are named 1, 2, 3. Those of JSON lines are the keys of the first `most_objects`."""
     lines, seen = source.lines(is_table=True), list[str]()
     for line in islice(lines, _MOST_ABOVE):
-        if line.lstrip().startswith("{"):
+        if is_json_line(line, source.name):
             return _objects(enumerate(chain([line], lines), len(seen) + 1), most_objects)
         delimiter = max(("\t", ";", ",", "|"), key=lambda mark: len(cells_of(line, mark)) > 1)
         delimiter = delimiter if len(cells_of(line, delimiter)) > 1 else " "

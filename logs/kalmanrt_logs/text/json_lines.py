@@ -24,6 +24,13 @@ class Columns(NamedTuple):
     track: str
 
 
+def is_json_line(line: str, name: str) -> bool:
+    """Of the first line of the file `name` that holds anything."""
+    if line.strip() == "{":
+        raise LogError(f"{name} is one JSON document, and no log. A log has a whole object on each line.")
+    return line.lstrip().startswith("{")
+
+
 def json_table(lines: Iterable[str], keys: Mapping[str, str], model: Description, losses: Losses, ahead: int) -> Table:
     """`keys` has the key for each of our names. The first `ahead` readings tell whether there are times and tracks."""
     inputs, states = (tuple(keys[name] for name in names) for names in (model.input_names, model.state_names))

@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanrt.units import conversion
 from kalmanrt_logs.axes import ANGLES, WORLDS, Frames
-from kalmanrt_logs.maps.fields import all_fields, nearest
+from kalmanrt_logs.maps.fields import all_fields, nearest, usual_parts
 from kalmanrt_logs.maps.guessing import sensors
 from kalmanrt_logs.maps.guessing.matching import Match, Spread, matches_of, spreads_of, words_of
 from kalmanrt_logs.maps.guessing.sensors import Sensor, sensors_in
@@ -45,6 +45,11 @@ def _text(value: Any) -> str:
 
 def _key(name: str) -> str:
     return name if name.isascii() else _text(name)
+
+
+def _parts(variable: Variable, size: int) -> dict[str, Any]:
+    """`convert` knows no system, and must be told the names that it would not give to a whole of this size."""
+    return {} if {*variable.names} <= {*usual_parts(variable.name, size)} else {"parts": variable.names}
 
 
 def frames_of(system: str, states: Sequence[Variable]) -> Frames | None:
@@ -112,17 +117,19 @@ class _Guessing:
                     entry = {"field": sensor.parts[self._theirs(sensor.frame, axis)], "scale": sign}
                     yield f"{_key(name)} = {_text(entry)}"
                 return
+        else:
+            more |= _parts(variable, len(sensor.parts))
         others = ", ".join(dict.fromkeys(_text(own.sensor.whole or own.sensor.parts[0]) for own in matches[1:3]))
         for name, field in fields.items():
             yield f"{_key(name)} = {_text({'field': field} | more if more else field)}{others and f'  # or {others}'}"
 
-    def spread_line(self, name: str, spread: Spread, match: Match, is_whole: bool = False) -> str | None:
+    def spread_line(self, name: str, spread: Spread, match: Match, whole: Variable | None = None) -> str | None:
         sensor, axes = match.sensor, [match.axes[min(part, len(match.axes) - 1)] for part in spread.parts]
         frame = sensor.frame.rpartition("/")[2]
         if sensor.covariance:
             field, side, first = sensor.covariance
-            index = f"[{(first + axes[0]) * side + first + axes[1]}]" * (not is_whole)
-            entry = {"field": field + index} | self._turning(sensor, frame)
+            index = f"[{(first + axes[0]) * side + first + axes[1]}]" * (not whole)
+            entry = {"field": field + index} | self._turning(sensor, frame) | (_parts(whole, side) if whole else {})
             entry |= {} if spread.is_variance else {"power": 0.5}
         elif axes[0] == axes[1] and len(sensor.deviations) > (axis := self._theirs(frame, axes[0])):
             entry = {"field": sensor.deviations[axis]} | ({"power": 2} if spread.is_variance else {})
@@ -142,7 +149,7 @@ class _Guessing:
             first._replace(parts=(k, k)) for k in range(count)
         ]
         is_first = match.sensor.covariance and not match.sensor.covariance[2] and match.axes[:count] == [*range(count)]
-        return self.spread_line(variable.name, first, match, True) if is_diagonal and is_first else None
+        return self.spread_line(variable.name, first, match, variable) if is_diagonal and is_first else None
 
     def position_lines(self, placed: Sequence[tuple[Variable, Sequence[Match]]]) -> Iterator[str]:
         for sensor in {id(matches[0].sensor): matches[0].sensor for _, matches in placed}.values():
