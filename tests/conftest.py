@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ class Result(NamedTuple):
     status: int
     out: str
     err: str
+    engine: str  # the line that names it, which `err` is without
 
 
 @pytest.fixture
@@ -32,7 +34,9 @@ def kalmanrt(capsys, monkeypatch, tmp_path):
         monkeypatch.setattr(sys, "argv", ["kalmanrt", *map(str, arguments)])
         with pytest.raises(SystemExit) as ending:
             main()
-        result = Result(ending.value.code, *capsys.readouterr())
+        out, err = capsys.readouterr()
+        engine = "".join(re.findall(r"(?m)^\S+ runs on (?:onnxruntime|the native engine)\..*\n", err))
+        result = Result(ending.value.code, out, err.replace(engine, ""), engine)
         assert status in (result.status, None), result.err
         return result
 

@@ -84,8 +84,8 @@ def test_other_headers_and_time_units(kalmanrt):
 def test_a_bad_log_gets_one_message_and_harms_no_output(kalmanrt, old, new, expected):
     Path("log.csv").write_text(LOG.replace(old, new))
     Path("out.csv").write_text("earlier")
-    error = kalmanrt("run", "cart.onnx", "log.csv", "-o", "out.csv", status=1).err
-    assert error.startswith("error: log.csv") and expected in error and error.count("\n") == 1
+    *_, error, engine = kalmanrt("run", "cart.onnx", "log.csv", "-o", "out.csv", status=1)
+    assert not engine and error.startswith("error: log.csv") and expected in error and error.count("\n") == 1
     assert Path("out.csv").read_text() == "earlier" and len(list(Path().iterdir())) == 3
 
 

@@ -104,7 +104,7 @@ def assert_serves(release, store):
     readings = [{"time": time, "values": dict(zip(model.inputs, values, strict=True))} for time, *values in rest]
     with Server(create_app([model], Settings(store)), port=0).in_background() as server:
         url = f"http://{server.address}/v1/models/robot"
-        assert httpx.get(url, trust_env=False).json() == then["model"]
+        assert httpx.get(url, trust_env=False).json() == then["model"] | {"engine": "onnxruntime"}
         assert httpx.get(f"{url}/tracks/car", trust_env=False).json() == then["reply"]
         last = httpx.post(f"{url}/tracks/car/readings", json=readings, trust_env=False).json()[-1]
     assert (last["seq"], last.keys()) == (SAVED_AFTER + len(rest), then["reply"].keys())

@@ -32,19 +32,19 @@ def own_cache(monkeypatch, tmp_path):
 
 def test_auto_compiles_for_a_long_log_and_then_serves_short_ones_from_the_cache(kalmanrt, monkeypatch):
     slow = kalmanrt("run", CAR, bundled.DRIVE)
-    assert "on onnxruntime" in slow.err and "--engine native" in slow.err and not cache.folder().exists()
+    assert "on onnxruntime" in slow.engine and "--engine native" in slow.engine and not cache.folder().exists()
     with monkeypatch.context() as patch:
         patch.setattr(engines, "LONG_LOG", 2000)
         fast = kalmanrt("run", CAR, bundled.DRIVE)
-    assert "native engine." in fast.err and "native engine." in kalmanrt("run", CAR, bundled.DRIVE).err
-    assert "on onnxruntime.\n" in kalmanrt("run", CAR, bundled.DRIVE, "--engine", "onnxruntime").err
+    assert "native engine." in fast.engine and "native engine." in kalmanrt("run", CAR, bundled.DRIVE).engine
+    assert "on onnxruntime.\n" in kalmanrt("run", CAR, bundled.DRIVE, "--engine", "onnxruntime").engine
     np.testing.assert_allclose(read_columns(fast.out)["north"], read_columns(slow.out)["north"], atol=0.05)
 
 
 def test_with_no_compiler_auto_says_what_is_missing_and_native_is_refused(kalmanrt, monkeypatch):
     monkeypatch.setattr("kalmanrt_export.api.find_compiler", lambda: None)
     monkeypatch.setattr(engines, "LONG_LOG", 1)
-    said = kalmanrt("run", CAR, bundled.DRIVE).err
+    said = kalmanrt("run", CAR, bundled.DRIVE).engine
     assert "on onnxruntime" in said and "C compiler" in said
     assert "C compiler" in kalmanrt("run", CAR, bundled.DRIVE, "--engine", "native", status=1).err
 

@@ -72,11 +72,14 @@ def run(
             progress_bar(is_shown) as advance,
             keeping_what_is_written(opened),
         ):
-            say(engine_line)  # not before now, so that bad input gets its one line alone
+            if opened.is_live:
+                say(engine_line)
             for block, estimates, *_ in steps:
                 writer.write(block, estimates)
                 advance(opened.share_read(), f"line {block.lines[-1]:,}")
                 refused += estimates.refused.sum()
+        if not opened.is_live:  # not before now, so that a bad log gets its one line alone
+            say(engine_line)
         tell_origin(opened, loaded.description)
         for line in summary.notes():
             say(line)

@@ -38,7 +38,8 @@ export class Plane {
       for (const [kind, key] of [["reading", "seen"], ["truth", "truth"]]) {
         if (!shapes[kind].length) shapes[kind].push({ xs: x[key], ys: y[key], shade: kind });
       }
-      shapes.path.push({ xs: x.mean, ys: y.mean, shade: shadeOf(trace) });
+      // Each lies below those before it, and is wider, so that it shows where they agree.
+      shapes.path.push({ xs: x.mean, ys: y.mean, shade: shadeOf(trace), width: 2 + Math.min(shapes.path.length, 3) });
       for (const ellipse of trace.ellipses ?? []) {
         const [xs, ys] = outline(ellipse, trace.states.indexOf(x), trace.states.indexOf(y));
         shapes[ellipse === trace.ellipses.at(-1) ? "latest" : "ellipse"].push({ xs, ys, shade: shadeOf(trace) });
@@ -75,7 +76,7 @@ export class Plane {
 
   #paint(plot) {
     const { ctx } = plot;
-    for (const { xs, ys, shade, kind } of this.#shapes) {
+    for (const { xs, ys, shade, kind, width = 1.2 } of this.#shapes) {
       ctx.beginPath();
       xs.forEach((x, k) => {
         if (!isKnown(x) || !isKnown(ys[k])) return;
@@ -86,7 +87,7 @@ export class Plane {
       });
       ctx.strokeStyle = ctx.fillStyle = color(shade);
       ctx.lineJoin = "round";
-      ctx.lineWidth = (kind === "path" ? 2 : 1.2) * uPlot.pxRatio;
+      ctx.lineWidth = width * uPlot.pxRatio;
       ctx.setLineDash(kind === "truth" ? [5 * uPlot.pxRatio, 4 * uPlot.pxRatio] : []);
       ctx.globalAlpha = { reading: 1, latest: 0.25, ellipse: 0.07 }[kind] ?? 0;
       ctx.fill();
