@@ -14,6 +14,8 @@ from kalmanrt.stepper import Stepper
 class Estimate:
     """A mean and a covariance. Both hold NaN while the track waits for its `start` observations."""
 
+    __slots__ = ("__dict__", "__weakref__", "_model", "_raw", "_refusals", "_state", "restarted", "time")
+
     def __init__(
         self,
         model: Stepper,

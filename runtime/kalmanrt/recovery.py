@@ -70,8 +70,7 @@ class Recovery:
         first = model.checks.first if model.checks and model.checks.is_tested else None
         self._score = None if first is None else state_reader(model, first + SCORE)
         self.restarts = None if first is None else state_reader(model, first + RESTARTS)
-        at = ((first or 0) + RESTARTS) * engine.dtype.itemsize
-        self._restart_bytes = slice(at, at + engine.dtype.itemsize)
+        self._test = None if first is None else struct.Struct(f"{first * engine.dtype.itemsize}x3{char}").unpack_from
 
     def is_healthy(self, state: bytes, refusals: Refusals | None) -> bool:
         return not ((self._score and self._score(state)[0] > HEALTHY) or (refusals and refusals.has_failing_sensor))
@@ -91,8 +90,10 @@ class Recovery:
 
     def is_quiet(self, before: bytes, after: bytes) -> bool:
         """The step had no outlier, and did not restart the track. False if the model cannot tell."""
-        at = self._restart_bytes
-        return self._score is not None and self._score(after)[0] < _QUIET and before[at] == after[at]
+        if (test := self._test) is None:
+            return False
+        found = test(after)
+        return found[SCORE] < _QUIET and (not found[RESTARTS] or found[RESTARTS] == test(before)[RESTARTS])
 
     def is_calm(self, before: bytes, after: bytes) -> bool:
         """The estimate moved too little for its reading to be wild. It is asked often, so it is plain Python."""

@@ -47,9 +47,9 @@ class Track:
             time: In seconds. Without one, the step is the model's `dt`. A reading that is late by no more than the
                 track's `max_delay` is put in its place, and the estimate is then that for the latest time.
         """
-        restarts = self.restarts
-        raw = self.take(self.model.build_row(values), None if time is None else checked_time(time))
-        return Estimate(self.model, raw, self.time, self.restarts > restarts, self.state, self.refusals)
+        model, restarts = self.model, self.restarts
+        raw = self.take(model.build_row(values), None if time is None else checked_time(time))
+        return Estimate(model, raw, self.time, self.restarts > restarts, self.state, self.refusals)
 
     @property
     def healthy(self) -> bool:
@@ -106,7 +106,7 @@ class Track:
             dt = model.dt
         elif (dt := time - before) < 0:
             return self._take_old(row, time, before)
-        if self.refusals or not model.steps.shortest <= dt <= model.steps.longest:
+        if self.refusals or not (steps := model.steps).shortest <= dt <= steps.longest:
             result = None if dt > model.largest else model.engine.step([*row, dt], state)
             return self._take_unusual(row, time, dt, result)
         if (result := model.engine.step([*row, dt], state)) is None:
@@ -114,9 +114,9 @@ class Track:
         raw, after = result
         if model.recovery.is_quiet(state, after) and not (self.recent or self._holds_start_std):
             self.state, self.time = after, time  # all that `move_to` would do, for the most of a step's time
-            model.coarseness.countdown -= 1
-            if model.coarseness.countdown <= 0:
-                model.coarseness.look_at_estimate(after)
+            (watch := model.coarseness).countdown -= 1
+            if watch.countdown <= 0:
+                watch.look_at_estimate(after)
         elif model.recovery.is_calm(state, after):
             self.move_to(after, row, time)
         else:

@@ -40,16 +40,16 @@ class NativeEngine:
         side, values = len(self.description.errors), len(self.description.states) + len(self.description.outputs)
         self._state_bytes = self.description.state_layout.size * self.dtype.itemsize
         estimate_bytes = (values + side * side * self.description.covariance) * self.dtype.itemsize
-        self._new_output = ctypes.c_char * (self._state_bytes + estimate_bytes)
+        self._output_bytes = self._state_bytes + estimate_bytes
+        self._state, self._estimate = slice(self._state_bytes), slice(self._state_bytes, None)
 
     def step(self, reading: Sequence[float], state: bytes) -> tuple[bytes, bytes] | None:
-        if type(state) is not bytes or len(state) != (size := self._state_bytes):
+        if type(state) is not bytes or len(state) != self._state_bytes:
             raise ValueError("The state is of another model.")
-        output = self._new_output()
+        output = bytes(self._output_bytes)  # nothing else has it yet, so C may fill it. A ctypes array is slower
         if self._one(self._pack(*reading), state, output):
             return None
-        raw = output.raw
-        return raw[size:], raw[:size]
+        return output[self._estimate], output[self._state]
 
     def step_batch(self, readings: Floats, states: Floats) -> Outputs:
         return self.step_log(readings, np.arange(len(states)), states)
