@@ -76,12 +76,13 @@ def measure(model: str, map_: str) -> None:
         for count in range(1, _BURST + 1):
             send(publishers["node"], began + count / 1000 - time.perf_counter())
         rate = _BURST / (time.perf_counter() - began)
-        while len(replies) < _BURST and time.perf_counter() < began + _BURST / 1000 + 1:
+        while len(replies) < _BURST and time.perf_counter() < replies[-1] + 1:
             executor.spin_once(0.1)
     echo, own = (1e6 * statistics.median(column) for column in zip(*rounds, strict=True))
     ratio = statistics.median(ours / theirs for theirs, ours in rounds)
     print(f"median latency: {own:.0f} µs, and {echo:.0f} µs through the republisher: {ratio:.2f} times")
     print(f"at {rate:.0f} messages a second, {_BURST - len(replies)} of {_BURST:,} were dropped")
+    print(f"the last estimate came {1000 * (replies[-1] - began - _BURST / rate):.0f} ms after the last message")
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,7 @@ class Subscriptions:
         self._topics = [*dict.fromkeys(map(_topic_of, self._map.entries))]
         self._subscriptions: dict[str, tuple[Any, bool]] = {}  # each with whether it is reliable
         self._readers: dict[str, Callable[[Any], None]] = {}
+        self._readings: list[tuple[list[float], int]] = []
         self._heard: set[str] = set()  # since the last look
         self._last_heard: dict[str, int] = {}
         self._began = self._looked = time.monotonic()
@@ -65,13 +66,8 @@ class Subscriptions:
             while not stopping.asked.is_set():
                 self._executor.spin_once()
                 yield
-            quiet = 0
-            for _ in range(DEPTH * len(self._topics)):
-                self._heard.clear()
-                self._executor.spin_once(0)
-                yield
-                if (quiet := 0 if self._heard else quiet + 1) > 3:
-                    break
+            self._take_waiting()
+            yield
 
     def _tell(self, fact: str) -> None:
         if fact not in self._told:
@@ -117,9 +113,29 @@ class Subscriptions:
             self._make_readers()
         policy = ReliabilityPolicy.RELIABLE if is_reliable else ReliabilityPolicy.BEST_EFFORT
         kind, quality = message_class(self.graph.groups()[topic]), QoSProfile(depth=DEPTH, reliability=policy)
-        subscription = self._node.create_subscription(kind, topic, lambda own: self._readers[topic](own), quality)
+        subscription = self._node.create_subscription(kind, topic, lambda own: self._receive(topic, own), quality)
         self._subscriptions[topic] = subscription, is_reliable
         return None
+
+    def _receive(self, topic: str, message: Any) -> None:
+        self._readers[topic](message)
+        self._take_waiting()
+
+    def _take_waiting(self) -> None:
+        """All messages that have arrived, in the order of their stamps.
+
+        The executor would give one of each topic in turn, so that a slow sensor's overtook a fast one's. And its
+        waiting costs more than a step of the filter.
+        """
+        for name, (subscription, _) in self._subscriptions.items():
+            with subscription.handle:
+                for _ in range(DEPTH):
+                    if not (taken := subscription.handle.take_message(subscription.msg_type, False)):
+                        break
+                    self._readers[name](taken[0])
+        readings, self._readings = self._readings, []
+        for reading in sorted(readings, key=itemgetter(1)):
+            self._take(*reading)
 
     def _make_readers(self) -> None:
         """For the part of the map whose topics are known."""
@@ -164,7 +180,7 @@ class Subscriptions:
             for (index, scale, offset), value in zip(places, values, strict=True):
                 if value == value:
                     row[index] = float(value * scale + offset)
-            self._take(row, (stamp or self._clock.now().nanoseconds) + shift)
+            self._readings.append((row, (stamp or self._clock.now().nanoseconds) + shift))
 
         return read
 
