@@ -79,11 +79,10 @@ class Estimate:
         return f"Estimate({', '.join(f'{name}={self[name]:.6g}' for name in self.names)})"
 
 
-def as_lists(model: Stepper, raw: bytes) -> tuple[list[float], list[list[float]] | None, list[float]]:
-    """The mean, the covariance and the outputs in the result of an engine's single step."""
-    values: list[Any] = memoryview(raw).cast("d" if model.dtype.itemsize == 8 else "f").tolist()
-    size, side, end = len(model.states), len(model.description.errors), len(values) - len(model.description.outputs)
-    return values[:size], [values[first : first + side] for first in range(size, end, side)] or None, values[end:]
+def as_lists(model: Stepper, raw: bytes) -> tuple[Any, Any, Any]:
+    """The mean, the rows of the covariance and the outputs in the result of an engine's single step."""
+    mean, *rows, outputs = map(model.unpack_result(raw).__getitem__, model.result_parts)
+    return mean, rows or None, outputs
 
 
 def standard_deviations(covariance: Floats) -> Floats:

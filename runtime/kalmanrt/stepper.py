@@ -1,9 +1,11 @@
 """An engine, with all that a track needs to know of its model."""
 
 import math
+import struct
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
@@ -33,6 +35,10 @@ class Stepper:
         self.build_row = RowBuilder(self.description, self.coarseness).build
         self.recovery = Recovery(engine)
         self.steps = StepWatch(self.description, name, self.recovery.long_step, warn)
+        side = len(self.description.errors) * self.description.covariance
+        ends = [0, *accumulate([len(self.states), *[side] * side, len(self.description.outputs)])]
+        self.result_parts = [*starmap(slice, pairwise(ends))]  # of a step's: the mean, each row of P, and the outputs
+        self.unpack_result = struct.Struct(f"{ends[-1]}{self.dtype.char}").unpack
 
     @cached_property
     def forecaster(self) -> Forecaster:

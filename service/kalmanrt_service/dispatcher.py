@@ -5,6 +5,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Mapping
 from copy import copy
+from operator import attrgetter
 from typing import Any
 
 from kalmanrt.engines.engine import Floats
@@ -20,6 +21,7 @@ from kalmanrt_service.protocol import (
     decode,
     error_reply,
     estimate_replies,
+    estimate_reply,
     with_saved,
 )
 from kalmanrt_service.registry import Registry, taken_over
@@ -28,6 +30,7 @@ from kalmanrt_service.store_link import StoreLink
 from kalmanrt_service.together import step_together
 from kalmanrt_service.watching import Feeds
 
+_LIVE = attrgetter("live")
 _SLICE_SECONDS = 0.0002  # of a replay, between two turns of the event loop
 
 
@@ -129,9 +132,10 @@ class Dispatcher:
                     await self._replay(connection, [request])
             return
         self.steps, self.step_seconds = self.steps + 1, self.step_seconds + spent + time.monotonic() - began
-        results = [[part] for part in as_lists(self.model, raw)]
         for request in burst:
-            self._answer([request], *results)
+            live.seq += 1
+            self._answer(request, estimate_reply(live, *as_lists(self.model, raw)), time.monotonic())
+        self.registry.shelf.mark_unsaved([live])
 
     def _step_waiting(self) -> None:
         """No two waiting readings are of one track, so they are one step of the model."""
@@ -156,35 +160,51 @@ class Dispatcher:
                         request.live.track.refusals = Refusals(PATIENCE)
         if not wave:
             return
-        began = time.monotonic()
+        self.steps += 1
+        for request, error in self._step_alone(wave[0]) if len(wave) == 1 else self._step_together(wave):
+            request.refuse(error)
+            request.live.track = before_reset.get(request, request.live.track)
+        self.registry.shelf.mark_unsaved(map(_LIVE, wave))  # a run of refusals is stored too
+
+    def _step_alone(self, request: Request) -> list[tuple[Request, ReadingError]]:
+        """A batch's arrays and lists would take longer than the step."""
+        live, began = request.live, time.monotonic()
+        try:
+            raw = live.track.take(request.row, request.time)
+        except ReadingError as error:
+            return [(request, error)]
+        finally:
+            self.step_seconds += (now := time.monotonic()) - began
+        live.seq += 1
+        self._answer(request, estimate_reply(live, *as_lists(self.model, raw)), now)
+        return []
+
+    def _step_together(self, wave: list[Request]) -> list[tuple[Request, ReadingError]]:
+        began, taken = time.monotonic(), wave.copy()
         means, covariances, outputs, refusals = step_together(
             [request.live.track for request in wave],
             [request.row for request in wave],
             [request.time for request in wave],
         )
-        self.step_seconds += time.monotonic() - began
-        self.steps += 1
+        self.step_seconds += (now := time.monotonic()) - began
         for index in sorted(refusals, reverse=True):
-            wave[index].refuse(refusals[index])
-            wave[index].live.track = before_reset.get(wave[index], wave[index].live.track)
-            self.registry.shelf.mark_unsaved([wave[index].live])  # its run of refusals is stored too
-            del wave[index], means[index], covariances[index], outputs[index]
-        if wave:
-            self._answer(wave, means, covariances, outputs)
+            del taken[index], means[index], covariances[index], outputs[index]
+        for request in taken:
+            request.live.seq += 1
+        replies = estimate_replies(map(_LIVE, taken), means, covariances, outputs) if taken else []
+        for request, reply in zip(taken, replies, strict=True):
+            self._answer(request, reply, now)
+        return [(wave[index], error) for index, error in refusals.items()]
 
-    def _answer(self, wave: list[Request], means: list[Any], covariances: list[Any], outputs: list[Any]) -> None:
-        now, tracks = time.monotonic(), [request.live for request in wave]
-        self.readings += len(wave)
-        for live in tracks:
-            live.seq += 1
-            live.used_at = now
-        for request, reply in zip(wave, estimate_replies(tracks, means, covariances, outputs), strict=True):
-            if request.live.track.restarts:
-                request.live.track.restarts, self.restarts, reply = 0, self.restarts + 1, as_restarted(reply)
-            request.reply = request.live.latest = reply
-        self.registry.shelf.mark_unsaved(tracks)
+    def _answer(self, request: Request, reply: bytes, now: float) -> None:
+        live = request.live
+        if live.track.restarts:
+            live.track.restarts, self.restarts, reply = 0, self.restarts + 1, as_restarted(reply)
+        request.reply = live.latest = reply
+        live.used_at = now
+        self.readings += 1
         if self.feeds.by_name:
-            self.feeds.add(wave)
+            self.feeds.add(request)
 
 
 def _late_burst(connection: Connection, queue: deque[Request]) -> list[Request]:

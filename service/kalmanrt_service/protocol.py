@@ -1,7 +1,7 @@
 """The messages of the stream: readings in, one reply for each out."""
 
 import json
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from typing import Any
 
 import orjson
@@ -124,32 +124,35 @@ def _is_deeper(message: Any, limit: int) -> bool:
     return any(type(item) in (dict, list) for item in level)
 
 
+def _estimate_fields(live: LiveTrack, mean: list[float], covariance: Any, outputs: Any) -> dict[str, Any]:
+    track, has_started = live.track, mean[0] == mean[0]
+    fields = {
+        "track": live.name,
+        "seq": live.seq,
+        "time": track.time,
+        "mean": mean if has_started else None,
+        "covariance": covariance if has_started else None,
+    }
+    if names := track.model.description.output_names:
+        fields["outputs"] = dict(zip(names, outputs, strict=True)) if has_started else None
+    if not track.healthy:
+        fields["healthy"] = False
+    fields["saved"] = live.saved  # the last, for `with_saved`
+    return fields
+
+
+def estimate_reply(live: LiveTrack, mean: list[float], covariance: Any, outputs: Any) -> bytes:
+    """It is a copy: orjson's result holds on to 4 KiB."""
+    return orjson.dumps(_estimate_fields(live, mean, covariance, outputs), None, orjson.OPT_APPEND_NEWLINE)[:-1]
+
+
 def estimate_replies(
-    tracks: list[LiveTrack], means: list[Any], covariances: list[Any], outputs: list[Any]
+    tracks: Iterable[LiveTrack], means: list[Any], covariances: list[Any], outputs: list[Any]
 ) -> list[bytes]:
-    """One dump for all costs half as much as one for each. Its pieces are copies: orjson's result holds on to 4 KiB."""
-    replies = [
-        {
-            "track": live.name,
-            "seq": live.seq,
-            "time": live.track.time,
-            "mean": mean if (has_started := mean[0] == mean[0]) else None,
-            "covariance": covariance if has_started else None,
-            "saved": live.saved,
-        }
-        for live, mean, covariance in zip(tracks, means, covariances, strict=True)
-    ]
-    if names := tracks[0].track.model.description.output_names:
-        for reply, values in zip(replies, outputs, strict=True):
-            reply["outputs"], reply["saved"] = (
-                reply["mean"] and dict(zip(names, values, strict=True)),
-                reply.pop("saved"),
-            )
-    for reply, live in zip(replies, tracks, strict=True):
-        if not live.track.healthy:
-            reply["healthy"], reply["saved"] = False, reply.pop("saved")
+    """One dump for all costs half as much as one for each."""
+    replies = orjson.dumps([*map(_estimate_fields, tracks, means, covariances, outputs)])
     # Inside a name a quote is escaped, and JSON has no other line ends.
-    return orjson.dumps(replies)[1:-1].replace(b',{"track":', b'\n{"track":').split(b"\n")
+    return replies[1:-1].replace(b',{"track":', b'\n{"track":').split(b"\n")
 
 
 def forecast_reply(live: LiveTrack, seconds: float) -> bytes:
@@ -157,7 +160,7 @@ def forecast_reply(live: LiveTrack, seconds: float) -> bytes:
     shown = LiveTrack(live.name, Track(live.track.model, live.track.state, ahead.time, None, live.track.refusals))
     shown.seq, shown.saved = live.seq, live.saved
     covariance = None if ahead.covariance is None else ahead.covariance.tolist()
-    return estimate_replies([shown], [ahead.mean.tolist()], [covariance], [[*ahead.outputs.values()]])[0]
+    return estimate_reply(shown, ahead.mean.tolist(), covariance, [*ahead.outputs.values()])
 
 
 def as_restarted(reply: bytes) -> bytes:

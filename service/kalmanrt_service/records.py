@@ -17,7 +17,7 @@ from kalmanrt.model import Model
 from kalmanrt.saved_track import OtherModelError, state_and_rest
 from kalmanrt.track import Track
 from kalmanrt_service.live_track import NAMELESS, LiveTrack
-from kalmanrt_service.protocol import estimate_replies
+from kalmanrt_service.protocol import estimate_reply
 from kalmanrt_service.settings import Settings
 
 FORMAT = 2
@@ -83,7 +83,7 @@ class Records:
         live, seq = self.new(name), int.from_bytes(record[2:10], "little")
         if b'"seq":%d,' % seq in record:
             live.seq = seq
-            (live.latest,) = estimate_replies([live], [[np.nan]], [None], [None])
+            live.latest = estimate_reply(live, [np.nan], None, None)
         live.track.restarts = 1
         return live
 

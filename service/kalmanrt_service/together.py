@@ -22,9 +22,7 @@ class Results(NamedTuple):
 def step_together(tracks: Sequence[Track], rows: Sequence[list[float]], times: Sequence[float | None]) -> Results:
     """Each has a checked row and a checked time. A refusal affects no other track."""
     model = tracks[0].model
-    results, alone = (
-        (Results([None], [None], [None], {}), [0]) if len(tracks) == 1 else _step_batch(tracks, rows, times)
-    )
+    results, alone = _step_batch(tracks, rows, times)
     for index in alone:
         try:
             raw = tracks[index].take(rows[index], times[index])

@@ -47,11 +47,10 @@ class Feeds:
         self.by_name: dict[str | None, Feed] = {name: Feed(model, self._sightings, truth[name]) for name in truth}
         self.watchers = 0
 
-    def add(self, applied: Sequence[Request]) -> None:
-        for request in applied:
-            if feed := self.by_name.get(request.name):
-                feed.fresh.append((request.live.seq, request.row, request.live.latest))
-                feed.count += 1
+    def add(self, applied: Request) -> None:
+        if feed := self.by_name.get(applied.name):
+            feed.fresh.append((applied.live.seq, applied.row, applied.live.latest))
+            feed.count += 1
 
     @contextmanager
     def watching(self, name: str) -> Iterator[Feed]:
