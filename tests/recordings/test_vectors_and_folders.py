@@ -98,7 +98,7 @@ def test_a_guess_goes_by_the_systems_units_and_models(kalmanrt):
     result = kalmanrt("init", "--map", robot_bag(), "--system", "robot.toml")
     found, _ = converted(kalmanrt, "bag", result.out)
     assert "open" not in result.err and "is mounted" in result.err
-    assert last(found, "w_x", "w_y", "twist_var_0", "twist_var_1", "hacc", "fix_north") == [1, -2, 1, 2, 2, 0]
+    assert last(found, "w_x", "w_y", "twist_var_x", "twist_var_y", "hacc", "fix_north") == [1, -2, 1, 2, 2, 0]
     assert {"a_z", "wheels_y", "ahrs_w"} < found.keys()
 
 
@@ -187,6 +187,11 @@ def test_the_wrong_file_is_named(kalmanrt, content, message):
     Path("log").write_bytes(content)
     result = kalmanrt("run", bundled.MODELS[0], "log", status=1)
     assert message in result.err and not result.out
+
+
+def test_a_spreadsheets_error_in_the_first_row_is_no_header(kalmanrt):
+    Path("log.csv").write_text("a,time,b\n#DIV/0!,1,2\n3,2,4\n")
+    assert converted(kalmanrt, "log.csv", 'columns.b = "b"')[0]["b"] == [("1", 2), ("2", 4)]
 
 
 def test_an_output_has_the_format_of_its_extension(kalmanrt):

@@ -28,8 +28,8 @@ def _opened(path: Path, losses: Losses, folder: str) -> Any:
     hook, sys.unraisablehook = sys.unraisablehook, lambda failure: None
     try:
         try:
-            sound = mended(path, losses, folder)
-            return MDF(sound.open("rb" if sound == path else "rb+"))
+            file: Any = (sound := mended(path, losses, folder)).open("rb" if sound == path else "rb+")
+            return MDF(file)
         except Exception as error:
             cause = " ".join(str(error).split())[:100]
         gc.collect()

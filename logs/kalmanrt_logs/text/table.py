@@ -13,7 +13,7 @@ from kalmanrt_logs.text.source import Source, legacy_text
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MOST_ABOVE, _MOST_WRAPPED = 1000, 40  # lines above the header, and in it
-COMMENT = re.compile(r"\s*(?:#+|%+|//)")
+COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])#*|%+|//)")  # a spreadsheet's error, such as #DIV/0!, is a cell
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]{0,30}[)\]])?)')  # a unit in brackets stays with its name
 
 
