@@ -27,11 +27,11 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
     """Compare every output over made-up tracks, with absent values and uneven steps.
 
     Both sides take each step from the same state, so that a chaotic system cannot blow rounding up. A
-    value may also differ by what a nudge of the inputs in their last digits does to it, and by as much as the filter
-    itself differs from its float64 twin: no computation at that precision can pin it down more closely than that.
+    value may also differ by what a nudge of the inputs in their last digits does to it, by a jump that it sits on, and
+    by as much as the filter differs from its float64 twin: no computation at that precision can pin it down further.
     """
     system, random, nudges = flat.system, torch.Generator().manual_seed(0), torch.Generator().manual_seed(1)
-    size = engine.description.state_layout.size
+    size, jumps = engine.description.state_layout.size, torch.Generator().manual_seed(2)
     state = torch.zeros(_TRACKS, size, dtype=system.dtype)
     steps, twin = [], cache(partial(_in_float64, flat))
     for step in range(_STEPS):
@@ -63,6 +63,7 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
             # The engine's own rounding may land on a tie, such as sign(0), that torch's never meets.
             nudged = _found(engine, *(_nudged(part, nudges) for part in copies))
             noise = noise.maximum((nudged.unflatten(0, (-1, _TRACKS)) - together).abs().amax(0).nan_to_num(0))
+            noise = noise.maximum(_jumps(flat, *copies, expected, jumps))
             if system.dtype == torch.float32:
                 noise = noise.maximum(
                     (_joined(twin()(reading.double(), state.double())) - expected).abs().float().nan_to_num(0)
@@ -165,6 +166,16 @@ def _nudged(values: Tensor, random: torch.Generator) -> Tensor:
     """Changed in their last digits."""
     shares = _NUDGE * torch.finfo(values.dtype).eps * torch.randn(values.shape, generator=random).to(values.dtype)
     return torch.where(values == 1, values, values * (1 + shares))  # flags must stay flags
+
+
+def _jumps(flat: FlatFilter, readings: Tensor, states: Tensor, expected: Tensor, random: torch.Generator) -> Tensor:
+    """A nudge in the last digits can vanish in a larger term's rounding, and so miss a tie behind that.
+
+    This one is far larger, and goes both ways. The mean of the two differs from `expected` only where there is a jump.
+    """
+    shifts = 0.3 * torch.finfo(readings.dtype).eps ** 0.5 * readings * torch.randn(readings.shape, generator=random)
+    above, below = (_joined(flat(readings + side * shifts, states)) for side in (1, -1))
+    return (((above + below) / 2).unflatten(0, (-1, _TRACKS)) - expected).abs().amax(0).nan_to_num(0)
 
 
 def _nudged_step(flat: FlatFilter, reading: Tensor, state: Tensor, random: torch.Generator) -> tuple[Tensor, ...]:

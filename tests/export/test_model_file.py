@@ -156,3 +156,15 @@ def test_the_graph_of_any_function_computes_that_function(program):
     found = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"left": inputs[0], "right": inputs[1]})
     for ours, theirs in zip(found, function(*torch.from_numpy(inputs)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+
+
+def test_a_tie_that_rounding_decides_behind_a_larger_term_is_no_difference():
+    """The two engines' sines round differently, and a nudge of u in its last digits does not reach the angle."""
+    text = """name = "tie"
+dt = 1
+controls = ["u"]
+definitions.angle = "2 + 0.02 * u"
+states.x = { next = "x + 0.001 * sign(sin(angle) ** 2 + cos(angle) ** 2 - 1)", noise_std = 0.1 }
+observations.y = { model = "x", noise_std = 1 }
+"""
+    assert made_model(text).track().step({"u": 0.5})["x"] == pytest.approx(0, abs=0.0011)
