@@ -15,6 +15,11 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Imu, NavSatFix
 
 from benchmarks.ros_sandbox import started
+from kalmanrt import Model
+from kalmanrt_logs.live.ros.subscribing import Subscriptions
+from kalmanrt_logs.maps.geodesy import LocalFrame
+from kalmanrt_logs.maps.map_file import load_map
+from kalmanrt_logs.maps.merging import Request
 from tests.ros.robot import messages
 
 # There is no wheel of tf2_msgs. And the node is made not to know NavSatFix, when that is asked for.
@@ -34,9 +39,9 @@ rclpy.init()
 node, heard, diagnosed = rclpy.create_node("test"), [], []
 node.create_subscription(Odometry, "/renamed", heard.append, 1000)
 node.create_subscription(DiagnosticArray, "/diagnostics", lambda own: diagnosed.append(own.status[0]), 100)
-qualities = {"/imu": QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)}
+qualities = {"/imu": QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)}
 kinds = {"/imu": Imu, "/odom": Odometry, "/fix": NavSatFix, "/set_pose": PoseWithCovarianceStamped, "/clock": Clock}
-publishers = {topic: node.create_publisher(kind, topic, qualities.get(topic, 10)) for topic, kind in kinds.items()}
+publishers = {topic: node.create_publisher(kind, topic, qualities.get(topic, 100)) for topic, kind in kinds.items()}
 
 
 def until(condition, each=lambda: None):
@@ -47,13 +52,18 @@ def until(condition, each=lambda: None):
         rclpy.spin_once(node, timeout_sec=0.02)
 
 
-def send(topic, _, recorded, stamp, fields):
-    message, count = kinds[topic](), len(heard)
+def publish(topic, _, recorded, stamp, fields):
+    message = kinds[topic]()
     message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
     for field, value in fields.items():
         *parents, last = field.split(".")
         setattr(functools.reduce(getattr, parents, message), last, value)
     publishers[topic].publish(message)
+
+
+def send(topic, *message):
+    count = len(heard)
+    publish(topic, *message)
     until(lambda: topic == "/set_pose" or len(heard) > count)
 
 
@@ -83,7 +93,25 @@ def lack():
     until(lambda: diagnosed and "/odom is silent" in diagnosed[-1].message, tick)
 
 
+def backlog():
+    """The stamps that are taken, when two seconds of messages have arrived before the first is."""
+    stamps, model = [], Model.load("robot.onnx").description
+    request = Request(load_map("map.toml"), LocalFrame(None, None, print), lambda _: None, model)
+    spinning = Subscriptions(rclpy.create_node("busy"), request, lambda _, stamp: stamps.append(stamp)).spinning()
+    while not all(publishers[topic].get_subscription_count() for topic in ("/imu", "/odom", "/fix")):
+        next(spinning)
+    time.sleep(0.5)
+    for message in (stream := list(messages(2, has_gps=True))):
+        publish(*message)
+    time.sleep(0.5)
+    while len(stamps) < len(stream):
+        next(spinning)
+    return stamps
+
+
 scenario, *more = sys.argv[1:]
+if scenario == "backlog":
+    sys.exit(print(json.dumps(backlog())))
 command = "run", "robot.onnx", "ros2://", "--map", "map.toml", "-o", "ros2:///odometry/filtered"
 with started(
     "-c", NODE, *command, "--ros-args", "-r", "/odometry/filtered:=/renamed", *more, stderr=subprocess.PIPE

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.ros_sandbox import can_isolate, isolated
 from kalmanrt import Model
-from tests.ros.robot import robot_bag
+from tests.ros.robot import messages, robot_bag
 from tests.ros.test_poses import preset
 
 
@@ -39,3 +39,7 @@ def test_a_bags_messages_give_the_node_the_estimates_that_run_gives_from_the_bag
 def test_a_topic_that_is_silent_on_the_simulated_clock_or_of_an_unknown_type_is_named(driven):
     found = driven("lack", "-p", "use_sim_time:=true")
     assert "/odom is silent" in found["said"] and "/fix has the unknown type sensor_msgs/msg/NavSatFix" in found["said"]
+
+
+def test_messages_that_wait_are_taken_in_the_order_of_their_stamps_whatever_their_topics_rates(driven):
+    assert driven("backlog") == [stamp for *_, stamp, _ in messages(2, has_gps=True)]
