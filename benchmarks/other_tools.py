@@ -12,11 +12,13 @@ from pathlib import Path
 import numpy as np
 import onnx
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from benchmarks.pairing import paired
 from benchmarks.reference import reference_rkn
 from benchmarks.step_time import STEPS, Run, c_run, filterpy_linear, track_run
 from kalmanrt import Model
+from kalmanrt.engines import shortcuts
 from kalmanrt.engines.engine import Floats
 from kalmanrt.engines.onnx_engine import OnnxEngine
 from kalmanrt_cli.terminal import table
@@ -34,11 +36,14 @@ void loop(const float *readings, int steps) {
 """
 
 
-def library_graph(ours: onnx.ModelProto, size: int) -> onnx.ModelProto:
+def library_graph(size: int) -> onnx.ModelProto:
     """torch's exporter with onnxscript's optimizer and rewriter, then onnxslim. The batch is fixed at 1."""
+    example = torch.zeros(1, 2), torch.zeros(1, size)
+    # The step branches on its own constants, which torch.export cannot read. Tracing settles those branches.
+    traced = make_fx(FlatFilter(reference_rkn()), _error_on_data_dependent_ops=False)(*example)
     program = torch.onnx.export(
-        FlatFilter(reference_rkn()).eval(),
-        (torch.zeros(1, 2), torch.zeros(1, size)),
+        traced.eval(),
+        example,
         input_names=["reading", "state"],
         output_names=["estimate", "covariance", "next_state"],
         optimize=True,
@@ -46,8 +51,14 @@ def library_graph(ours: onnx.ModelProto, size: int) -> onnx.ModelProto:
     )
     assert program is not None
     slim: onnx.ModelProto = importlib.import_module("onnxslim").slim(program.model_proto)
-    slim.metadata_props.extend(ours.metadata_props)
     return slim
+
+
+def alone(graph: onnx.ModelProto, ours: onnx.ModelProto) -> Model:
+    """With our description, and without our shortcuts, which would run in its place."""
+    copy = onnx.load_from_string(graph.SerializeToString())
+    onnx.helper.set_model_props(copy, {own.key: own.value for own in ours.metadata_props if own.key != shortcuts.KEY})
+    return Model(OnnxEngine(copy.SerializeToString(), "graph"), "graph")
 
 
 def emx_run(content: bytes, size: int, readings: Floats) -> Run:
@@ -73,14 +84,14 @@ def main() -> None:
     content = export_onnx(reference_rkn())
     model, ours = Model(OnnxEngine(content, "ours"), "ours"), onnx.load_from_string(content)
     size = model.description.state_layout.size
-    theirs = library_graph(ours, size)
+    theirs = library_graph(size)
     values = np.arange(1.0, STEPS + 1)[:, None] + np.random.default_rng(0).standard_normal((STEPS, 1))
     readings = np.column_stack([values, np.ones(STEPS)]).astype(np.float32)
-    other = Model(OnnxEngine(theirs.SerializeToString(), "theirs"), "theirs")
     runs = {
         "FilterPy": filterpy_linear(values),
-        f"our graph, {len(ours.graph.node)} nodes": track_run(model, values),
-        f"torch.onnx, onnxscript and onnxslim, {len(theirs.graph.node)} nodes": track_run(other, values),
+        "our model, with its shortcuts": track_run(model, values),
+        f"our whole graph, {len(ours.graph.node)} nodes": track_run(alone(ours, ours), values),
+        f"torch.onnx, onnxscript and onnxslim, {len(theirs.graph.node)} nodes": track_run(alone(theirs, ours), values),
         "our C": c_run(c_sources(content, model), readings),
         "emx-onnx-cgen's C, from our graph": emx_run(content, size, readings),
     }

@@ -82,7 +82,7 @@ def measure(model: str, map_: str) -> None:
     ratio = statistics.median(ours / theirs for theirs, ours in rounds)
     print(f"median latency: {own:.0f} µs, and {echo:.0f} µs through the republisher: {ratio:.2f} times")
     print(f"at {rate:.0f} messages a second, {_BURST - len(replies)} of {_BURST:,} were dropped")
-    print(f"the last estimate came {1000 * (replies[-1] - began - _BURST / rate):.0f} ms after the last message")
+    print(f"the last estimate came {1000 * max(replies[-1] - began - _BURST / rate, 0):.0f} ms after the last message")
 
 
 def main() -> None:

@@ -19,7 +19,7 @@ _PANDAS = (
 _PICKLE = """import sys, pandas as p
 found = p.read_csv(sys.argv[1])
 found.astype(dict.fromkeys(found.columns[2:], "float32")).to_pickle(sys.argv[2])"""
-_ROUNDS, _ROWS = 3, 1_000_000
+_ROWS = 1_000_000
 
 
 def _python(*arguments: object) -> Callable[[], int]:
@@ -34,8 +34,8 @@ def _run(model: Path, log: Path, *options: str) -> Callable[[], int]:
     return _python("-m", "kalmanrt_cli", "run", model, log, "-o", log.with_name("estimates.csv"), *options)
 
 
-def _show(runs: dict[str, Callable[[], int]]) -> None:
-    for name, timing in paired(runs, _ROUNDS).items():
+def _show(runs: dict[str, Callable[[], int]], rounds: int) -> None:
+    for name, timing in paired(runs, rounds).items():
         print(f"{name}: {timing.microseconds / 1e6:.2f} s, {timing.ratio:.2f} ×", flush=True)
 
 
@@ -45,7 +45,7 @@ def beside_pandas(folder: Path) -> None:
     _run(model, log)()
     _python("-c", _PICKLE, estimates, folder / "estimates.pickle")()
     pandas = _python("-c", _PANDAS, log, folder / "estimates.pickle", estimates)
-    _show({"pandas": pandas, f"run {model.name}": _run(model, log)})
+    _show({"pandas": pandas, f"run {model.name}": _run(model, log)}, 11)
 
 
 def beside_library(folder: Path, data: Path) -> None:
@@ -63,7 +63,7 @@ def beside_library(folder: Path, data: Path) -> None:
         return 1
 
     slow = _run(model, log, "--engine", "onnxruntime")
-    _show({".so": _run(library, log), ".onnx": _run(model, log), "with an empty cache": first, "onnxruntime": slow})
+    _show({".so": _run(library, log), ".onnx": _run(model, log), "with an empty cache": first, "onnxruntime": slow}, 3)
 
 
 def main() -> None:
