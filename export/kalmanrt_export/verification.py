@@ -175,7 +175,8 @@ def _jumps(flat: FlatFilter, readings: Tensor, states: Tensor, expected: Tensor,
     """
     shifts = 0.3 * torch.finfo(readings.dtype).eps ** 0.5 * readings * torch.randn(readings.shape, generator=random)
     above, below = (_joined(flat(readings + side * shifts, states)) for side in (1, -1))
-    return (((above + below) / 2).unflatten(0, (-1, _TRACKS)) - expected).abs().amax(0).nan_to_num(0)
+    means: Tensor = ((above + below) / 2).unflatten(0, (-1, _TRACKS))
+    return (means - expected).abs().amax(0).nan_to_num(0)
 
 
 def _nudged_step(flat: FlatFilter, reading: Tensor, state: Tensor, random: torch.Generator) -> tuple[Tensor, ...]:
