@@ -132,9 +132,10 @@ class Dispatcher:
                     await self._replay(connection, [request])
             return
         self.steps, self.step_seconds = self.steps + 1, self.step_seconds + spent + time.monotonic() - began
+        parts, now = as_lists(self.model, raw), time.monotonic()
         for request in burst:
             live.seq += 1
-            self._answer(request, estimate_reply(live, *as_lists(self.model, raw)), time.monotonic())
+            self._answer(request, estimate_reply(live, *parts), now)
         self.registry.shelf.mark_unsaved([live])
 
     def _step_waiting(self) -> None:
