@@ -30,8 +30,9 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
     value may also differ by what a nudge of the inputs in their last digits does to it, by a jump that it sits on, and
     by as much as the filter differs from its float64 twin: no computation at that precision can pin it down further.
     """
-    system, random, nudges = flat.system, torch.Generator().manual_seed(0), torch.Generator().manual_seed(1)
-    size, jumps = engine.description.state_layout.size, torch.Generator().manual_seed(2)
+    system = flat.system
+    random, nudges, jumps = (torch.Generator().manual_seed(seed) for seed in range(3))
+    size = engine.description.state_layout.size
     state = torch.zeros(_TRACKS, size, dtype=system.dtype)
     steps, twin = [], cache(partial(_in_float64, flat))
     for step in range(_STEPS):
@@ -59,10 +60,10 @@ def verify(flat: FlatFilter, engine: Engine) -> None:
         ):
             copies = (reading.repeat(_NUDGES, 1), state.repeat(_NUDGES, 1))
             nudged = torch.cat([_joined(_nudged_step(flat, *copies, nudges)) for _ in range(2)])
-            noise = (nudged.unflatten(0, (-1, _TRACKS)) - expected).abs().amax(0)
+            noise = _farthest(nudged, expected)
             # The engine's own rounding may land on a tie, such as sign(0), that torch's never meets.
             nudged = _found(engine, *(_nudged(part, nudges) for part in copies))
-            noise = noise.maximum((nudged.unflatten(0, (-1, _TRACKS)) - together).abs().amax(0).nan_to_num(0))
+            noise = noise.maximum(_farthest(nudged, together).nan_to_num(0))
             noise = noise.maximum(_jumps(flat, *copies, expected, jumps))
             if system.dtype == torch.float32:
                 noise = noise.maximum(
@@ -171,12 +172,17 @@ def _nudged(values: Tensor, random: torch.Generator) -> Tensor:
 def _jumps(flat: FlatFilter, readings: Tensor, states: Tensor, expected: Tensor, random: torch.Generator) -> Tensor:
     """A nudge in the last digits can vanish in a larger term's rounding, and so miss a tie behind that.
 
-    This one is far larger, and goes both ways. The mean of the two differs from `expected` only where there is a jump.
+    This one is far larger, and goes both ways, so that a slope cancels in the mean of the two. What is left is half of
+    any jump, a little at a kink, and rounding elsewhere.
     """
     shifts = 0.3 * torch.finfo(readings.dtype).eps ** 0.5 * readings * torch.randn(readings.shape, generator=random)
     above, below = (_joined(flat(readings + side * shifts, states)) for side in (1, -1))
-    means: Tensor = ((above + below) / 2).unflatten(0, (-1, _TRACKS))
-    return (means - expected).abs().amax(0).nan_to_num(0)
+    return _farthest((above + below) / 2, expected).nan_to_num(0)
+
+
+def _farthest(copies: Tensor, original: Tensor) -> Tensor:
+    """For each value of `original`, the largest difference in any of its stacked copies."""
+    return (copies.reshape(-1, *original.shape) - original).abs().amax(0)
 
 
 def _nudged_step(flat: FlatFilter, reading: Tensor, state: Tensor, random: torch.Generator) -> tuple[Tensor, ...]:
